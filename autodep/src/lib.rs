@@ -1,0 +1,1 @@
+//! Runs jobs and traces their file accesses.

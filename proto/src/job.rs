@@ -1,0 +1,256 @@
+//! What the server tells a runner, and what comes back.
+//!
+//! `lmake-runner` has a stream socket to the server as its standard input, and leads a session of its
+//! own. It runs one job at a time. When the socket closes, it kills its job and exits.
+//! The runner reports facts; only the server knows rules, and so which accesses are legal.
+
+use std::time::Duration;
+
+use bstr::BString;
+use serde::{Deserialize, Serialize};
+
+use crate::checksum::Checksum;
+use crate::flags::{DepFlags, TargetFlags};
+use crate::stamp::{Moment, Stamp, Status};
+use crate::{Environment, Name};
+
+/// Set in every job, whatever the method.
+pub const JOB_VARIABLE: &str = "LMAKE_AUTODEP_ENV";
+/// Of each of a job's two outputs, this much is kept on disk.
+pub const KEPT_OUTPUT_SIZE: u64 = 64 << 20;
+/// Of a job's stderr, this much travels with its result.
+pub const SHOWN_STDERR_SIZE: usize = 64 << 10;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ToRunner {
+    Run(Box<JobSpec>),
+    /// Kill the job's whole process tree, by `kill_signals`. Ignored between jobs.
+    Kill,
+    /// Answers `CheckDeps`. If false, the runner kills the job, which ends as `DepsOutOfDate`.
+    DepsChecked(bool),
+    /// Answers `AskDeps`, in the same order.
+    DepStates(Vec<DepState>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum FromRunner {
+    /// Whole lines of stdout, if `live_output` is set.
+    Output(BString),
+    /// `lcheck_deps`, with every access so far. `Written::after` is not filled in.
+    CheckDeps(Vec<Access>),
+    /// `ldepend --verbose`.
+    AskDeps(Vec<Name>),
+    Ended(Box<JobResult>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DepState {
+    /// `None` if it is not up to date yet, in which case the job will run again.
+    pub ok: Option<bool>,
+    pub checksum: Checksum,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Command {
+    /// The program, looked for in the job's `PATH` if it has no slash, and its first arguments.
+    pub arguments: Vec<BString>,
+    /// Appended after `-c`; one that is too long for an argument is passed as a file.
+    pub script: Option<BString>,
+    /// Where the job starts, from the root.
+    pub directory: Name,
+    pub chroot: Option<BString>,
+    /// A file, from the root, in place of `/dev/null`. The runner does not report it as read.
+    pub stdin: Option<Name>,
+    /// A file, from the root, that is created for the job. The runner reports it as written.
+    pub stdout: Option<Name>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Method {
+    None,
+    LdPreload,
+    LdAudit,
+    Ptrace,
+    /// The shim for speed, over a seccomp net for completeness.
+    #[default]
+    Auto,
+}
+
+impl Method {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::LdPreload => "ld_preload",
+            Self::LdAudit => "ld_audit",
+            Self::Ptrace => "ptrace",
+            Self::Auto => "auto",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LinkSupport {
+    None,
+    File,
+    #[default]
+    Full,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TrackOutside {
+    None,
+    #[default]
+    Programs,
+    All,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Tracing {
+    pub method: Method,
+    pub link_support: LinkSupport,
+    pub track_outside: TrackOutside,
+    pub track_listings: bool,
+    pub ignore_stat: bool,
+    pub auto_mkdir: bool,
+}
+
+/// A file that must be out of the way before the job starts.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Clear {
+    pub name: Name,
+    /// With this stamp it is removed, as is a tree of empty directories. Anything else is quarantined.
+    pub disposable: Option<Stamp>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct JobSpec {
+    /// Absolute, with no symbolic link.
+    pub root: BString,
+    pub command: Command,
+    /// The runner adds `tmp_variables`, and what tracing needs.
+    pub environment: Environment,
+    pub tracing: Tracing,
+    pub clear: Vec<Clear>,
+    /// Made after clearing, with their parents.
+    pub directories: Vec<Name>,
+    /// Static targets. One that exists after the job, with another stamp than before, is reported as
+    /// written even if the trace missed it.
+    pub expected: Vec<Name>,
+    /// If given, other written files are reported with `Checksum::UNKNOWN`.
+    pub hash_only: Option<Vec<Name>>,
+    /// Absolute. It exists and is empty when the job starts. Accesses in it are never reported.
+    pub tmp: BString,
+    /// Variables to set to `tmp`.
+    pub tmp_variables: Vec<BString>,
+    /// Leave the content of `tmp` after the job.
+    pub keep_tmp: bool,
+    /// Absolute. Outputs go to this name plus `.stdout` and `.stderr`; each file, and its directory, is
+    /// made only when there is something to put in it.
+    pub output_prefix: BString,
+    pub live_output: bool,
+    pub timeout: Option<Duration>,
+    /// Sent one a second, where 0 is a pause, then `SIGKILL`.
+    pub kill_signals: Vec<i32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ending {
+    Exited(i32),
+    Signaled(i32),
+    TimedOut,
+    /// By `ToRunner::Kill`.
+    Killed,
+    DepsOutOfDate,
+    /// The job could not start, or its outputs could not be saved. The text names the cause and the way out.
+    Broken(String),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct JobResult {
+    pub ending: Ending,
+    /// One for each file, in the order of first access.
+    pub accesses: Vec<Access>,
+    /// Why the trace may lack accesses that its method should have seen.
+    pub incomplete: Option<String>,
+    /// What really traced the job, after any fallback.
+    pub method: Method,
+    /// Something to tell the user once, such as what a fallback can miss.
+    pub warning: Option<String>,
+    /// Files that were in the way, and their new names under `LMAKE/quarantine`.
+    pub quarantined: Vec<(Name, Name)>,
+    /// The file clock, just before the job started.
+    pub started: Moment,
+    pub duration: Duration,
+    pub cpu_time: Duration,
+    /// In bytes.
+    pub peak_memory: u64,
+    pub has_stdout: bool,
+    pub stderr: BString,
+    /// This runner takes no more jobs. It exits by itself, once the processes that outlive the job are gone.
+    pub retired: bool,
+}
+
+/// What stood under a name when the job first touched it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Seen {
+    /// Nothing, or a special file.
+    Absent,
+    Directory,
+    File(Stamp),
+    Unknown,
+}
+
+impl From<Option<Status>> for Seen {
+    fn from(status: Option<Status>) -> Self {
+        match status {
+            Some(status) if status.is_file() => Self::File(status.stamp),
+            Some(status) if status.kind == crate::stamp::Kind::Directory => Self::Directory,
+            _ => Self::Absent,
+        }
+    }
+}
+
+/// How much a job learnt about a file before it wrote it, if it did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Read {
+    No,
+    /// Only its inode: `stat`, `access` and the like.
+    Inode,
+    /// Opened it without truncating, ran it, followed it as a link, moved it away, or named it to `ldepend`.
+    Content,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Written {
+    /// The file as the job left it; `None` if there is none.
+    pub after: Option<(Status, Checksum)>,
+}
+
+/// All that a job did to one file.
+///
+/// Inside the repository, names are physical: each symbolic link on the way is an access of its own.
+/// `LMAKE/` is left out. Outside, the name is absolute and as the job gave it, `seen` follows links, and
+/// files that the job wrote are left out. An attempt to write that changed nothing is a `Read::Inode`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Access {
+    /// The root, which can only be listed, is the empty name.
+    pub name: Name,
+    pub seen: Seen,
+    pub read: Read,
+    /// It is a directory, and the job read its entries.
+    pub listed: bool,
+    /// Created, changed, removed, or named to `ltarget`. Directories are never written.
+    pub written: Option<Written>,
+    /// The union of what `ldepend` calls asked for. Without one, `None`.
+    pub dep_flags: Option<DepFlags>,
+    /// What `ltarget` turned on and off.
+    pub flags_on: TargetFlags,
+    pub flags_off: TargetFlags,
+    /// Named in the same `ldepend` call as the access before it.
+    pub parallel: bool,
+    /// How many critical barriers came before it.
+    pub level: u32,
+}

@@ -1,0 +1,20 @@
+//! What lmake's processes agree on: messages, framing, repository paths and checksums. No policy.
+
+pub mod checksum;
+pub mod daemon;
+pub mod event;
+pub mod flags;
+pub mod frame;
+pub mod job;
+pub mod path;
+pub mod report;
+pub mod request;
+pub mod stamp;
+pub mod unpack;
+
+/// A file's name, as bytes: relative to the repository's root, or absolute if it is outside.
+/// It has no `.`, `..` or empty component.
+pub type Name = bstr::BString;
+
+/// Environment variables, as names and values.
+pub type Environment = Vec<(bstr::BString, bstr::BString)>;

@@ -1,0 +1,87 @@
+//! What `lshow` can ask about a file, and the answers.
+
+use bstr::BString;
+use serde::{Deserialize, Serialize};
+
+use crate::event::{JobName, Line};
+use crate::flags::{DepFlags, TargetFlags};
+use crate::job::Command;
+use crate::{Environment, Name};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Question {
+    Deps,
+    Readers,
+    Info,
+    Command,
+    Stderr,
+    Stdout,
+    Targets,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    /// The job that makes the file; for `Readers`, and for a source, the file itself.
+    pub job: JobName,
+    pub answer: Answer,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Answer {
+    /// Static dependencies, then hidden ones in the order that the job read them.
+    Deps(Vec<DepReport>),
+    Readers(Vec<JobName>),
+    /// Labels, such as `reason`, with their values.
+    Info(Vec<(String, Line)>),
+    Command(Box<CommandReport>),
+    /// The file that holds what the job printed, if it printed anything.
+    Output(Option<BString>),
+    Targets(Vec<TargetReport>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DepReport {
+    pub name: Name,
+    /// Only static dependencies have a key. That of the attribute `dep` is `<stdin>`.
+    pub key: Option<String>,
+    pub kind: DepKind,
+    pub flags: DepFlags,
+    /// Declared in the same call as the one before it.
+    pub parallel: bool,
+    /// How many critical barriers come before it.
+    pub level: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum DepKind {
+    File,
+    /// Looked for and not found, or a directory.
+    Absent,
+    /// `name` is a directory that the job listed; the root is the empty name.
+    Listing,
+    /// A program or a file outside the repository.
+    Outside,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TargetReport {
+    pub name: Name,
+    /// The key in `targets`, or `<stdout>`. A file that only `ltarget` allowed has none.
+    pub key: Option<String>,
+    pub flags: TargetFlags,
+    pub exists: bool,
+}
+
+/// All that it takes to run a job by hand.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CommandReport {
+    pub command: Command,
+    /// `TMPDIR` is left out, as each run has its own.
+    pub environment: Environment,
+    /// Variables that name the temporary directory.
+    pub tmp_variables: Vec<BString>,
+    /// Directories, from the root, that are made before the job starts.
+    pub directories: Vec<Name>,
+    /// Targets that are removed before the job starts.
+    pub cleared: Vec<Name>,
+}

@@ -1,0 +1,102 @@
+//! What a client asks of the server, and the replies.
+
+use std::time::Duration;
+
+use bstr::BString;
+use serde::{Deserialize, Serialize};
+
+use crate::event::{ConsoleSettings, Event, JobName, Line, Progress, Summary};
+use crate::report::{Question, Report};
+use crate::{Environment, Name};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    /// Lmakefile.py is read in this environment.
+    pub environment: Environment,
+    pub action: Action,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Action {
+    Build { targets: Vec<Name>, options: BuildOptions },
+    Show { question: Question, files: Vec<Name> },
+    Forget(Forget),
+    Freeze { change: Freeze, only: Option<FrozenKind> },
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct BuildOptions {
+    pub archive: bool,
+    pub forget_old_errors: bool,
+    pub manual_ok: bool,
+    pub live_output: bool,
+    pub source_ok: bool,
+    pub keep_tmp: bool,
+    /// `-j`, at least 1.
+    pub max_jobs: Option<u32>,
+    /// Send `Reply::Progress` this often.
+    pub progress_period: Option<Duration>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Forget {
+    Targets(Vec<Name>),
+    Errors,
+    Resources,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Freeze {
+    Add(Vec<Name>),
+    Delete(Vec<Name>),
+    DeleteAll,
+    List,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum FrozenKind {
+    Job,
+    File,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    /// Comes once Lmakefile.py is read, before any event or report.
+    Settings(ConsoleSettings),
+    Event(Event),
+    /// Something that the user should know, which is about no job. It goes to stderr.
+    Notice(Line),
+    /// Why the request, or a part of it, cannot be done: a headline, then facts and hints. It goes to stderr.
+    Error(Vec<Line>),
+    /// What Lmakefile.py printed, or a job's stdout under `--live-out`.
+    Output(BString),
+    Progress(Progress),
+    Summary(Summary),
+    Report(Report),
+    Frozen {
+        jobs: Vec<JobName>,
+        files: Vec<Name>,
+    },
+    /// The last reply.
+    Exit(Exit),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Exit {
+    Success,
+    Failure,
+    /// Bad usage, or a bad Lmakefile.py.
+    BadInput,
+    Interrupted,
+}
+
+impl Exit {
+    pub fn code(self) -> u8 {
+        match self {
+            Self::Success => 0,
+            Self::Failure => 1,
+            Self::BadInput => 2,
+            Self::Interrupted => 130,
+        }
+    }
+}
