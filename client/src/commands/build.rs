@@ -1,0 +1,105 @@
+//! `lmake`.
+
+use std::env;
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::Duration;
+
+use clap::Parser;
+use lmake_proto::daemon::SERVER_PROGRAM;
+use lmake_proto::request::{Action, BuildOptions, Exit};
+
+use crate::console::{Console, printable_path};
+use crate::error::{Error, Result};
+use crate::location::Location;
+use crate::{connection, launch, session};
+
+const PROGRESS_PERIOD: Duration = Duration::from_millis(200);
+
+const EXAMPLES: &str = "\
+Examples:
+  lmake prog              build prog, and all that it needs
+  lmake -j 4 -C lib a.o   build lib/a.o, with at most 4 jobs at a time
+  lmake                   only check Lmakefile.py
+
+Exit codes: 0 built, 1 not built, 2 bad usage or a bad Lmakefile.py, 130 interrupted.";
+
+/// Brings files up to date, by the rules of the nearest Lmakefile.py
+#[derive(Parser)]
+#[command(name = "lmake", version, after_help = EXAMPLES, args_override_self = true)]
+pub struct Arguments {
+    /// Change to this directory first
+    #[arg(short = 'C', long, value_name = "DIR")]
+    directory: Option<PathBuf>,
+    /// Stop this repository's server, and its jobs
+    #[arg(long, conflicts_with = "Build")]
+    stop: bool,
+    /// Print the PYTHONPATH under which `import lmake` works
+    #[arg(long, conflicts_with_all = ["Build", "stop"])]
+    python_path: bool,
+    #[command(flatten)]
+    build: Build,
+}
+
+#[derive(clap::Args)]
+struct Build {
+    /// The files to build, named from the current directory
+    targets: Vec<OsString>,
+    /// Run at most this many jobs at a time
+    #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    jobs: Option<u32>,
+    /// Also bring back intermediate files that were removed
+    #[arg(short, long)]
+    archive: bool,
+    /// Run again the jobs that failed before, even if nothing changed
+    #[arg(short = 'e', long)]
+    forget_old_errors: bool,
+    /// Overwrite targets that were edited by hand
+    #[arg(short, long)]
+    manual_ok: bool,
+    /// Show the stdout of the jobs that make the asked targets, as they run
+    #[arg(short = 'o', long)]
+    live_out: bool,
+    /// Let jobs overwrite sources
+    #[arg(short, long)]
+    source_ok: bool,
+    /// Keep each job's temporary directory; `lshow -i` tells where
+    #[arg(short = 't', long)]
+    keep_tmp: bool,
+}
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    if let Some(directory) = &arguments.directory {
+        env::set_current_dir(directory).map_err(|error| {
+            Error::usage(format!("cannot change to the directory {}: {error}", printable_path(directory)))
+        })?;
+    }
+    if arguments.python_path {
+        // The Python package is embedded in the server.
+        let server = launch::sibling(SERVER_PROGRAM)?;
+        return Err(launch::cannot_run(&server, &Command::new(&server).arg("--python-path").exec()));
+    }
+    let location = Location::find()?;
+    if arguments.stop {
+        return connection::stop_server(&location.root).map(|()| Exit::Success);
+    }
+    if location.is_inside_job() {
+        return Err(Error::usage("a job cannot run lmake in its own repository")
+            .hint("call `ldepend FILE...` instead: lmake builds those files, then runs the job again"));
+    }
+    let build = arguments.build;
+    let options = BuildOptions {
+        archive: build.archive,
+        forget_old_errors: build.forget_old_errors,
+        manual_ok: build.manual_ok,
+        live_output: build.live_out,
+        source_ok: build.source_ok,
+        keep_tmp: build.keep_tmp,
+        max_jobs: build.jobs,
+        progress_period: Console::can_show_progress().then_some(PROGRESS_PERIOD),
+    };
+    let action = Action::Build { targets: location.names(&build.targets)?, options };
+    session::run(&location, Console::for_build(&location), action)
+}

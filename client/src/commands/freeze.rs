@@ -1,0 +1,61 @@
+//! `lfreeze`.
+
+use std::ffi::OsString;
+
+use clap::Parser;
+use lmake_proto::request::{Action, Exit, Freeze, FrozenKind};
+
+use crate::console::Console;
+use crate::error::Result;
+use crate::location::Location;
+use crate::session;
+
+const EXAMPLES: &str = "\
+Examples:
+  lfreeze parser.c      use parser.c as it is, whatever happens to what it is made from
+  lfreeze -l            list all that is frozen
+  lfreeze -d parser.c   let lmake build it again";
+
+/// Freezes jobs, which then never run, and files, which then count as sources
+#[derive(Parser)]
+#[command(name = "lfreeze", version, after_help = EXAMPLES)]
+pub struct Arguments {
+    /// The files to freeze or thaw, or whose jobs to
+    #[arg(required_unless_present_any = ["list", "delete_all"], conflicts_with_all = ["list", "delete_all"])]
+    targets: Vec<OsString>,
+    /// Freeze the targets (the default)
+    #[arg(short, long, group = "change")]
+    add: bool,
+    /// Thaw the targets
+    #[arg(short, long, group = "change")]
+    delete: bool,
+    /// List what is frozen
+    #[arg(short, long, group = "change")]
+    list: bool,
+    /// Thaw everything
+    #[arg(short = 'D', long, group = "change")]
+    delete_all: bool,
+    /// Act on jobs only
+    #[arg(short, long)]
+    job: bool,
+    /// Act on files only
+    #[arg(short, long)]
+    file: bool,
+}
+
+pub fn run(arguments: Arguments) -> Result<Exit> {
+    let location = Location::find()?;
+    let names = location.names(&arguments.targets)?;
+    let change = match arguments {
+        Arguments { list: true, .. } => Freeze::List,
+        Arguments { delete_all: true, .. } => Freeze::DeleteAll,
+        Arguments { delete: true, .. } => Freeze::Delete(names),
+        _ => Freeze::Add(names),
+    };
+    let only = match (arguments.job, arguments.file) {
+        (true, false) => Some(FrozenKind::Job),
+        (false, true) => Some(FrozenKind::File),
+        _ => None,
+    };
+    session::run(&location, Console::for_query("lfreeze", &location), Action::Freeze { change, only })
+}

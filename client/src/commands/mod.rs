@@ -1,0 +1,8 @@
+//! One module for each command: its arguments, and what it asks of the server.
+
+pub mod build;
+pub mod checksum;
+pub mod forget;
+pub mod freeze;
+mod replay;
+pub mod show;

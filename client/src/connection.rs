@@ -1,0 +1,169 @@
+//! Reaches the server of a repository, starting one if there is none.
+
+use std::fs;
+use std::io::{self, BufReader, ErrorKind, Write};
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::path::Path;
+use std::process::Child;
+use std::thread::sleep;
+use std::time::Duration;
+
+use lmake_proto::daemon::{self, Hello, SERVER_PROGRAM, Welcome};
+use lmake_proto::frame;
+use lmake_proto::path::ADMIN_DIRECTORY;
+use lmake_proto::request::{Reply, Request};
+use nix::libc;
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::socket::{getsockopt, sockopt};
+use nix::unistd::{Uid, User, geteuid};
+
+use crate::error::{Error, Result};
+use crate::launch;
+
+/// With pauses that grow by a millisecond, these last five seconds.
+const MAX_ATTEMPTS: u64 = 100;
+const MAX_FAILED_STARTS: u32 = 3;
+const EXIT_WAIT_MILLISECONDS: u16 = 2000;
+
+pub struct Connection {
+    reader: BufReader<UnixStream>,
+}
+
+impl Connection {
+    /// Returns once a server has accepted `request`.
+    pub fn open(root: &Path, request: &Request) -> Result<Self> {
+        let greeting = greeting(request)?;
+        let address = address(root)?;
+        let mut failed_starts = 0;
+        for attempt in 0..MAX_ATTEMPTS {
+            sleep(Duration::from_millis(attempt));
+            let Some((stream, started)) = connect_or_start(root, &address)? else { continue };
+            // A server that turns us down may close first; its answer is still there to read.
+            let _ = (&stream).write_all(&greeting);
+            let mut reader = BufReader::with_capacity(64 << 10, stream);
+            match frame::receive(&mut reader) {
+                Ok(Welcome::Ready) => return Ok(Self { reader }),
+                Ok(Welcome::Refused(reason)) => return Err(Error::failure(reason)),
+                Ok(Welcome::Leaving) => wait_for_close(&mut reader),
+                Err(_) => {
+                    failed_starts += u32::from(started.is_some());
+                    if failed_starts == MAX_FAILED_STARTS {
+                        return Err(cannot_start(started));
+                    }
+                }
+            }
+        }
+        Err(Error::failure("the server of this repository does not answer")
+            .hint("run `lmake --stop`, or end the process named in LMAKE/server.pid, and try again"))
+    }
+
+    pub fn receive(&mut self) -> io::Result<Reply> {
+        frame::receive(&mut self.reader)
+    }
+
+    /// Whether a whole reply has arrived already, so that `receive` will not wait.
+    pub fn has_reply(&self) -> bool {
+        self.reader
+            .buffer()
+            .split_first_chunk()
+            .is_some_and(|(header, body)| frame::body_size(*header).is_ok_and(|size| size <= body.len()))
+    }
+
+    pub fn socket(&self) -> BorrowedFd<'_> {
+        self.reader.get_ref().as_fd()
+    }
+}
+
+/// Returns once the repository has no server.
+pub fn stop_server(root: &Path) -> Result<()> {
+    let Some(mut stream) = connect(&address(root)?)? else { return Ok(()) };
+    let process = server_process(root);
+    // If this fails the server is on its way out, which is what we want.
+    let _ = frame::send(&mut stream, &Hello::Stop);
+    wait_for_close(&mut stream);
+    if let Some(process) = process {
+        // An exiting process closes its files one by one, and the store's lock may come last.
+        let _ = poll(&mut [PollFd::new(process.as_fd(), PollFlags::POLLIN)], EXIT_WAIT_MILLISECONDS);
+    }
+    Ok(())
+}
+
+/// A descriptor that becomes readable when the server has exited.
+fn server_process(root: &Path) -> Option<OwnedFd> {
+    let text = fs::read_to_string(root.join(ADMIN_DIRECTORY).join("server.pid")).ok()?;
+    let pid: libc::pid_t = text.trim().parse().ok()?;
+    // SAFETY: the call takes no pointer.
+    let descriptor = unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) };
+    // SAFETY: the descriptor is new, and nobody else owns it.
+    (descriptor >= 0).then(|| unsafe { OwnedFd::from_raw_fd(descriptor as RawFd) })
+}
+
+fn greeting(request: &Request) -> Result<Vec<u8>> {
+    let program = launch::sibling(SERVER_PROGRAM)?;
+    let build = daemon::build_identity(&program).map_err(|error| launch::cannot_run(&program, &error))?;
+    let mut bytes = Vec::new();
+    frame::append(&Hello::Request { build }, &mut bytes)
+        .and_then(|()| frame::append(request, &mut bytes))
+        .map_err(|error| Error::usage(format!("cannot send this request: {error}")))?;
+    Ok(bytes)
+}
+
+fn address(root: &Path) -> Result<SocketAddr> {
+    daemon::address(root).map_err(unreachable_server)
+}
+
+/// `None` if another client is just starting a server.
+fn connect_or_start(root: &Path, address: &SocketAddr) -> Result<Option<(UnixStream, Option<Child>)>> {
+    if let Some(stream) = connect(address)? {
+        return Ok(Some((stream, None)));
+    }
+    let listener = match UnixListener::bind_addr(address) {
+        Ok(listener) => listener,
+        Err(error) if error.kind() == ErrorKind::AddrInUse => return Ok(None),
+        Err(error) => return Err(unreachable_server(error)),
+    };
+    // Connecting first makes a server that dies at once show as a closed connection.
+    let stream = UnixStream::connect_addr(address).map_err(unreachable_server)?;
+    Ok(Some((stream, Some(launch::start_server(root, listener)?))))
+}
+
+fn connect(address: &SocketAddr) -> Result<Option<UnixStream>> {
+    let stream = match UnixStream::connect_addr(address) {
+        Ok(stream) => stream,
+        Err(error) if error.kind() == ErrorKind::ConnectionRefused => return Ok(None),
+        Err(error) => return Err(unreachable_server(error)),
+    };
+    // A request holds the user's environment, so nothing is sent before this check.
+    let peer =
+        getsockopt(&stream, sockopt::PeerCredentials).map_err(|errno| unreachable_server(errno.into()))?;
+    let owner = Uid::from_raw(peer.uid());
+    if owner != geteuid() {
+        let name = User::from_uid(owner).ok().flatten().map_or_else(|| owner.to_string(), |user| user.name);
+        return Err(Error::failure(format!("the server of this repository belongs to another user, {name}"))
+            .hint("have them run `lmake --stop`, or work in a checkout of your own"));
+    }
+    Ok(Some(stream))
+}
+
+fn wait_for_close(stream: &mut impl io::Read) {
+    // A reset is a close too.
+    let _ = io::copy(stream, &mut io::sink());
+}
+
+fn unreachable_server(error: io::Error) -> Error {
+    Error::failure(format!("cannot reach the server: {error}"))
+        .hint("lmake needs to read the repository's root, and to use Unix sockets")
+}
+
+fn cannot_start(server: Option<Child>) -> Error {
+    let status = server.and_then(|mut server| {
+        (0..50).find_map(|_| {
+            sleep(Duration::from_millis(10));
+            server.try_wait().ok().flatten()
+        })
+    });
+    let status = status.map(|status| format!(" ({status})")).unwrap_or_default();
+    Error::failure(format!("{SERVER_PROGRAM} ended before it answered{status}"))
+        .hint("check that LMAKE/ can be written to and that its disk has room; the log is in LMAKE/trace")
+}

@@ -1,0 +1,39 @@
+//! What stops a command on the client's side: a headline, the way out, and an exit code.
+
+use std::io::{self, Write};
+
+use lmake_proto::event::Line;
+use lmake_proto::request::Exit;
+
+use crate::console::{Page, Palette};
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug)]
+pub struct Error {
+    exit: Exit,
+    lines: Vec<Line>,
+}
+
+impl Error {
+    pub fn usage(headline: impl Into<String>) -> Self {
+        Self { exit: Exit::BadInput, lines: vec![Line::new(headline)] }
+    }
+
+    pub fn failure(headline: impl Into<String>) -> Self {
+        Self { exit: Exit::Failure, lines: vec![Line::new(headline)] }
+    }
+
+    pub fn hint(mut self, hint: impl Into<String>) -> Self {
+        self.lines.push(Line::new(hint));
+        self
+    }
+
+    pub fn report(self, program: &str) -> Exit {
+        let mut page = Page::new(b"", Palette::for_stream(io::stderr()));
+        page.error(program, &self.lines);
+        // With no stderr, the exit code is all that is left to tell.
+        let _ = io::stderr().write_all(&page.take());
+        self.exit
+    }
+}

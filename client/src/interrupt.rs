@@ -1,0 +1,56 @@
+//! Turns Ctrl-C into a request to stop, and a second one into leaving at once.
+
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
+
+use lmake_proto::request::Exit;
+use nix::errno::Errno;
+use nix::libc;
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+
+const NO_SOCKET: i32 = -1;
+
+static SOCKET: AtomicI32 = AtomicI32::new(NO_SOCKET);
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+/// While it lives, the first signal shuts down the writing half of a socket, which must outlive it.
+pub struct Interrupts(());
+
+impl Interrupts {
+    pub fn forward_to(socket: BorrowedFd) -> Self {
+        SOCKET.store(socket.as_raw_fd(), Ordering::SeqCst);
+        let action = SigAction::new(SigHandler::Handler(on_signal), SaFlags::SA_RESTART, SigSet::empty());
+        for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP] {
+            // SAFETY: the handler uses only atomics and calls that are async-signal-safe.
+            let Ok(before) = (unsafe { sigaction(signal, &action) }) else { continue };
+            let is_under_nohup = signal == Signal::SIGHUP && matches!(before.handler(), SigHandler::SigIgn);
+            if is_under_nohup {
+                // SAFETY: ignoring a signal runs no code.
+                let _ = unsafe { sigaction(signal, &before) };
+            }
+        }
+        Self(())
+    }
+
+    pub fn happened(&self) -> bool {
+        INTERRUPTED.load(Ordering::SeqCst)
+    }
+}
+
+impl Drop for Interrupts {
+    fn drop(&mut self) {
+        SOCKET.store(NO_SOCKET, Ordering::SeqCst);
+    }
+}
+
+extern "C" fn on_signal(_: libc::c_int) {
+    let socket = SOCKET.load(Ordering::SeqCst);
+    if INTERRUPTED.swap(true, Ordering::SeqCst) || socket == NO_SOCKET {
+        // SAFETY: `_exit` is async-signal-safe.
+        unsafe { libc::_exit(Exit::Interrupted.code().into()) };
+    }
+    let errno = Errno::last_raw();
+    // SAFETY: `shutdown` is async-signal-safe, and takes no pointer.
+    unsafe { libc::shutdown(socket, libc::SHUT_WR) };
+    Errno::set_raw(errno);
+}
