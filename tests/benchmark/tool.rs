@@ -1,0 +1,159 @@
+//! The contenders: how each is told about the tree, and how it reports a job.
+
+use std::fs;
+use std::io::Write;
+use std::ops::Range;
+use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::{fmt, thread};
+
+use clap::ValueEnum;
+
+use crate::Result;
+use crate::tree::{SOURCES, TOP_TARGET, Tree, executable, objects};
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+#[value(rename_all = "snake_case")]
+pub enum Tool {
+    Ninja,
+    Make,
+    /// The same commands with no build system, and no shell
+    Floor,
+    /// lmake with its default tracing
+    #[value(alias = "lmake")]
+    Auto,
+    /// lmake with no tracing, which cannot see an edited header
+    None,
+    LdPreload,
+    LdAudit,
+    Ptrace,
+}
+
+impl Tool {
+    pub fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+    }
+
+    /// For lmake, the value of `autodep`.
+    pub fn method(self) -> Option<String> {
+        (!matches!(self, Self::Ninja | Self::Make | Self::Floor)).then(|| self.name())
+    }
+
+    pub fn write_build_file(self, tree: &Tree) -> Result<()> {
+        match self {
+            Self::Ninja => write_ninja_file(tree),
+            Self::Make => write_makefile(tree),
+            Self::Floor => Ok(()),
+            _ => write_lmakefile(tree, &self.name()),
+        }
+    }
+
+    /// Whether this line of its output stands for one run of a job.
+    pub fn reports_job(self, line: &str) -> bool {
+        match self {
+            Self::Ninja => line.starts_with('['),
+            Self::Make | Self::Floor => !line.starts_with("make"),
+            _ => {
+                let mut words = line.split(' ').filter(|word| !word.is_empty());
+                matches!(words.next(), Some("done" | "steady" | "rerun" | "may_rerun")) && words.next() != Some("src")
+            }
+        }
+    }
+}
+
+impl fmt::Display for Tool {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let prefix = if self.method().is_some() { "lmake, " } else { "" };
+        write!(formatter, "{prefix}{}", self.name())
+    }
+}
+
+fn joined(names: impl Iterator<Item = String>) -> String {
+    names.collect::<Vec<_>>().join(" ")
+}
+
+fn write_ninja_file(tree: &Tree) -> Result<()> {
+    let (compiler, mut file) = (&tree.compiler, tree.create("build.ninja")?);
+    writeln!(file, "rule compile\n  command = {compiler} -c -MMD -MF $out.d -o $out $in")?;
+    writeln!(file, "  depfile = $out.d\n  deps = gcc")?;
+    writeln!(file, "rule link\n  command = {compiler} -o $out $in")?;
+    writeln!(file, "rule top\n  command = echo built > $out")?;
+    for program in 0..tree.shape.programs {
+        for index in 0..SOURCES {
+            writeln!(file, "build p{program}/s{index}.o: compile p{program}/s{index}.c")?;
+        }
+        writeln!(file, "build {}: link {}", executable(program), joined(objects(program)))?;
+    }
+    writeln!(file, "build {TOP_TARGET}: top {}", joined((0..tree.shape.programs).map(executable)))?;
+    Ok(file.flush()?)
+}
+
+fn write_makefile(tree: &Tree) -> Result<()> {
+    let (compiler, mut file) = (&tree.compiler, tree.create("Makefile")?);
+    writeln!(file, "MAKEFLAGS += --no-builtin-rules")?;
+    writeln!(file, "{TOP_TARGET}: {}\n\techo built > $@", joined((0..tree.shape.programs).map(executable)))?;
+    writeln!(file, "%.o: %.c\n\t{compiler} -c -MMD -MF $@.d -o $@ $<")?;
+    for program in 0..tree.shape.programs {
+        writeln!(file, "{}: {}\n\t{compiler} -o $@ $^", executable(program), joined(objects(program)))?;
+    }
+    writeln!(file, "-include $(wildcard p*/*.d)")?;
+    Ok(file.flush()?)
+}
+
+fn write_lmakefile(tree: &Tree, method: &str) -> Result<()> {
+    let (compiler, programs) = (&tree.compiler, tree.shape.programs);
+    let text = format!(
+        "import lmake
+
+class Base(lmake.Rule):
+    autodep = '{method}'
+
+class Compile(Base):
+    targets = {{'OBJ': '{{File:.+}}.o'}}
+    deps = {{'SRC': '{{File}}.c'}}
+    cmd = '{compiler} -c -o $OBJ $SRC'
+
+class Link(Base):
+    targets = {{'EXE': '{{Dir:p[0-9]+}}/prog'}}
+    deps = {{f'OBJ{{n}}': f'{{{{Dir}}}}/s{{n}}.o' for n in range({SOURCES})}}
+    cmd = '{compiler} -o $EXE ' + ' '.join('$' + key for key in deps)
+
+class Top(Base):
+    target = '{TOP_TARGET}'
+    deps = {{f'EXE{{n}}': f'p{{n}}/prog' for n in range({programs})}}
+    cmd = 'echo built'
+"
+    );
+    Ok(fs::write(tree.root.join("Lmakefile.py"), text)?)
+}
+
+/// Compiles the first `sources` of each program, links them, and gives the number of jobs run.
+pub fn build_directly(tree: &Tree, programs: usize, sources: usize, parallelism: usize) -> Result<usize> {
+    let compiled = run_all(tree, 0..programs * sources, parallelism, |job| {
+        let stem = format!("p{}/s{}", job / sources, job % sources);
+        vec!["-c".into(), "-o".into(), format!("{stem}.o"), format!("{stem}.c")]
+    });
+    let linked = run_all(tree, 0..programs, parallelism, |program| {
+        ["-o".into(), executable(program)].into_iter().chain(objects(program)).collect()
+    });
+    fs::write(tree.root.join(TOP_TARGET), "built\n")?;
+    Ok(compiled + linked + 1)
+}
+
+/// Gives the number of jobs that succeeded.
+fn run_all(tree: &Tree, jobs: Range<usize>, parallelism: usize, arguments: impl Fn(usize) -> Vec<String> + Sync) -> usize {
+    let (next, succeeded) = (AtomicUsize::new(jobs.start), AtomicUsize::new(0));
+    let work = || {
+        let taken = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+        for job in taken.take_while(|job| jobs.contains(job)) {
+            let status = Command::new(&tree.compiler).args(arguments(job)).current_dir(&tree.root).status();
+            succeeded.fetch_add(status.is_ok_and(|status| status.success()).into(), Ordering::Relaxed);
+        }
+    };
+    thread::scope(|scope| {
+        for _ in 0..parallelism {
+            scope.spawn(work);
+        }
+    });
+    succeeded.into_inner()
+}

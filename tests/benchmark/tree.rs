@@ -1,0 +1,193 @@
+//! The generated project: programs of 11 sources and 11 headers, and one job that needs them all.
+
+use std::fmt;
+use std::fs::{self, File};
+use std::io::{BufWriter, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::str::FromStr;
+
+use crate::Result;
+
+pub const SOURCES: usize = 11;
+pub const TOP_TARGET: &str = "all";
+const INCLUDES: usize = 5;
+const JOBS_PER_PROGRAM: usize = SOURCES + 1;
+/// In the first program. Sources 0 to `INCLUDES - 1` read it.
+const EDITED_HEADER: usize = INCLUDES - 1;
+pub const READERS_OF_EDITED_HEADER: usize = INCLUDES;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Compiler {
+    StandIn,
+    Gcc,
+}
+
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub compiler: Compiler,
+    pub programs: usize,
+}
+
+impl Shape {
+    /// Without the top job.
+    pub fn jobs(self) -> usize {
+        self.programs * JOBS_PER_PROGRAM
+    }
+
+    pub fn compiler_name(self) -> &'static str {
+        match self.compiler {
+            Compiler::StandIn => "stand-in",
+            Compiler::Gcc => "gcc",
+        }
+    }
+}
+
+impl FromStr for Shape {
+    type Err = String;
+
+    fn from_str(text: &str) -> std::result::Result<Self, String> {
+        let (compiler, jobs) = match text.split_once(':') {
+            Some(("stand-in", jobs)) => (Compiler::StandIn, jobs),
+            Some(("gcc", jobs)) => (Compiler::Gcc, jobs),
+            _ => return Err("write stand-in:JOBS or gcc:JOBS".into()),
+        };
+        let jobs: usize = jobs.parse().map_err(|_| format!("{jobs} is not a number of jobs"))?;
+        Ok(Self { compiler, programs: jobs.div_ceil(JOBS_PER_PROGRAM).max(1) })
+    }
+}
+
+impl fmt::Display for Shape {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{} {} jobs", self.jobs(), self.compiler_name())
+    }
+}
+
+pub struct Tree {
+    pub root: PathBuf,
+    pub shape: Shape,
+    /// As build files name it.
+    pub compiler: String,
+}
+
+impl Tree {
+    /// Reuses the sources that an earlier run left in `folder`.
+    pub fn prepare(folder: &Path, shape: Shape, owner: &str) -> Result<Self> {
+        let compiler = match shape.compiler {
+            Compiler::Gcc => "gcc".to_owned(),
+            Compiler::StandIn => stand_in(folder)?,
+        };
+        let root = folder.join(format!("{}-{}-{owner}", shape.compiler_name(), shape.jobs()));
+        let tree = Self { root, shape, compiler };
+        if !tree.root.join("Manifest").exists() {
+            tree.write_sources()?;
+        }
+        Ok(tree)
+    }
+
+    pub fn create(&self, name: &str) -> Result<BufWriter<File>> {
+        Ok(BufWriter::new(File::create(self.root.join(name))?))
+    }
+
+    fn write_sources(&self) -> Result<()> {
+        fs::create_dir_all(&self.root)?;
+        let mut manifest = self.create("Manifest.partial")?;
+        writeln!(manifest, "Lmakefile.py\nManifest")?;
+        for program in 0..self.shape.programs {
+            fs::create_dir_all(self.root.join(format!("p{program}")))?;
+            for index in 0..SOURCES {
+                let (source_name, header_name) = (format!("p{program}/s{index}.c"), format!("p{program}/h{index}.h"));
+                fs::write(self.root.join(&source_name), source(program, index))?;
+                fs::write(self.root.join(&header_name), header(program, index, 0))?;
+                writeln!(manifest, "{source_name}\n{header_name}")?;
+            }
+        }
+        manifest.flush()?;
+        Ok(fs::rename(self.root.join("Manifest.partial"), self.root.join("Manifest"))?)
+    }
+
+    /// Removes all that any of the tools makes.
+    pub fn clean(&self) -> Result<()> {
+        let outputs = (0..self.shape.programs).flat_map(|program| {
+            let compiled = objects(program).flat_map(|object| [format!("{object}.d"), object]);
+            compiled.chain([executable(program)])
+        });
+        for name in outputs.chain([TOP_TARGET, ".ninja_log", ".ninja_deps"].map(String::from)) {
+            match fs::remove_file(self.root.join(name)) {
+                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
+                _ => {}
+            }
+        }
+        if self.root.join("LMAKE").exists() {
+            fs::remove_dir_all(self.root.join("LMAKE"))?;
+        }
+        Ok(())
+    }
+
+    fn edited_header(&self) -> PathBuf {
+        self.root.join(format!("p0/h{EDITED_HEADER}.h"))
+    }
+
+    fn edited_value(&self) -> Result<usize> {
+        let text = fs::read_to_string(self.edited_header())?;
+        Ok(text.split_whitespace().last().unwrap_or_default().parse()?)
+    }
+
+    pub fn edit_header(&self) -> Result<()> {
+        Ok(fs::write(self.edited_header(), header(0, EDITED_HEADER, self.edited_value()? + 1))?)
+    }
+
+    /// Checks that the first program was made from the header as it is now.
+    pub fn check(&self) -> Result<()> {
+        let (program, value) = (self.root.join(executable(0)), self.edited_value()?);
+        let is_fresh = match self.shape.compiler {
+            Compiler::Gcc => Command::new(program).output()?.stdout == format!("{}\n", value * INCLUDES).as_bytes(),
+            Compiler::StandIn => {
+                fs::read_to_string(program)?.matches(&header(0, EDITED_HEADER, value)).count() == INCLUDES
+            }
+        };
+        let is_whole = [TOP_TARGET, &executable(self.shape.programs - 1)].map(|name| self.root.join(name).exists());
+        if is_fresh && is_whole == [true; 2] { Ok(()) } else { Err("the build's result is wrong".into()) }
+    }
+}
+
+pub fn executable(program: usize) -> String {
+    format!("p{program}/prog")
+}
+
+pub fn objects(program: usize) -> impl Iterator<Item = String> {
+    (0..SOURCES).map(move |index| format!("p{program}/s{index}.o"))
+}
+
+fn header(program: usize, index: usize, value: usize) -> String {
+    format!("#pragma once\nint p{program}_f{index}(void);\n#define VALUE{index} {value}\n")
+}
+
+fn source(program: usize, index: usize) -> String {
+    let included = || (0..INCLUDES).map(|offset| (index + offset) % SOURCES);
+    let includes: String = included().map(|header| format!("#include \"h{header}.h\"\n")).collect();
+    let mut terms: Vec<_> = included().map(|header| format!("VALUE{header}")).collect();
+    if index + 1 < SOURCES {
+        terms.push(format!("p{program}_f{}()", index + 1));
+    }
+    let mut text = format!("{includes}int p{program}_f{index}(void) {{ return {}; }}\n", terms.join(" + "));
+    if index == 0 {
+        text += &format!("#include <stdio.h>\nint main(void) {{ printf(\"%d\\n\", p{program}_f0()); }}\n");
+    }
+    text
+}
+
+/// A kept one is not built again, as lmake would take it for an upgraded compiler.
+fn stand_in(folder: &Path) -> Result<String> {
+    let (source, program) = (folder.join("stand-in.c"), folder.join("stand-in"));
+    let name = program.to_str().filter(|name| name.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)));
+    let name = name.ok_or("the trees' folder must have a name that needs no quotes; see --keep")?;
+    if !program.exists() {
+        fs::write(&source, include_str!("stand-in.c"))?;
+        let status = Command::new("cc").args(["-O2", "-o", name]).arg(source).status();
+        if !status.is_ok_and(|status| status.success()) {
+            return Err("cannot build the stand-in compiler: is `cc` installed?".into());
+        }
+    }
+    Ok(name.to_owned())
+}
