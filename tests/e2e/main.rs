@@ -2,4 +2,15 @@
 
 mod harness;
 
+mod bad_input;
+mod building;
+mod commands;
+mod console;
+mod daemon;
+mod example;
+mod job_commands;
+mod lua;
+mod showing;
+mod terminal;
+mod tutorial;
 mod usage;

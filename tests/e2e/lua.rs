@@ -1,0 +1,82 @@
+//! A real C library, built from an Lmakefile.py that names no header.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::harness::Repo;
+
+const RULES: &str = "
+    import glob
+    class Compile(Rule):
+        targets = {'OBJ': '{File:.+}.o'}
+        deps = {'SRC': '{File}.c'}
+        cmd = 'gcc -Ilua -DLUA_USE_POSIX -c -o $OBJ $SRC'
+    class Archive(Rule):
+        targets = {'LIB': 'liblua.a'}
+        deps = {f'OBJ{n}': name[:-1] + 'o' for n, name in enumerate(sorted(glob.glob('lua/*.c')))}
+        cmd = 'ar rcsD $LIB ' + ' '.join(deps.values())
+    class Link(Rule):
+        targets = {'EXE': 'run'}
+        deps = {'MAIN': 'main.o', 'LIB': 'liblua.a'}
+        cmd = 'gcc -o $EXE $MAIN $LIB -lm'
+    class Run(Rule):
+        target = '{File:.+}.out'
+        deps = {'EXE': 'run', 'SCRIPT': '{File}.lua'}
+        cmd = './$EXE $SCRIPT'
+";
+
+const MAIN: &str = r#"#include "lauxlib.h"
+#include "lualib.h"
+int main(int count, char **arguments) {
+    lua_State *state = luaL_newstate();
+    luaL_openlibs(state);
+    return count != 2 || luaL_dofile(state, arguments[1]);
+}
+"#;
+
+const SCRIPT: &str = "print(('%d squared is %d'):format(12, 12 * 12))";
+
+/// The `lua-src` crate does not say where its files are, but Cargo does.
+fn lua_sources(repo: &Repo) -> PathBuf {
+    let mut command = repo.command(env!("CARGO"));
+    command.args(["metadata", "--format-version=1", "--offline", "--filter-platform=host-tuple"]);
+    let metadata = repo.run(command.current_dir(env!("CARGO_MANIFEST_DIR"))).exits(0).stdout;
+    let manifest =
+        metadata.split('"').find(|text| text.contains("/lua-src") && text.ends_with("/Cargo.toml"));
+    let folders = fs::read_dir(Path::new(manifest.unwrap()).parent().unwrap()).unwrap().flatten();
+    folders
+        .into_iter()
+        .find(|folder| folder.file_name().to_string_lossy().starts_with("lua-5.4"))
+        .unwrap()
+        .path()
+}
+
+fn headers<'a>(names: impl Iterator<Item = &'a str>) -> BTreeSet<&'a str> {
+    names.filter(|name| name.ends_with(".h")).collect()
+}
+
+#[test]
+fn lua_builds_with_the_headers_that_gcc_lists_and_an_edit_reruns_their_readers() {
+    let repo = Repo::with(RULES, &[("main.c", MAIN), ("square.lua", SCRIPT)]);
+    repo.run(repo.command("cp").arg("-r").arg(lua_sources(&repo)).arg("lua")).exits(0);
+    repo.track("lua");
+    repo.lmake("square.out");
+    repo.holds("square.out", "12 squared is 144\n");
+
+    let edited = "lua/lopcodes.h";
+    let mut readers = Vec::new();
+    let sources = repo.sh("ls main.c lua/*.c").stdout;
+    for source in sources.lines() {
+        let object = source.replace(".c", ".o");
+        let listed = repo.sh(&format!("gcc -Ilua -DLUA_USE_POSIX -MM {source}")).stdout;
+        let (expected, traced) = (headers(listed.split_whitespace()), repo.deps(&object));
+        assert_eq!(headers(traced.iter().map(String::as_str)), expected, "for {object}");
+        if expected.contains(edited) {
+            readers.push(object);
+        }
+    }
+    assert!((2..sources.lines().count()).contains(&readers.len()), "{readers:?}");
+    repo.write(edited, repo.read(edited) + "/* a note */\n");
+    repo.lmake("square.out").ran_only(&readers.iter().map(String::as_str).collect::<Vec<_>>());
+}
