@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use nix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 const SECOND: i64 = 1_000_000_000;
 
@@ -34,6 +34,18 @@ impl Moment {
         Self::of_clock(ClockId::CLOCK_REALTIME_COARSE)
     }
 
+    fn is_before(self, moment: Self) -> bool {
+        // A date with no fraction comes from a file system that counts in one or two seconds.
+        let rounding = if self.0 % SECOND == 0 { 2 * SECOND } else { 0 };
+        self.0.saturating_add(rounding) < moment.0
+    }
+
+    /// Whether a file with this ctime has surely not changed since `moment`, a reading of the file clock.
+    /// A date far ahead comes from a wrong clock: a change would have replaced it.
+    pub fn is_settled(self, moment: Self) -> bool {
+        self.is_before(moment) || self.minus(Duration::from_secs(60)) > Self::now()
+    }
+
     pub fn minus(self, duration: Duration) -> Self {
         Self(self.0.saturating_sub(duration.as_nanos().try_into().unwrap_or(i64::MAX)))
     }
@@ -42,6 +54,19 @@ impl Moment {
 /// A digest of inode, size, mode, mtime and ctime. Equal stamps mean equal content, once settled.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Stamp(pub u64);
+
+impl Stamp {
+    /// The upper half leaves ctime out.
+    fn new(fields: [u64; 4], changed: Moment) -> Self {
+        let rest = xxh3_64(fields.map(u64::to_le_bytes).as_flattened());
+        Self(rest & !0xffff_ffff | xxh3_64_with_seed(&changed.0.to_le_bytes(), rest) >> 32)
+    }
+
+    /// Making or removing a hard link changes ctime alone. So does a sly edit: compare the content too.
+    pub fn equals_apart_from_ctime(self, other: Self) -> bool {
+        self.0 >> 32 == other.0 >> 32
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
@@ -86,9 +111,11 @@ impl Status {
     /// Whether the last change surely came before `moment`, a reading of the file clock.
     /// If so, a stamp taken after `moment` is settled: any later change will alter it.
     pub fn changed_before(&self, moment: Moment) -> bool {
-        // A date with no fraction comes from a file system that counts in one or two seconds.
-        let rounding = if self.changed.0 % SECOND == 0 { 2 * SECOND } else { 0 };
-        self.changed.0.saturating_add(rounding) < moment.0
+        self.changed.is_before(moment)
+    }
+
+    pub fn is_settled(&self, moment: Moment) -> bool {
+        self.changed.is_settled(moment)
     }
 }
 
@@ -102,11 +129,10 @@ impl From<&Metadata> for Status {
         };
         let modified = Moment::new(metadata.mtime(), metadata.mtime_nsec());
         let changed = Moment::new(metadata.ctime(), metadata.ctime_nsec());
-        let fields =
-            [metadata.ino(), metadata.size(), metadata.mode().into(), modified.0 as u64, changed.0 as u64];
+        let fields = [metadata.ino(), metadata.size(), metadata.mode().into(), modified.0 as u64];
         Self {
             kind,
-            stamp: Stamp(xxh3_64(fields.map(u64::to_le_bytes).as_flattened())),
+            stamp: Stamp::new(fields, changed),
             changed,
             size: metadata.size(),
             has_other_names: kind != Kind::Directory && metadata.nlink() > 1,

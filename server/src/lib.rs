@@ -1,1 +1,17 @@
-//! The daemon of one repository.
+//! The daemon of one repository. Its current directory is the root, so names from the root are paths.
+
+mod channel;
+mod daemon;
+mod engine;
+mod frozen;
+mod graph;
+mod makefile;
+mod rules;
+mod runners;
+mod scheduler;
+mod sealed;
+mod store;
+mod text;
+mod watcher;
+
+pub use daemon::serve;

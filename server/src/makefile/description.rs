@@ -146,7 +146,7 @@ pub struct Variable {
     pub tag: VariableTag,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Recipe {
     pub deps: Vec<DepDescription>,
     /// From the root, with no slash at either end.
@@ -213,4 +213,19 @@ pub struct Evaluation {
     pub result: Result<Vec<String>, Vec<String>>,
     /// Files and directories that the expressions opened, listed or looked for, absolute or from the root.
     pub read: Vec<String>,
+}
+
+impl Default for Template {
+    fn default() -> Self {
+        Self::Pieces(Vec::new())
+    }
+}
+
+impl Template {
+    pub fn expression(&self) -> Option<usize> {
+        match self {
+            Self::Pieces(_) => None,
+            Self::Python(expression) => Some(*expression),
+        }
+    }
 }

@@ -1,0 +1,198 @@
+//! Lets requests through to the engine, each once the rules and sources are those of its own client.
+
+use std::collections::VecDeque;
+use std::future::{Future, pending};
+use std::pin::Pin;
+use std::rc::Rc;
+
+use lmake_proto::event::Line;
+use lmake_proto::request::{Action, Exit, Reply, Request};
+
+use super::log;
+use crate::engine::{Client, ClientId, Engine, Post};
+use crate::makefile::{Installation, Makefile, Reading, Step};
+
+struct Applicant {
+    client: Client,
+    request: Request,
+    /// Lmakefile.py was read for it just now.
+    is_checked: bool,
+}
+
+enum Decision {
+    Enter,
+    Read(Step),
+    /// Other builds are running with other rules.
+    Park,
+    Refuse(String),
+}
+
+pub struct Admission {
+    installation: Rc<Installation>,
+    post: Post,
+    makefile: Option<Makefile>,
+    /// It opens once Lmakefile.py has said where the store is.
+    pub engine: Option<Engine>,
+    line: VecDeque<Applicant>,
+    parked: Vec<Applicant>,
+    /// For the first in line.
+    reading: Option<Pin<Box<dyn Future<Output = Reading>>>>,
+    has_warned: bool,
+}
+
+impl Admission {
+    pub fn new(installation: Installation, post: Post) -> Self {
+        Self {
+            makefile: Makefile::cached(&installation),
+            installation: Rc::new(installation),
+            post,
+            engine: None,
+            line: VecDeque::new(),
+            parked: Vec::new(),
+            reading: None,
+            has_warned: false,
+        }
+    }
+
+    pub fn is_busy(&self) -> bool {
+        !self.line.is_empty() || !self.parked.is_empty() || self.engine.as_ref().is_some_and(Engine::is_busy)
+    }
+
+    pub fn join(&mut self, client: Client, request: Request) {
+        self.line.push_back(Applicant { client, request, is_checked: false });
+    }
+
+    pub fn interrupt(&mut self, id: ClientId) {
+        if self.line.front().is_some_and(|first| first.client.id == id) {
+            self.reading = None;
+        }
+        let stays = |applicant: &Applicant| {
+            if applicant.client.id == id {
+                applicant.client.send(&Reply::Exit(Exit::Interrupted));
+            }
+            applicant.client.id != id
+        };
+        self.line.retain(stays);
+        self.parked.retain(stays);
+        self.engine.iter_mut().for_each(|engine| engine.interrupt(id));
+    }
+
+    pub fn interrupt_all(&mut self, why: &str) {
+        self.reading = None;
+        for applicant in self.line.drain(..).chain(self.parked.drain(..)) {
+            applicant.client.refuse(vec![Line::new(why)], Exit::Failure);
+        }
+        self.engine.iter_mut().for_each(|engine| engine.interrupt_all(&[Line::new(why)]));
+    }
+
+    /// Never ends if there is no reading. It may be dropped and called again.
+    pub async fn finish_reading(&mut self) {
+        let reading = match &mut self.reading {
+            Some(reading) => reading.await,
+            None => pending().await,
+        };
+        self.reading = None;
+        let Some(first) = self.line.front_mut() else { return };
+        if let Some(warning) = reading.warning.filter(|_| !std::mem::replace(&mut self.has_warned, true)) {
+            first.client.send(&Reply::Notice(Line::new(warning)));
+        }
+        if !reading.output.is_empty() {
+            first.client.send(&Reply::Output(reading.output));
+        }
+        match reading.result {
+            Ok(makefile) => (self.makefile, first.is_checked) = (Some(makefile), true),
+            Err(lines) => {
+                first.client.refuse(lines, Exit::BadInput);
+                self.line.pop_front();
+            }
+        }
+    }
+
+    fn decide(&mut self, applicant: &Applicant) -> Decision {
+        let environment = &applicant.request.environment;
+        let Some(makefile) = &mut self.makefile else { return Decision::Read(Step::Rules) };
+        if !applicant.is_checked
+            && let Some(step) = makefile.stale_step(environment)
+        {
+            return Decision::Read(step);
+        }
+        let description = &makefile.description;
+        if let Some(engine) = &mut self.engine
+            && !engine.has_rules(description, environment)
+        {
+            if engine.is_busy() {
+                // A question can be answered by the rules that are running.
+                return if matches!(applicant.request.action, Action::Show { .. }) {
+                    Decision::Enter
+                } else {
+                    Decision::Park
+                };
+            }
+            if engine.config().local_admin_dir == description.config.local_admin_dir {
+                engine.set_rules(description.clone(), environment);
+            } else if let Some(Err(error)) = self.engine.take().map(Engine::close) {
+                tracing::error!(%error, "the old store did not close");
+            }
+        }
+        let engine = match &mut self.engine {
+            Some(engine) => engine,
+            None => match Engine::open(
+                self.installation.clone(),
+                description.clone(),
+                environment,
+                self.post.clone(),
+            ) {
+                Ok((engine, notice)) => {
+                    notice
+                        .into_iter()
+                        .for_each(|notice| applicant.client.send(&Reply::Notice(Line::new(notice))));
+                    self.engine.insert(engine)
+                }
+                Err(cause) => return Decision::Refuse(cause),
+            },
+        };
+        log::set_max_lines(engine.config().trace_size);
+        match makefile.sources.take() {
+            _ if engine.sources_digest() == makefile.sources_digest => {}
+            Some(sources) => engine.set_sources(&sources, makefile.sources_digest),
+            None => return Decision::Read(makefile.sources_step()),
+        }
+        Decision::Enter
+    }
+
+    /// Whether a request went in.
+    pub fn admit(&mut self) -> bool {
+        if self.reading.is_none() && !self.engine.as_ref().is_some_and(Engine::is_busy) {
+            self.parked.drain(..).rev().for_each(|applicant| self.line.push_front(applicant));
+        }
+        let mut any = false;
+        while self.reading.is_none()
+            && let Some(applicant) = self.line.pop_front()
+        {
+            match self.decide(&applicant) {
+                Decision::Enter => {
+                    any = true;
+                    if let Some(engine) = &mut self.engine {
+                        engine.start(applicant.client, applicant.request.action);
+                    }
+                }
+                Decision::Read(step) => {
+                    let (installation, old) = (self.installation.clone(), self.makefile.clone());
+                    let environment = applicant.request.environment.clone();
+                    self.reading = Some(Box::pin(async move {
+                        Makefile::read(&installation, &environment, old, step).await
+                    }));
+                    self.line.push_front(applicant);
+                }
+                Decision::Park => {
+                    let notice =
+                        "the rules differ from those of a build that is running: waiting for it to end";
+                    applicant.client.send(&Reply::Notice(Line::new(notice)));
+                    self.parked.push(Applicant { is_checked: false, ..applicant });
+                }
+                Decision::Refuse(cause) => applicant.client.refuse(vec![Line::new(cause)], Exit::Failure),
+            }
+        }
+        any
+    }
+}

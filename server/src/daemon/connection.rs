@@ -1,0 +1,51 @@
+//! Accepts clients, checks who they are, and turns what they send into messages.
+
+use std::time::Duration;
+
+use lmake_proto::daemon::{Hello, Welcome};
+use nix::unistd::geteuid;
+use tokio::io::{AsyncReadExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+
+use crate::channel::{Outbox, receive};
+use crate::engine::{ClientId, Message, Post};
+
+async fn converse(
+    id: ClientId,
+    stream: UnixStream,
+    our_build: Option<u64>,
+    post: Post,
+) -> std::io::Result<()> {
+    let is_owner = stream.peer_cred()?.uid() == geteuid().as_raw();
+    let (reader, writer) = stream.into_split();
+    if !is_owner {
+        let refusal = format!(
+            "the server of this repository belongs to uid {}; its owner can run lmake --stop",
+            geteuid()
+        );
+        Outbox::new(writer).send(&Welcome::Refused(refusal));
+        return Ok(());
+    }
+    let mut reader = BufReader::new(reader);
+    let hello = receive(&mut reader).await?;
+    let request = match hello {
+        Hello::Request { build } if Some(build) == our_build => Some(receive(&mut reader).await?),
+        _ => None,
+    };
+    post.send(Message::Connected(id, writer, hello, request));
+    while reader.read_u8().await.is_ok() {}
+    post.send(Message::HungUp(id));
+    Ok(())
+}
+
+pub async fn accept(listener: UnixListener, our_build: Option<u64>, post: Post) {
+    for id in 0.. {
+        match listener.accept().await {
+            Ok((stream, _)) => drop(tokio::task::spawn_local(converse(id, stream, our_build, post.clone()))),
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a client");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! The server's hold on its repository: the `LMAKE` directory, its lock, and whether they are still there.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use bstr::ByteSlice;
+use lmake_proto::Name;
+use lmake_proto::path::ADMIN_DIRECTORY;
+use rustc_hash::FxHashSet;
+
+const LOCK_PATH: &str = "LMAKE/server.lock";
+const PID_PATH: &str = "LMAKE/server.pid";
+const TARGETS_PATH: &str = "LMAKE/targets";
+/// How long the last server may take to let go.
+const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+
+fn identity(metadata: io::Result<fs::Metadata>) -> Option<(u64, u64)> {
+    metadata.ok().map(|metadata| (metadata.dev(), metadata.ino()))
+}
+
+fn write_if_different(path: &str, text: &str) -> io::Result<()> {
+    if fs::read(path).is_ok_and(|old| old == text.as_bytes()) { Ok(()) } else { fs::write(path, text) }
+}
+
+pub struct Home {
+    root: PathBuf,
+    lock: File,
+    /// The lines of `LMAKE/targets`.
+    asked: Option<FxHashSet<Name>>,
+}
+
+impl Home {
+    /// Makes `root` the current directory.
+    pub fn claim(root: &Path) -> io::Result<Self> {
+        std::env::set_current_dir(root)?;
+        fs::create_dir_all(ADMIN_DIRECTORY)?;
+        let lock = File::options().create(true).append(true).open(LOCK_PATH)?;
+        // The socket elects one server on this machine; the lock also holds across machines and containers.
+        let began = Instant::now();
+        while let Err(fs::TryLockError::WouldBlock) = lock.try_lock() {
+            if began.elapsed() > LOCK_PATIENCE {
+                let pid = fs::read_to_string(PID_PATH).unwrap_or_default();
+                return Err(io::Error::other(format!(
+                    "another server (process {}), on another machine or in a container, holds {LOCK_PATH}; run lmake --stop there",
+                    pid.trim()
+                )));
+            }
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        write_if_different("LMAKE/.gitignore", "*\n")?;
+        write_if_different("LMAKE/version", concat!(env!("CARGO_PKG_VERSION"), "\n"))?;
+        fs::write(PID_PATH, format!("{}\n", std::process::id()))?;
+        Ok(Self { root: std::env::current_dir()?, lock, asked: None })
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    /// False once the repository has been moved or deleted, or `LMAKE` has.
+    pub fn is_intact(&self) -> bool {
+        identity(self.root.join(LOCK_PATH).metadata()) == identity(self.lock.metadata())
+            && identity(self.root.symlink_metadata()) == identity(fs::metadata("."))
+    }
+
+    pub fn note_targets(&mut self, targets: &[Name]) -> io::Result<()> {
+        let read = || fs::read(TARGETS_PATH).unwrap_or_default().lines().map(Name::from).collect();
+        let asked = self.asked.get_or_insert_with(read);
+        let lines = targets.iter().map(|name| Name::from(name.replace("\n", r"\n")));
+        let text: Vec<u8> = lines
+            .filter(|line| asked.insert(line.clone()))
+            .flat_map(|line| [&line[..], b"\n"].concat())
+            .collect();
+        if text.is_empty() {
+            Ok(())
+        } else {
+            File::options().create(true).append(true).open(TARGETS_PATH)?.write_all(&text)
+        }
+    }
+}
+
+impl Drop for Home {
+    fn drop(&mut self) {
+        if identity(fs::metadata(LOCK_PATH)) == identity(self.lock.metadata()) {
+            let _ = fs::remove_file(PID_PATH);
+        }
+    }
+}

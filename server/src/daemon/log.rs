@@ -1,0 +1,65 @@
+//! The server's log, in `LMAKE/trace`. A new file starts with each server, and after `trace_size` lines.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use tracing::Level;
+
+const PATH: &str = "LMAKE/trace/server.log";
+const KEPT_FILES: u32 = 5;
+
+static MAX_LINES: AtomicU64 = AtomicU64::new(u64::MAX);
+
+pub fn set_max_lines(lines: u64) {
+    MAX_LINES.store(lines, Ordering::Relaxed);
+}
+
+struct Log {
+    file: File,
+    lines: u64,
+}
+
+impl Log {
+    fn rotate() -> io::Result<Self> {
+        fs::create_dir_all("LMAKE/trace")?;
+        let name = |age| if age == 0 { PATH.to_owned() } else { format!("{PATH}.{age}") };
+        for age in (1..KEPT_FILES).rev() {
+            let _ = fs::rename(name(age - 1), name(age));
+        }
+        Ok(Self { file: File::create(PATH)?, lines: 0 })
+    }
+}
+
+impl Write for Log {
+    /// A log that cannot be written is no reason to stop.
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let max_lines = MAX_LINES.load(Ordering::Relaxed);
+        if max_lines > 0 {
+            if self.lines >= max_lines
+                && fs::exists(PATH).unwrap_or(false)
+                && let Ok(next) = Self::rotate()
+            {
+                *self = next;
+            }
+            self.lines += 1;
+            let _ = self.file.write_all(line);
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// `LMAKE_LOG=debug` adds a line for each job.
+pub fn start() {
+    let Ok(log) = Log::rotate() else { return };
+    let level = std::env::var("LMAKE_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::INFO);
+    tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(Mutex::new(log)).init();
+    std::panic::set_hook(Box::new(|panic| {
+        tracing::error!(%panic, backtrace = %std::backtrace::Backtrace::capture());
+    }));
+}

@@ -1,0 +1,241 @@
+//! The server's life: it starts for a client, serves until it is stopped, idle or homeless, and exits.
+
+mod admission;
+mod connection;
+mod home;
+mod log;
+
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use lmake_proto::daemon::{Hello, Welcome};
+use lmake_proto::path::as_bytes;
+use lmake_proto::request::{Action, Request};
+use tokio::net::UnixListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+
+use crate::channel::Outbox;
+use crate::engine::{Client, Engine, Message, Post};
+use crate::makefile::{Installation, unpack_python};
+use admission::Admission;
+use home::Home;
+
+const HOUSEKEEPING_PERIOD: Duration = Duration::from_secs(1);
+/// Until Lmakefile.py has been read.
+const DEFAULT_IDLE_TIME: Duration = Duration::from_secs(600);
+/// How long jobs get to die, and last replies to leave, before the server exits anyway.
+const LAST_JOBS_TIME: Duration = Duration::from_secs(5);
+const LAST_REPLIES_TIME: Duration = Duration::from_millis(2);
+
+struct Daemon {
+    home: Home,
+    admission: Admission,
+    last_busy: Instant,
+    next_housekeeping: Instant,
+    /// Set once it is on its way out.
+    exit_by: Option<Instant>,
+    /// Clients that wait for the exit, which closes their connections.
+    mourners: Vec<Outbox>,
+}
+
+impl Daemon {
+    fn leave(&mut self, why: &str) {
+        if self.exit_by.is_none() {
+            tracing::info!(why, "leaving");
+            self.exit_by = Some(Instant::now() + LAST_JOBS_TIME);
+            self.admission.interrupt_all(why);
+        }
+    }
+
+    fn check_home(&mut self) {
+        if !self.home.is_intact() {
+            self.leave("the repository, or its LMAKE directory, was moved or deleted; run lmake again");
+        }
+    }
+
+    fn greet(&mut self, client: Client, hello: Hello, request: Option<Box<Request>>) {
+        self.check_home();
+        match (hello, request) {
+            (Hello::Stop, _) => self.leave("the server was stopped"),
+            (_, Some(request)) if self.exit_by.is_none() => {
+                tracing::info!(client = client.id, "request");
+                if let Action::Build { targets, .. } = &request.action
+                    && let Err(error) = self.home.note_targets(targets)
+                {
+                    tracing::warn!(%error, "cannot write LMAKE/targets");
+                }
+                client.outbox.send(&Welcome::Ready);
+                self.last_busy = Instant::now();
+                return self.admission.join(client, *request);
+            }
+            _ if self.exit_by.is_none() && self.admission.is_busy() => {
+                let refusal = "a server from another build of lmake is busy here; wait for it, or end its work with lmake --stop";
+                return client.outbox.send(&Welcome::Refused(refusal.into()));
+            }
+            _ => self.leave("another build of lmake takes over"),
+        }
+        client.outbox.send(&Welcome::Leaving);
+        self.mourners.push(client.outbox);
+    }
+
+    fn handle(&mut self, message: Message) {
+        match message {
+            Message::Connected(id, writer, hello, request) => {
+                self.greet(Client { id, outbox: Outbox::new(writer) }, hello, request);
+            }
+            Message::HungUp(id) => self.admission.interrupt(id),
+            message => {
+                if let Some(engine) = &mut self.admission.engine {
+                    engine.handle(message);
+                }
+            }
+        }
+    }
+
+    fn keep_house(&mut self, now: Instant) {
+        self.next_housekeeping = now + HOUSEKEEPING_PERIOD;
+        self.check_home();
+        // Or inotify's queue would overflow between requests.
+        self.admission.engine.iter_mut().for_each(Engine::catch_up);
+        let configured = |engine: &Engine| {
+            Duration::try_from_secs_f64(engine.config().idle_timeout).unwrap_or(Duration::MAX)
+        };
+        if !self.admission.is_busy()
+            && now - self.last_busy >= self.admission.engine.as_ref().map_or(DEFAULT_IDLE_TIME, configured)
+        {
+            self.leave("idle");
+        }
+    }
+
+    fn advance(&mut self) {
+        let was_busy = self.admission.is_busy();
+        self.admission.admit();
+        loop {
+            self.admission.engine.iter_mut().for_each(Engine::advance);
+            // A build that has just ended may have kept others waiting.
+            if !self.admission.admit() {
+                break;
+            }
+        }
+        let now = Instant::now();
+        if was_busy {
+            self.last_busy = now;
+        }
+        if now >= self.next_housekeeping {
+            self.keep_house(now);
+        }
+    }
+
+    async fn run(&mut self, inbox: &mut mpsc::UnboundedReceiver<Message>) -> io::Result<()> {
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut timer = std::pin::pin!(tokio::time::sleep_until(self.next_housekeeping.into()));
+        while self.exit_by.is_none_or(|limit| self.admission.is_busy() && Instant::now() < limit) {
+            let engine = self.admission.engine.as_ref();
+            let deadline = engine
+                .and_then(Engine::deadline)
+                .map_or(self.next_housekeeping, |at| at.min(self.next_housekeeping));
+            if timer.deadline() != deadline.into() {
+                timer.as_mut().reset(deadline.into());
+            }
+            let has_idle_work = !self.admission.is_busy() && engine.is_some_and(Engine::has_idle_work);
+            tokio::select! {
+                biased;
+                Some(message) = inbox.recv() => self.handle(message),
+                () = self.admission.finish_reading() => {}
+                _ = terminate.recv() => self.leave("the server was terminated"),
+                () = &mut timer => {}
+                () = tokio::task::yield_now(), if has_idle_work => self.admission.engine.iter_mut().for_each(Engine::do_idle_work),
+            }
+            while let Ok(message) = inbox.try_recv() {
+                self.handle(message);
+            }
+            self.advance();
+        }
+        Ok(())
+    }
+}
+
+/// With no home, all that it can do is tell the client that started it why.
+async fn refuse_first_client(inbox: &mut mpsc::UnboundedReceiver<Message>, error: &io::Error) {
+    if let Ok(Some(Message::Connected(_, writer, ..))) =
+        tokio::time::timeout(LAST_JOBS_TIME, inbox.recv()).await
+    {
+        Outbox::new(writer)
+            .send(&Welcome::Refused(format!("the server cannot start in this repository: {error}")));
+    }
+}
+
+async fn live(root: &Path, listener: std::os::unix::net::UnixListener) -> io::Result<()> {
+    let (sender, mut inbox) = mpsc::unbounded_channel();
+    let post = Post(sender);
+    let settled = Home::claim(root).and_then(|home| {
+        log::start();
+        Ok((Installation::new(as_bytes(home.root()).into())?, home))
+    });
+    let build = settled.as_ref().ok().map(|(installation, _)| installation.build);
+    tokio::task::spawn_local(connection::accept(UnixListener::from_std(listener)?, build, post.clone()));
+    match settled {
+        Ok((installation, home)) => {
+            tracing::info!(root = %installation.root, "started");
+            let (admission, now) = (Admission::new(installation, post), Instant::now());
+            let next_housekeeping = now + HOUSEKEEPING_PERIOD;
+            let mut daemon = Daemon {
+                home,
+                admission,
+                last_busy: now,
+                next_housekeeping,
+                exit_by: None,
+                mourners: Vec::new(),
+            };
+            daemon.run(&mut inbox).await?;
+            // Without its home, a checkpoint would write among another server's files.
+            if let Some(engine) = daemon.admission.engine.take().filter(|_| daemon.home.is_intact())
+                && let Err(error) = engine.close()
+            {
+                tracing::error!(%error, "the store did not close");
+            }
+            std::mem::forget(daemon.mourners);
+        }
+        Err(error) => refuse_first_client(&mut inbox, &error).await,
+    }
+    tokio::time::sleep(LAST_REPLIES_TIME).await;
+    Ok(())
+}
+
+fn run_server(root: &Path) -> io::Result<()> {
+    let listener = std::os::unix::net::UnixListener::from(io::stdin().as_fd().try_clone_to_owned()?);
+    listener.local_addr().map_err(|_| io::Error::other("lmake starts its server by itself; run lmake"))?;
+    listener.set_nonblocking(true)?;
+    nix::unistd::dup2_stdin(std::fs::File::open("/dev/null")?)?;
+    let threads = std::thread::available_parallelism().map_or(2, |cores| cores.get().max(2));
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(threads).build()?;
+    let tasks = tokio::task::LocalSet::new();
+    let result = tasks.block_on(&runtime, live(root, listener));
+    // The sockets close as the process ends, and so tell clients that it has.
+    std::mem::forget((tasks, runtime));
+    result
+}
+
+/// `lmake-server ROOT`, or `lmake-server --python-path`.
+pub fn serve() -> ExitCode {
+    let arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    let result = match &arguments[..] {
+        [option] if option == "--python-path" => {
+            unpack_python().and_then(|path| io::stdout().write_all(&[as_bytes(&path), b"\n"].concat()))
+        }
+        [root] => run_server(root.as_ref()),
+        _ => Err(io::Error::other("lmake starts its server by itself; run lmake")),
+    };
+    result.map_or_else(
+        |error| {
+            eprintln!("lmake-server: {error}");
+            ExitCode::from(2)
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

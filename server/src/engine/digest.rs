@@ -1,0 +1,245 @@
+//! Sorts what a job did, by its rule, into dependencies, targets and faults.
+
+use lmake_proto::checksum::Checksum;
+use lmake_proto::event::Line;
+use lmake_proto::flags::{DepFlags, TargetFlags};
+use lmake_proto::job::{Access, JobResult, Read, Seen};
+use lmake_proto::path;
+use lmake_proto::stamp::Status;
+use rustc_hash::FxHashSet;
+
+use super::disk::{listing_name, stand_in_content};
+use super::launch::Run;
+use crate::graph::{DepMarks, FileId, Graph, JobId, Target};
+use crate::rules::{JobTargets, Rule};
+
+/// The flags of a file that matches no target.
+const UNDECLARED: TargetFlags = TargetFlags::DEP.union(TargetFlags::STAT).union(TargetFlags::CRC);
+const MAX_CAUSES: usize = 20;
+
+pub struct Input {
+    pub file: FileId,
+    pub seen: Seen,
+    pub flags: DepFlags,
+    pub marks: DepMarks,
+    /// Set where the job itself wrote the file, so the disk no longer tells.
+    pub content: Option<Checksum>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    Target,
+    /// The job used what it found there, which was none of its making.
+    TaintedTarget,
+    /// Written against the rule, over something that must not be removed later.
+    Trespass,
+}
+
+pub struct Output {
+    pub file: FileId,
+    pub flags: TargetFlags,
+    pub after: Option<(Status, Checksum)>,
+    pub role: Role,
+}
+
+#[derive(Default)]
+pub struct Sorted {
+    /// Static dependencies first.
+    pub inputs: Vec<Input>,
+    pub static_count: usize,
+    pub outputs: Vec<Output>,
+    /// Targets that the job left as they were.
+    pub untouched: Vec<Target>,
+    pub illegal: Vec<Line>,
+    pub missing: Vec<Line>,
+    pub wrote_source: bool,
+}
+
+pub struct Digest {
+    /// Without its accesses.
+    pub result: JobResult,
+    pub sorted: Sorted,
+    /// Files that are still being hashed.
+    pub awaited: Vec<FileId>,
+}
+
+pub struct Sorter<'a> {
+    graph: &'a mut Graph,
+    targets: &'a JobTargets<'a>,
+    run: &'a Run,
+    /// Files that are already accounted for.
+    known: FxHashSet<FileId>,
+    level: u32,
+    /// The last dependency comes from the same `ldepend` call as the access at hand.
+    in_group: bool,
+    sorted: Sorted,
+}
+
+impl<'a> Sorter<'a> {
+    pub fn sort(
+        graph: &'a mut Graph,
+        job: JobId,
+        rule: &Rule,
+        targets: &'a JobTargets,
+        run: &'a Run,
+        accesses: &[Access],
+    ) -> Sorted {
+        let planned = graph.jobs[job].plan.iter().flat_map(|plan| &plan.deps).zip(&run.static_deps);
+        let inputs: Vec<_> = planned
+            .map(|(dep, &(seen, _))| Input {
+                file: dep.file,
+                seen,
+                flags: rule.dep_flags(dep.index),
+                marks: DepMarks::empty(),
+                content: None,
+            })
+            .collect();
+        let kept = run.preparation.kept.iter().map(|target| target.file);
+        let known = inputs.iter().map(|input| input.file).chain(kept).collect();
+        let sorted = Sorted { static_count: inputs.len(), inputs, ..Sorted::default() };
+        let mut sorter = Self { graph, targets, run, known, level: 0, in_group: false, sorted };
+        accesses.iter().for_each(|access| sorter.access(access));
+        sorter.finish(accesses)
+    }
+
+    fn flags(&self, access: &Access) -> TargetFlags {
+        let declared = (!path::is_absolute(&access.name)).then(|| self.targets.find(&access.name)).flatten();
+        (declared.map_or(UNDECLARED, |target| target.flags) | access.flags_on) - access.flags_off
+    }
+
+    fn access(&mut self, access: &Access) {
+        self.in_group &= access.parallel;
+        let flags = self.flags(access);
+        let is_read =
+            access.read == Read::Content || (access.read == Read::Inode && flags.contains(TargetFlags::STAT));
+        let counts = flags.contains(TargetFlags::DEP) || access.dep_flags.is_some();
+        match access.written {
+            // A file that came and went is nobody's business.
+            Some(written) if written.after.is_none() && access.seen == Seen::Absent => {}
+            Some(written) => self.write(access, flags, written.after),
+            None if is_read && counts && !access.name.is_empty() => {
+                let file = self.graph.files.intern(&access.name);
+                self.depend(file, access, flags, None);
+            }
+            None => {}
+        }
+        // A pattern such as `cache/{*:.*}` speaks for the listing of `cache` too.
+        let listing = access.listed.then(|| listing_name(&access.name));
+        let is_ignored =
+            |name| self.targets.find(name).is_some_and(|target| !target.flags.contains(TargetFlags::DEP));
+        if let Some(listing) = listing.as_ref().filter(|name| access.name.is_empty() || !is_ignored(name)) {
+            let file = self.graph.files.intern(listing);
+            self.depend(file, access, UNDECLARED, None);
+        }
+    }
+
+    fn is_own(&self, name: &[u8], flags: TargetFlags) -> bool {
+        let directories = std::iter::successors(Some(name), |name| {
+            Some(path::parent(name)).filter(|name| !name.is_empty())
+        });
+        let is_offered =
+            |name| self.targets.find(name).is_some_and(|target| target.flags.contains(TargetFlags::MATCH));
+        flags.contains(TargetFlags::MATCH)
+            || (path::is_canonical(name) && directories.skip(1).any(is_offered))
+    }
+
+    fn depend(&mut self, file: FileId, access: &Access, flags: TargetFlags, content: Option<Checksum>) {
+        if !self.known.insert(file) {
+            return;
+        }
+        let mut marks = DepMarks::empty();
+        marks.set(DepMarks::PARALLEL, std::mem::replace(&mut self.in_group, true));
+        marks.set(DepMarks::BARRIER, access.level > self.level);
+        marks.set(DepMarks::OWN, self.is_own(self.graph.files.name(file), flags));
+        self.level = self.level.max(access.level);
+        let flags = access.dep_flags.unwrap_or(DepFlags::TRACED);
+        self.sorted.inputs.push(Input { file, seen: access.seen, flags, marks, content });
+    }
+
+    fn write(&mut self, access: &Access, flags: TargetFlags, after: Option<(Status, Checksum)>) {
+        let file = self.graph.files.intern(&access.name);
+        let is_source = self.graph.files[file].is_protected();
+        let after = after.map(|(status, content)| match flags.contains(TargetFlags::CRC) || is_source {
+            true => (status, content),
+            false => (status, stand_in_content(status)),
+        });
+        let may_write =
+            flags.contains(TargetFlags::WRITE) || (after.is_none() && flags.contains(TargetFlags::PHONY));
+        let is_forbidden = is_source && !self.run.source_ok && !flags.contains(TargetFlags::SOURCE_OK);
+        let used_old_content = access.read == Read::Content && matches!(access.seen, Seen::File(_));
+        let role = if is_forbidden || !may_write {
+            self.sorted.wrote_source |= is_forbidden;
+            let fault = Line::new("unexpected write to ").file(&access.name);
+            let fault = if after.is_none() { fault.text(" (removed)") } else { fault };
+            self.sorted.illegal.push(if is_source { fault.text(", which is a source") } else { fault });
+            if access.seen == Seen::Absent && !is_source { Role::Target } else { Role::Trespass }
+        } else if used_old_content
+            && !is_source
+            && !flags.contains(TargetFlags::INCREMENTAL)
+            && !self.known.contains(&file)
+        {
+            Role::TaintedTarget
+        } else {
+            Role::Target
+        };
+        let flags = if may_write { flags } else { flags - TargetFlags::WRITE - TargetFlags::MATCH };
+        self.sorted.outputs.push(Output { file, flags, after, role });
+
+        // A source that the job read and wrote is, from now on, as the job left it.
+        let left = after.map_or(Checksum::ABSENT, |(_, content)| content);
+        let statics = self.sorted.inputs[..self.sorted.static_count].iter_mut().zip(&self.run.static_deps);
+        for (input, &(_, before)) in
+            statics.filter(|(input, _)| self.known.contains(&file) && input.file == file)
+        {
+            input.content = Some(if is_source { left } else { before });
+        }
+        if is_source && used_old_content {
+            self.depend(file, access, flags, Some(left));
+        }
+    }
+
+    fn finish(self, accesses: &[Access]) -> Sorted {
+        let mut sorted = self.sorted;
+        let written: FxHashSet<_> = sorted.outputs.iter().map(|output| output.file).collect();
+        sorted.untouched = self
+            .run
+            .preparation
+            .kept
+            .iter()
+            .filter(|target| !written.contains(&target.file))
+            .copied()
+            .collect();
+        let existing =
+            sorted.outputs.iter().filter(|output| output.after.is_some()).map(|output| output.file);
+        let existing: FxHashSet<_> =
+            existing.chain(sorted.untouched.iter().map(|target| target.file)).collect();
+        for (target, name) in self.targets.named() {
+            let file = self.graph.files.intern(name);
+            if existing.contains(&file)
+                || !target.flags.contains(TargetFlags::MATCH)
+                || target.flags.contains(TargetFlags::STAR)
+            {
+                continue;
+            }
+            let flags = accesses.iter().find(|access| access.name == *name);
+            let flags =
+                flags.map_or(target.flags, |access| (target.flags | access.flags_on) - access.flags_off);
+            if !flags.contains(TargetFlags::PHONY) && !self.graph.files[file].is_protected() {
+                sorted.missing.push(Line::new("missing target ").file(name));
+            } else if !written.contains(&file) {
+                sorted.untouched.push(Target { file, content: Checksum::ABSENT, flags });
+            }
+        }
+        if sorted.illegal.len() > MAX_CAUSES {
+            let more = sorted.illegal.drain(MAX_CAUSES..).count();
+            sorted.illegal.push(Line::new(format!("... and {more} more")));
+        }
+        if !sorted.illegal.is_empty() {
+            sorted.illegal.push(Line::new(match sorted.wrote_source {
+                true => "consider : lmake --source-ok, or a target with the flag SourceOk",
+                false => "consider : add it to the rule's targets, or write it in $TMPDIR",
+            }));
+        }
+        sorted
+    }
+}

@@ -1,0 +1,363 @@
+//! What files hold now. A file is looked at once, and again only when it is suspected of a change.
+//!
+//! A directory's listing is a file too, whose name ends with a slash.
+
+use std::num::NonZero;
+
+use bstr::{BString, ByteSlice};
+use lmake_proto::Name;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::path::{self, as_path, is_absolute};
+use lmake_proto::stamp::{Kind, Moment, Stamp, Status};
+use rustc_hash::FxHashSet;
+
+use super::{Message, Post};
+use crate::graph::{FileId, FileMarks, FileRecord, FileState, Graph, IdSet, Tick};
+use crate::makefile::inputs::listing_digest;
+use crate::watcher::{Change, Cover, Watcher};
+
+/// Hashing this much takes about as long as handing it to another thread.
+const INLINE_HASH_SIZE: u64 = 256 << 10;
+/// Fewer files than this are not worth starting threads for.
+pub const BULK_SIZE: usize = 1000;
+
+pub fn listing_name(directory: &[u8]) -> Name {
+    [if directory.is_empty() { b"." } else { directory }, b"/"].concat().into()
+}
+
+pub fn listed_directory(name: &[u8]) -> Option<&[u8]> {
+    name.strip_suffix(b"/").map(|directory| if directory == b"." { b"" } else { directory })
+}
+
+/// The result of looking at a file.
+pub struct Sight {
+    pub status: Option<Status>,
+    /// `None` if it is too large to hash on the spot.
+    pub content: Option<Checksum>,
+    pub settled: bool,
+}
+
+fn status(name: &[u8]) -> Option<Status> {
+    if is_absolute(name) { Status::following_links(as_path(name)) } else { Status::of(as_path(name)) }
+}
+
+fn stamp(status: Option<Status>) -> Stamp {
+    status.filter(Status::is_file).map_or_else(Stamp::default, |status| status.stamp)
+}
+
+fn is_directory(status: Option<Status>) -> bool {
+    status.is_some_and(|status| status.kind == Kind::Directory)
+}
+
+fn is_as_recorded(status: Option<Status>, record: &FileRecord) -> bool {
+    record.marks.contains(FileMarks::SETTLED)
+        && record.stamp == stamp(status)
+        && record.marks.contains(FileMarks::DIRECTORY) == is_directory(status)
+}
+
+/// Stands for a content that was not read: it changes whenever the file may have.
+pub fn stand_in_content(status: Status) -> Checksum {
+    Checksum(status.stamp.0)
+}
+
+fn look(name: &[u8], record: &FileRecord, size_limit: u64) -> Sight {
+    let now = Moment::file_clock();
+    let status = status(name);
+    let Some(file) = status.filter(Status::is_file) else {
+        return Sight { status, content: Some(Checksum::ABSENT), settled: true };
+    };
+    if is_as_recorded(status, record) {
+        return Sight { status, content: Some(record.content), settled: true };
+    }
+    let content = (file.size <= size_limit).then(|| Checksum::of_kind(as_path(name), file.kind));
+    let settled = file.is_settled(now) && !matches!(content, Some(Err(_)));
+    Sight { status, content: content.map(|content| content.unwrap_or(stand_in_content(file))), settled }
+}
+
+fn in_parallel<F: Sync, T: Send>(files: &[F], work: impl Fn(&F) -> T + Sync) -> Vec<T> {
+    let run = |files: &[F]| files.iter().map(&work).collect::<Vec<_>>();
+    if files.len() < BULK_SIZE {
+        return run(files);
+    }
+    let threads = std::thread::available_parallelism().map_or(1, NonZero::get).min(16);
+    std::thread::scope(|scope| {
+        let shares: Vec<_> =
+            files.chunks(files.len().div_ceil(threads)).map(|share| scope.spawn(|| run(share))).collect();
+        shares
+            .into_iter()
+            .flat_map(|share| share.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    })
+}
+
+pub struct Disk {
+    watcher: Watcher,
+    post: Post,
+    pub tick: Tick,
+    source_directories: FxHashSet<BString>,
+    source_count: usize,
+    /// Files that each request checks with `stat`.
+    polled: Vec<FileId>,
+    is_polled: IdSet<FileId>,
+    /// Files that wait for a watch of their own, and are polled until then.
+    unguarded: Vec<FileId>,
+    /// Sources, then other files, that have such a watch or wait for one.
+    guarded: [(IdSet<FileId>, usize); 2],
+    /// They were suspected while they were being hashed.
+    unsure: FxHashSet<FileId>,
+}
+
+impl Disk {
+    pub fn new(watch: bool, post: Post, graph: &mut Graph) -> Self {
+        let mut disk = Self {
+            watcher: Watcher::new(watch),
+            post,
+            tick: 1,
+            source_directories: FxHashSet::default(),
+            source_count: 0,
+            polled: Vec::new(),
+            is_polled: IdSet::default(),
+            unguarded: Vec::new(),
+            guarded: Default::default(),
+            unsure: FxHashSet::default(),
+        };
+        for file in graph.files.ids() {
+            graph.files[file].state.remove(FileState::CHECKED);
+            graph.files[file].changed_at = 0;
+        }
+        disk.index_sources(graph);
+        disk
+    }
+
+    pub fn next_tick(&mut self) -> Tick {
+        self.tick += 1;
+        self.tick
+    }
+
+    /// Call it when the sources have changed.
+    pub fn index_sources(&mut self, graph: &mut Graph) {
+        self.source_directories.clear();
+        self.source_count = 0;
+        for file in graph.files.ids() {
+            let name = graph.files.name(file);
+            if graph.files[file].is_source() {
+                self.source_count += 1;
+                let mut directory = path::parent(name);
+                while !directory.is_empty() && !self.holds_sources(directory) {
+                    self.source_directories.insert(directory.into());
+                    directory = path::parent(directory);
+                }
+            } else if listed_directory(name).is_some() {
+                graph.files[file].state.remove(FileState::CHECKED);
+            }
+        }
+    }
+
+    pub fn holds_sources(&self, directory: &[u8]) -> bool {
+        self.source_directories.contains(directory.as_bstr())
+    }
+
+    /// In the repository, only sources count: built files would keep a build from ever settling.
+    pub fn counts_in_listing(&self, graph: &Graph, name: &[u8]) -> bool {
+        is_absolute(name)
+            || self.holds_sources(name)
+            || graph.files.find(name).is_some_and(|file| graph.files[file].is_source())
+    }
+
+    fn listing(&self, graph: &Graph, directory: &[u8]) -> Checksum {
+        listing_digest(directory, |entry| self.counts_in_listing(graph, &path::join(directory, entry)))
+    }
+
+    fn poll_from_now_on(&mut self, file: FileId) {
+        if self.is_polled.insert(file) {
+            self.polled.push(file);
+        }
+    }
+
+    fn cover(&mut self, graph: &Graph, file: FileId) -> Cover {
+        let name = graph.files.name(file);
+        let cover = match is_absolute(name) {
+            true => Cover::Unwatched,
+            false => self.watcher.cover(file, listed_directory(name).unwrap_or(path::parent(name))),
+        };
+        if cover == Cover::Unwatched {
+            self.poll_from_now_on(file);
+        }
+        cover
+    }
+
+    fn ask_for_guard(&mut self, file: FileId, is_source: bool) {
+        let budget = self.watcher.file_budget().saturating_sub(if is_source { 0 } else { self.source_count });
+        let (files, count) = &mut self.guarded[usize::from(!is_source)];
+        if *count < budget && !self.is_polled.contains(file) && files.insert(file) {
+            *count += 1;
+            self.unguarded.push(file);
+        }
+    }
+
+    fn record(&mut self, graph: &mut Graph, file: FileId, sight: &Sight, content: Checksum) {
+        let old = &graph.files[file].record;
+        let stamp = stamp(sight.status);
+        let mut marks = old.marks;
+        marks.set(FileMarks::SETTLED, sight.settled);
+        marks.set(FileMarks::LINK, sight.status.is_some_and(|status| status.kind == Kind::Link));
+        marks.set(FileMarks::DIRECTORY, is_directory(sight.status));
+        let has_changed = content != old.content || !stamp.equals_apart_from_ctime(old.stamp);
+        if content != old.content {
+            marks.remove(FileMarks::ANNOUNCED);
+        } else if has_changed {
+            marks.insert(FileMarks::TOUCHED);
+        }
+        let new = FileRecord { stamp, content, marks, made: old.made };
+        if new != *old {
+            *graph.files.edit(file) = new;
+        }
+        if has_changed {
+            graph.files[file].changed_at = self.next_tick();
+        }
+        graph.files[file].ctime = sight.status.map_or_else(Moment::default, |status| status.changed);
+    }
+
+    fn accept(&mut self, graph: &mut Graph, file: FileId, sight: &Sight) -> Option<Checksum> {
+        let content = sight.content?;
+        self.record(graph, file, sight, content);
+        graph.files[file].state.insert(FileState::CHECKED);
+        match sight.status.filter(Status::is_file) {
+            Some(status) if status.has_other_names => self.poll_from_now_on(file),
+            Some(_) => self.ask_for_guard(file, graph.files[file].is_source()),
+            None => {}
+        }
+        Some(content)
+    }
+
+    /// `None` until `Message::Hashed` comes. Directories are absent.
+    pub fn observe(&mut self, graph: &mut Graph, file: FileId) -> Option<Checksum> {
+        let node = &graph.files[file];
+        if node.state.intersects(FileState::CHECKED | FileState::HASHING) {
+            return node.state.contains(FileState::CHECKED).then_some(node.record.content);
+        }
+        let cover = self.cover(graph, file);
+        let name = graph.files.name(file);
+        let sight = match listed_directory(name) {
+            Some(directory) => {
+                Sight { status: None, content: Some(self.listing(graph, directory)), settled: true }
+            }
+            None if cover == Cover::Missing => {
+                Sight { status: None, content: Some(Checksum::ABSENT), settled: true }
+            }
+            None => look(name, &node.record, INLINE_HASH_SIZE),
+        };
+        if sight.content.is_none() {
+            let (name, post) = (name.to_owned(), self.post.clone());
+            let hash =
+                move || post.send(Message::Hashed(file, look(&name, &FileRecord::default(), u64::MAX)));
+            tokio::task::spawn_blocking(hash);
+            graph.files[file].state.insert(FileState::HASHING);
+        }
+        self.accept(graph, file, &sight)
+    }
+
+    pub fn hashed(&mut self, graph: &mut Graph, file: FileId, sight: &Sight) {
+        if graph.files[file].state.contains(FileState::HASHING) {
+            graph.files[file].state.remove(FileState::HASHING);
+            self.accept(graph, file, sight);
+        }
+    }
+
+    /// Looks at many files on all cores, ahead of the walk.
+    pub fn observe_all(&mut self, graph: &mut Graph, mut files: Vec<FileId>) {
+        files.retain(|&file| {
+            listed_directory(graph.files.name(file)).is_none() && self.cover(graph, file) != Cover::Missing
+        });
+        for share in files.chunks(32 * BULK_SIZE) {
+            let views: Vec<_> =
+                share.iter().map(|&file| (graph.files.name(file), &graph.files[file].record)).collect();
+            let sights = in_parallel(&views, |&(name, record)| look(name, record, INLINE_HASH_SIZE));
+            for (&file, sight) in share.iter().zip(sights) {
+                self.accept(graph, file, &sight);
+            }
+        }
+    }
+
+    /// Takes the runner's word for a file that its job wrote. The next look costs one `stat`.
+    pub fn written(&mut self, graph: &mut Graph, file: FileId, after: Option<(Status, Checksum)>) {
+        let (status, content) =
+            after.map_or((None, Checksum::ABSENT), |(status, content)| (Some(status), content));
+        // The stamp is too fresh to prove anything, but a write from now on brings an event.
+        let settled = content != Checksum::UNKNOWN && self.cover(graph, file) == Cover::Watched;
+        self.record(graph, file, &Sight { status, content: Some(content), settled }, content);
+    }
+
+    /// Files that inotify has spoken of since the last call.
+    pub fn events(&mut self, graph: &mut Graph) -> Vec<FileId> {
+        let is_hashed = |file: &FileId| !graph.files[*file].state.contains(FileState::HASHING);
+        let mut changed: Vec<_> = self.unsure.extract_if(is_hashed).map(|file| (file, true)).collect();
+        for change in self.watcher.drain() {
+            match change {
+                Change::File { file, written } => {
+                    for (files, count) in &mut self.guarded {
+                        *count -= usize::from(files.remove(file));
+                    }
+                    changed.push((file, written));
+                }
+                Change::Name { name, written, came_or_went } => {
+                    changed.extend(graph.files.find(&name).map(|file| (file, written)));
+                    if came_or_went && self.counts_in_listing(graph, &name) {
+                        let listing = graph.files.find(&listing_name(path::parent(&name)));
+                        changed.extend(listing.map(|file| (file, false)));
+                    }
+                }
+            }
+        }
+        for &(file, written) in &changed {
+            // Through a mapping, or within one tick of the clock, a write leaves the stamp as it was.
+            if written && graph.files[file].record.marks.contains(FileMarks::SETTLED) {
+                graph.files.edit(file).marks.remove(FileMarks::SETTLED);
+            }
+            if graph.files[file].state.contains(FileState::HASHING) {
+                self.unsure.insert(file);
+            }
+        }
+        changed.into_iter().map(|(file, _)| file).collect()
+    }
+
+    pub fn is_polled(&self, file: FileId) -> bool {
+        self.is_polled.contains(file)
+    }
+
+    /// Those of `files` that may not be as recorded.
+    pub fn poll(&self, graph: &Graph, files: impl Iterator<Item = FileId>) -> Vec<FileId> {
+        let checked = files.filter(|&file| graph.files[file].state.contains(FileState::CHECKED));
+        let views: Vec<_> =
+            checked.map(|file| (file, graph.files.name(file), &graph.files[file].record)).collect();
+        let verdicts = in_parallel(&views, |&(_, name, record)| {
+            name.ends_with(b"/") || is_as_recorded(status(name), record)
+        });
+        let differs = |((file, name, record), is_same): ((FileId, &[u8], &FileRecord), bool)| {
+            let is_same = listed_directory(name)
+                .map_or(is_same, |directory| self.listing(graph, directory) == record.content);
+            (!is_same).then_some(file)
+        };
+        views.into_iter().zip(verdicts).filter_map(differs).collect()
+    }
+
+    /// Files whose changes inotify would not have reported, and that may have changed.
+    pub fn poll_unwatched(&self, graph: &Graph) -> Vec<FileId> {
+        self.poll(graph, self.polled.iter().chain(&self.unguarded).copied())
+    }
+
+    pub fn has_idle_work(&self) -> bool {
+        !self.unguarded.is_empty()
+    }
+
+    /// Gives a few files a watch of their own. Returns those that changed before they had it.
+    pub fn guard_some(&mut self, graph: &Graph) -> Vec<FileId> {
+        let files = self.unguarded.split_off(self.unguarded.len().saturating_sub(100));
+        for &file in &files {
+            if self.watcher.watch_file(file, graph.files.name(file)).is_err() {
+                self.poll_from_now_on(file);
+            }
+        }
+        self.poll(graph, files.into_iter())
+    }
+}

@@ -1,0 +1,329 @@
+//! Decides whether a job is up to date, in error, or must run.
+
+use bstr::ByteSlice;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::event::{Event, Keyword, Line};
+use lmake_proto::flags::DepFlags;
+use lmake_proto::request::{BuildOptions, Reply};
+
+use super::build::{FileFault, JobFault, Node, Phase, Unreported};
+use super::walk::{Need, Pending, Step, Walk};
+use crate::graph::{Dep, DepMarks, FileId, JobId, JobRecord, Staleness, State};
+use crate::makefile::description::Template;
+use crate::makefile::evaluator::Subject;
+use crate::rules::command::fill;
+use crate::rules::{Rule, job_stems};
+
+/// Each run may find one more generated dependency, but not for ever.
+const MAX_RUNS: u32 = 1000;
+const MAX_RUNS_FOR_ONE_REASON: u32 = 10;
+
+enum Verdict {
+    UpToDate { stable: bool },
+    Faulty(JobFault),
+    Stale(Staleness),
+}
+
+/// What a pass over a job's dependencies found.
+struct Scan {
+    stale: Option<Staleness>,
+    fault: Option<(FileId, FileFault)>,
+    stable: bool,
+    is_pending: bool,
+}
+
+/// The reasons that make the recorded dependencies doubtful: an error among them must not stop the job.
+fn own_staleness(
+    record: &JobRecord,
+    rule: &Rule,
+    options: &BuildOptions,
+    has_run: bool,
+) -> Option<Staleness> {
+    match &record.state {
+        State::NeverRan => Some(Staleness::NeverRan),
+        State::Started | State::Killed => Some(Staleness::Interrupted),
+        State::Forgotten => Some(Staleness::Forgotten),
+        _ if record.command != rule.command_digest => Some(Staleness::CommandChanged),
+        _ if has_run => None,
+        State::Failed(_) if record.resources != rule.resources_digest => Some(Staleness::ResourcesChanged),
+        State::Failed(failure)
+            if failure.transient
+                || options.forget_old_errors
+                || (failure.wrote_source && options.source_ok) =>
+        {
+            Some(Staleness::ErrorForgotten)
+        }
+        _ => rule.recipe.force.then_some(Staleness::Forced),
+    }
+}
+
+impl Walk<'_> {
+    pub(super) fn examine_job(&mut self, job: JobId) -> Result<Step, Pending> {
+        if let Some(run) = self.engine.runs.get_mut(&job) {
+            run.attach(self.build);
+            return Ok(Step::Parked(Phase::Running));
+        }
+        if self.engine.graph.jobs[job].frozen {
+            let name = self.engine.job_name(job);
+            if !self.build.summary.frozen.contains(&name) {
+                self.build.say(Keyword::Frozen, name.clone(), Vec::new());
+                self.build.summary.frozen.push(name);
+            }
+            self.build.concluded.insert(job);
+            return Ok(Step::Concluded);
+        }
+        match self.judge(job).inspect_err(|_| self.report_may_rerun(job))? {
+            Verdict::UpToDate { stable } => self.succeed(job, stable),
+            Verdict::Faulty(fault) => self.fail(job, fault),
+            Verdict::Stale(reason) => return self.enqueue(job, reason),
+        }
+        Ok(Step::Concluded)
+    }
+
+    fn first_staleness(&self, job: JobId) -> Option<Staleness> {
+        let node = &self.engine.graph.jobs[job];
+        let has_run = self.build.attempts.get(&job).is_some_and(|attempts| attempts.runs > 0);
+        own_staleness(&node.record, self.engine.rule(job), &self.build.options, has_run).or_else(|| {
+            let planned = node.plan.iter().flat_map(|plan| &plan.deps).map(|dep| dep.file);
+            let recorded =
+                node.record.deps.iter().take(node.record.static_count as usize).map(|dep| dep.file);
+            (!planned.eq(recorded)).then_some(Staleness::StaticDepsChanged)
+        })
+    }
+
+    /// The reasons that count only if every dependency is sound.
+    fn last_staleness(&mut self, job: JobId) -> Result<Option<Staleness>, Pending> {
+        let restore = self.build.attempts.get(&job).and_then(|attempts| attempts.restore);
+        Ok(match (&self.engine.graph.jobs[job].record.state, restore) {
+            (State::Void, _) => Some(Staleness::Void),
+            (State::Succeeded, Some(file)) => match self.observe(file)? {
+                content if content == self.engine.graph.jobs[job].record.content(file) => None,
+                Checksum::ABSENT => Some(Staleness::TargetMissing(file)),
+                _ => Some(Staleness::TargetOverwritten(file)),
+            },
+            _ => None,
+        })
+    }
+
+    fn judge(&mut self, job: JobId) -> Result<Verdict, Pending> {
+        let first = self.first_staleness(job);
+        let need = if first.is_some() || self.build.options.archive { Need::OnDisk } else { Need::Content };
+        let mut scan = self.scan(job, first, need)?;
+        let mut stale = scan.stale;
+        if scan.fault.is_none() && stale.is_none() {
+            stale = self.last_staleness(job)?;
+        }
+        if scan.fault.is_none() && stale.is_some() && need == Need::Content {
+            scan = self.scan(job, first, Need::OnDisk)?;
+        }
+        Ok(match (scan.fault, stale, &self.engine.graph.jobs[job].record.state) {
+            (Some((file, fault)), ..) => Verdict::Faulty(JobFault::Dep(file, fault)),
+            (None, Some(reason), _) => Verdict::Stale(reason),
+            (None, None, State::Succeeded) => {
+                Verdict::UpToDate { stable: scan.stable && !self.engine.rule(job).recipe.force }
+            }
+            (None, None, _) => Verdict::Faulty(JobFault::Own),
+        })
+    }
+
+    /// Static dependencies first, then hidden ones in the order that the job read them. Once one has
+    /// changed, the later ones are *doubtful*: they are built on the chance that the job still reads them,
+    /// but their errors do not count.
+    fn scan(&mut self, job: JobId, stale: Option<Staleness>, need: Need) -> Result<Scan, Pending> {
+        let mut scan = Scan { stale, fault: None, stable: true, is_pending: false };
+        let recorded = |walk: &Self, rank: usize| walk.engine.graph.jobs[job].record.deps.get(rank).copied();
+        let mut rank = 0;
+        while let Some((file, flags)) = self.engine.static_dep(job, rank) {
+            let old = recorded(self, rank).filter(|dep| dep.file == file);
+            let (content, marks) =
+                old.map_or((Checksum::UNKNOWN, DepMarks::empty()), |dep| (dep.content, dep.marks));
+            self.check(&mut scan, Dep { file, content, flags, marks }, need, false);
+            rank += 1;
+        }
+        let skip_doubtful = self.build.attempts.get(&job).is_some_and(|attempts| attempts.skip_doubtful);
+        let is_doomed = scan.fault.is_some();
+        let mut is_doubtful = scan.stale.is_some();
+        rank = self.engine.graph.jobs[job].record.static_count as usize;
+        while !is_doomed && let Some(dep) = recorded(self, rank) {
+            if !dep.marks.contains(DepMarks::PARALLEL) {
+                is_doubtful = scan.stale.is_some();
+            }
+            let is_unsettled = scan.is_pending || scan.stale.is_some() || scan.fault.is_some();
+            if (is_unsettled && dep.marks.contains(DepMarks::BARRIER)) || (is_doubtful && skip_doubtful) {
+                break;
+            }
+            self.check(&mut scan, dep, need, is_doubtful);
+            rank += 1;
+        }
+        if scan.is_pending {
+            if scan.stale.is_some() && rank > self.engine.graph.jobs[job].record.static_count as usize {
+                self.build.attempts.entry(job).or_default().waits_while_stale = true;
+            }
+            return Err(Pending);
+        }
+        Ok(scan)
+    }
+
+    fn check(&mut self, scan: &mut Scan, dep: Dep, need: Need, is_doubtful: bool) {
+        let job_waits = self.frame.job_waits;
+        let found = if dep.marks.contains(DepMarks::OWN) {
+            self.own_file(dep.file)
+        } else {
+            self.file(dep.file, need)
+        };
+        let Ok(found) = found else {
+            scan.is_pending = true;
+            if self.frame.job_waits > job_waits {
+                self.frame.awaited_dep.get_or_insert(dep.file);
+            }
+            return;
+        };
+        scan.stable &= found.stable;
+        if let Some(fault) = found.fault_for(dep.flags).filter(|_| !is_doubtful) {
+            scan.fault.get_or_insert_with(|| (dep.file, fault.clone()));
+        }
+        let is_in_error = || found.fault_for(DepFlags::all()).is_some();
+        let answer_differs = dep.marks.contains(DepMarks::ASKED)
+            && dep.marks.contains(DepMarks::WAS_IN_ERROR) != is_in_error();
+        if found.content != dep.content || dep.content == Checksum::UNKNOWN || answer_differs {
+            scan.stale.get_or_insert(Staleness::DepChanged(dep.file));
+        }
+    }
+
+    fn report_may_rerun(&mut self, job: JobId) {
+        let unreported = self.build.attempts.get_mut(&job).and_then(|attempts| attempts.unreported.as_mut());
+        let Some((run, dep)) = unreported.filter(|run| !run.deferred).zip(self.frame.awaited_dep) else {
+            return;
+        };
+        run.deferred = true;
+        let mut notes = std::mem::take(&mut run.notes);
+        notes.insert(0, Line::new("dep out of date ").file(self.engine.graph.files.name(dep)));
+        let (keyword, duration) = (Keyword::MayRerun, Some(run.duration));
+        let event =
+            Event { keyword, job: self.engine.job_name(job), duration, host: None, notes, stderr: "".into() };
+        self.build.client.send(&Reply::Event(event));
+    }
+
+    fn take_unreported(&mut self, job: JobId) -> Option<Unreported> {
+        self.build.attempts.get_mut(&job)?.unreported.take().map(|run| *run)
+    }
+
+    fn set_blocked(&mut self, job: JobId, blocked: bool) -> bool {
+        let was_blocked = self.engine.graph.jobs[job].record.blocked;
+        if was_blocked != blocked {
+            self.engine.graph.jobs.edit(job).blocked = blocked;
+        }
+        was_blocked
+    }
+
+    fn succeed(&mut self, job: JobId, stable: bool) {
+        self.set_blocked(job, false);
+        self.build.concluded.insert(job);
+        if stable {
+            self.engine.graph.mark_clean(job);
+        }
+        if let Some(attempts) = self.build.attempts.get_mut(&job) {
+            attempts.restore = None;
+        }
+        if let Some(run) = self.take_unreported(job) {
+            let keyword = match (run.deferred, run.changed) {
+                (false, true) => Keyword::Done,
+                (false, false) => Keyword::Steady,
+                (true, true) => Keyword::WasDone,
+                (true, false) => Keyword::WasSteady,
+            };
+            self.build.report(keyword, self.engine.job_name(job), run);
+        }
+    }
+
+    pub(super) fn fail(&mut self, job: JobId, fault: JobFault) {
+        let name = self.engine.job_name(job);
+        let run = self.take_unreported(job);
+        let (keyword, notes, is_news) = match (&fault, &self.engine.graph.jobs[job].record.state) {
+            (JobFault::Own, State::Failed(failure)) => {
+                let keyword = if failure.timed_out { Keyword::Timeout } else { Keyword::Failed };
+                (keyword, failure.causes.clone(), false)
+            }
+            (JobFault::Own, _) => (Keyword::Failed, Vec::new(), false),
+            (JobFault::Refused(lines), _) => (Keyword::Failed, lines.clone(), true),
+            (JobFault::Dep(file, cause), _) => {
+                self.report_file_fault(*file, cause, Some(&name));
+                let is_remembered = matches!(cause, FileFault::Job(cause)
+                    if self.build.failed.get(cause).is_some_and(|failed| !failed.is_news));
+                (Keyword::DepErr, Vec::new(), !self.set_blocked(job, true) || !is_remembered)
+            }
+        };
+        self.build.fail(job, fault, is_news || run.is_some());
+        if let Some(mut run) = run {
+            run.notes.splice(..0, notes);
+            let is_late = run.deferred && keyword != Keyword::DepErr;
+            self.build.report(if is_late { Keyword::WasFailed } else { keyword }, name, run);
+        } else if is_news {
+            self.build.count(keyword);
+            self.build.say(keyword, name, notes);
+        }
+    }
+
+    /// The rule's resources, then `job_tokens`.
+    fn amounts(&mut self, job: JobId, rule: &Rule) -> Result<Result<Vec<String>, Vec<Line>>, Pending> {
+        let key = self.engine.graph.jobs.name(job);
+        let stems = job_stems(key);
+        let templates =
+            || rule.recipe.resources.iter().map(|(_, amount)| amount).chain([&rule.recipe.job_tokens]);
+        let expressions: Vec<_> = templates().filter_map(Template::expression).collect();
+        let mut computed = Vec::new().into_iter();
+        if !expressions.is_empty() {
+            let (subject, values) =
+                (Subject::Resources(key.to_vec()), self.engine.instance(job, rule, &stems).values());
+            match self.engine.evaluator.evaluate(subject, rule, expressions, || values) {
+                None => return Err(self.wait_for(Node::Python)),
+                Some(Err(lines)) => return Ok(Err(lines.to_vec())),
+                Some(Ok(values)) => computed = values.into_iter(),
+            }
+        }
+        let values = templates()
+            .map(|template| fill(template, &stems).or_else(|| computed.next()).unwrap_or_default());
+        Ok(Ok(values.map(|value| value.to_str_lossy().into_owned()).collect()))
+    }
+
+    fn enqueue(&mut self, job: JobId, reason: Staleness) -> Result<Step, Pending> {
+        if let Some(mut run) = self.take_unreported(job) {
+            if run.deferred {
+                self.build.count(Keyword::MayRerun);
+                self.build.summary.rerun_time += run.duration;
+            } else {
+                run.notes.insert(0, self.engine.describe_staleness(reason));
+                self.build.report(Keyword::Rerun, self.engine.job_name(job), run);
+            }
+        }
+        let rules = self.engine.rules.clone();
+        let rule = &rules.rules[self.engine.rule_index(job)];
+        let queued = self.amounts(job, rule)?.and_then(|mut amounts| {
+            if let Some(attempts) = self.build.attempts.get(&job)
+                && (attempts.runs >= MAX_RUNS || attempts.streak == (reason, MAX_RUNS_FOR_ONE_REASON))
+            {
+                let headline = Line::new(format!("it is still out of date after {} runs", attempts.runs));
+                return Err(vec![headline, self.engine.describe_staleness(reason)]);
+            }
+            let tokens = amounts.pop().unwrap_or_default();
+            let job_tokens = (tokens.trim().parse().ok().filter(|tokens| (0.0..256.0).contains(tokens)))
+                .ok_or_else(|| {
+                    rule.fault("job_tokens", &format!("{tokens:?} is not a number from 0 to 255"))
+                })?;
+            let named: Vec<_> =
+                rule.recipe.resources.iter().map(|(name, _)| name.as_str()).zip(amounts).collect();
+            let demand = self.engine.pool.demand(&named, self.build.options.max_jobs);
+            Ok((demand.map_err(|cause| rule.fault("resources", &cause))?, job_tokens))
+        });
+        Ok(match queued {
+            Ok((demand, job_tokens)) => {
+                self.build.fresh.push((job, demand));
+                Step::Parked(Phase::Queued { reason, job_tokens })
+            }
+            Err(lines) => {
+                self.fail(job, JobFault::Refused(lines));
+                Step::Concluded
+            }
+        })
+    }
+}

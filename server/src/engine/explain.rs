@@ -1,0 +1,152 @@
+//! Tells why a file is not buildable: which rules matched, and what each lacked.
+
+use lmake_proto::Name;
+use lmake_proto::event::Line;
+use lmake_proto::flags::DepFlags;
+use lmake_proto::path::{self, as_path};
+use lmake_proto::stamp::{Kind, Status};
+
+use super::Engine;
+use super::select::{Buildable, Halt, Search};
+use crate::graph::{FileId, Maker, Resolution, Uphill};
+
+const MAX_LINES: usize = 24;
+const MAX_DEPTH: usize = 4;
+
+struct Explanation<'a> {
+    search: Search<'a>,
+    lines: Vec<Line>,
+    chain: Vec<Name>,
+}
+
+impl Explanation<'_> {
+    fn say(&mut self, extra_indent: usize, line: Line) {
+        let indent = Line::new("  ".repeat(2 * self.chain.len() + extra_indent - 2));
+        match self.lines.len() {
+            ..MAX_LINES => self.lines.push(Line([indent.0, line.0].concat())),
+            MAX_LINES => self.lines.push(Line::new("...")),
+            _ => {}
+        }
+    }
+
+    fn is_lacking(&mut self, name: &[u8]) -> Result<bool, Halt> {
+        Ok(match self.search.select(name)? {
+            Buildable::No(_) => true,
+            Buildable::Yes(_) => false,
+            Buildable::Maybe(file) => matches!(&self.search.engine.graph.files[file].resolution,
+                Resolution::Open(options) if matches!(options.chosen, Some(Maker::Nobody | Maker::Below(_)))),
+        })
+    }
+
+    fn rules(&mut self, name: &[u8]) -> Result<(), Halt> {
+        let rules = self.search.engine.rules.clone();
+        for index in rules.index.find(name) {
+            let rule = &rules.rules[index as usize];
+            let Some((stems, _)) = rule.select(name)? else { continue };
+            if rule.is_anti {
+                self.say(1, Line::new(format!("the anti-rule {} forbids it", rule.name)));
+                break;
+            }
+            let mut lacking = None;
+            for (index, dep) in self.search.dep_names(rule, &stems, &rule.job_key(&stems))? {
+                if rule.dep_flags(index).contains(DepFlags::REQUIRED) && self.is_lacking(&dep)? {
+                    lacking = Some(dep);
+                    break;
+                }
+            }
+            match lacking {
+                Some(dep) => {
+                    self.say(
+                        1,
+                        Line::new(format!("rule {} would make it, but needs ", rule.name)).file(&dep),
+                    );
+                    self.file(dep)?;
+                }
+                None => self
+                    .say(1, Line::new(format!("rule {} matches it, but its job did not make it", rule.name))),
+            }
+        }
+        Ok(())
+    }
+
+    fn file(&mut self, name: Name) -> Result<(), Halt> {
+        let cycle = self.chain.iter().position(|earlier| *earlier == name);
+        self.chain.push(name.clone());
+        if let Some(start) = cycle {
+            let steps = self.chain[start..self.chain.len() - 1].iter();
+            let line = steps.fold(Line::new("cycle detected: "), |line, step| line.file(step).text(" -> "));
+            self.say(0, line.file(&name));
+        } else if self.chain.len() > MAX_DEPTH && self.is_growing() {
+            self.say(
+                0,
+                Line::new("and so on: the rules lead to infinite recursion, until the name is too long"),
+            );
+        } else if self.lines.len() <= MAX_LINES {
+            self.say(0, Line::new("no rule match ").file(&name));
+            self.causes(&name)?;
+        }
+        self.chain.pop();
+        Ok(())
+    }
+
+    fn is_growing(&self) -> bool {
+        self.chain.windows(2).all(|pair| pair[0].len() < pair[1].len()) && self.chain.len() > 2 * MAX_DEPTH
+    }
+
+    fn causes(&mut self, name: &[u8]) -> Result<(), Halt> {
+        if let Some(fault) = self.search.name_fault(name) {
+            self.say(1, Line::new(fault));
+        } else if let Uphill::Sure(directory) = self.search.uphill(name)? {
+            let directory = Name::from(self.search.engine.graph.files.name(directory));
+            self.say(
+                1,
+                Line::default()
+                    .file(&directory)
+                    .text(" is a source or a target, so it cannot be a directory"),
+            );
+        } else {
+            self.rules(name)?;
+            match Status::of(as_path(name)).map(|status| status.kind) {
+                Some(Kind::Directory) => self.say(1, Line::new("it is a directory; name a file")),
+                Some(_) => {
+                    self.say(1, Line::new("the file exists, but it is not a source"));
+                    let hint = self.search.engine.dangling_hint(name);
+                    self.say(1, hint);
+                }
+                None if self.chain.len() == 1 && self.lines.len() == 1 => {
+                    self.say(
+                        1,
+                        Line::new("it is not a source, and it matches no target of the rules in LMAKE/rules"),
+                    );
+                }
+                None => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Engine {
+    pub(super) fn explain_unbuildable(&mut self, file: FileId) -> Vec<Line> {
+        let name = Name::from(self.graph.files.name(file));
+        let mut explanation = Explanation { search: Search::new(self), lines: Vec::new(), chain: Vec::new() };
+        if let Err(Halt::Broken(lines)) = explanation.file(name) {
+            explanation.lines.extend(lines.iter().cloned());
+        }
+        explanation.lines
+    }
+
+    /// The way out, for a file that exists but is neither a source nor buildable.
+    pub(super) fn dangling_hint(&self, name: &[u8]) -> Line {
+        let record = self.graph.files.find(name).map(|file| &self.graph.files[file].record);
+        if record.is_some_and(|record| record.made.is_some_and(|(_, made)| made == record.content)) {
+            Line::new("a job left it there, but no rule makes it now; consider : rm ").argument(name)
+        } else if path::below(b".git", name).is_some() {
+            Line::new("consider : derive the rule from lmake.GitRule")
+        } else if self.graph.files.find(b"Manifest").is_some() || as_path(b"Manifest").exists() {
+            Line::new("consider : git add ").argument(name).text(", and list it in Manifest")
+        } else {
+            Line::new("consider : git add ").argument(name)
+        }
+    }
+}

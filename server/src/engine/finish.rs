@@ -1,0 +1,400 @@
+//! Records the end of a run, and hands the job back to the builds that wait for it.
+
+use std::time::Duration;
+
+use bstr::{BString, ByteSlice};
+use lmake_proto::checksum::Checksum;
+use lmake_proto::event::{Keyword, Line};
+use lmake_proto::flags::TargetFlags;
+use lmake_proto::job::{Ending, JobResult, Seen};
+use lmake_proto::path::{self, as_path};
+use lmake_proto::request::Reply;
+use lmake_proto::stamp::{Moment, Status};
+use nix::sys::signal::Signal;
+
+use super::Engine;
+use super::build::{JobFault, Node, Phase, Unreported};
+use super::digest::{Digest, Input, Role, Sorted, Sorter};
+use super::disk::listed_directory;
+use super::launch::Run;
+use super::walk::SOURCE_DIRECTORY;
+use crate::graph::{Dep, DepMarks, Failure, FileId, FileMarks, JobId, State, Target};
+use crate::rules::{JobTargets, Rule, job_stems};
+
+/// How a run ended, leaving aside whether its dependencies were up to date.
+fn outcome(result: &JobResult, sorted: &Sorted, rule: &Rule) -> State {
+    let mut failure =
+        Failure { causes: Vec::new(), timed_out: false, wrote_source: sorted.wrote_source, transient: false };
+    let cause = match &result.ending {
+        Ending::Killed => return State::Killed,
+        Ending::DepsOutOfDate => return State::Void,
+        Ending::Exited(0) => None,
+        Ending::Exited(code) => Some(format!("exit code {code}")),
+        Ending::Signaled(number) => {
+            let signal = Signal::try_from(*number).ok();
+            use Signal::{SIGHUP, SIGINT, SIGKILL, SIGTERM};
+            failure.transient = matches!(signal, Some(SIGHUP | SIGINT | SIGKILL | SIGTERM));
+            Some(format!("killed by signal {number} ({})", signal.map_or("unknown", Signal::as_str)))
+        }
+        Ending::TimedOut => {
+            failure.timed_out = true;
+            Some(format!("timeout after {} s", rule.recipe.timeout))
+        }
+        Ending::Broken(cause) => {
+            failure.transient = true;
+            Some(cause.clone())
+        }
+    };
+    // The job cannot help a full disk, and the next request may find room.
+    failure.transient |= ["No space left on device", "Disk quota exceeded"]
+        .iter()
+        .any(|text| result.stderr.contains_str(text));
+    let ended_well = cause.is_none();
+    failure.causes.extend(cause.map(Line::new));
+    if let Some(cause) = &result.incomplete {
+        failure.transient = true;
+        failure.causes.push(Line::new(format!("the trace is incomplete: {cause}")));
+    }
+    failure.causes.extend(sorted.illegal.iter().cloned());
+    if ended_well {
+        failure.causes.extend(sorted.missing.iter().cloned());
+        if !result.stderr.is_empty() && !rule.recipe.allow_stderr {
+            failure.causes.push(Line::new("non-empty stderr"));
+        }
+    }
+    if sorted.outputs.iter().any(|output| output.role == Role::TaintedTarget) && sorted.illegal.is_empty() {
+        State::Void
+    } else if failure.causes.is_empty() {
+        State::Succeeded
+    } else {
+        State::Failed(Box::new(failure))
+    }
+}
+
+/// The first `stderr_len` lines.
+pub fn shown_stderr(mut stderr: BString, rule: &Rule) -> BString {
+    if let Some(limit) = rule.recipe.stderr_len {
+        let kept: usize = stderr.lines_with_terminator().take(limit as usize).map(<[u8]>::len).sum();
+        if kept < stderr.len() {
+            stderr.truncate(kept);
+            stderr.extend_from_slice(b"... (lshow -e shows it all)\n");
+        }
+    }
+    stderr
+}
+
+impl Engine {
+    fn release(&mut self, job: JobId) -> Option<()> {
+        let run = self.runs.get_mut(&job)?;
+        let slot = run.slot.take()?;
+        run.announce_at = None;
+        self.pool.release(&run.grant);
+        self.runners.release(slot);
+        self.slot_jobs.remove(&slot).map(drop)
+    }
+
+    pub(super) fn run_ended(&mut self, job: JobId, mut result: JobResult) {
+        self.release(job);
+        self.catch_up();
+        let rules = self.rules.clone();
+        let rule = &rules.rules[self.rule_index(job)];
+        let stems = job_stems(self.graph.jobs.name(job));
+        let Some(run) = self.runs.get(&job) else { return };
+        let accesses = std::mem::take(&mut result.accesses);
+        let sorted = Sorter::sort(&mut self.graph, job, rule, &JobTargets::new(rule, &stems), run, &accesses);
+
+        self.suspect(sorted.outputs.iter().map(|output| output.file).collect());
+        let mut awaited = Vec::new();
+        for output in &sorted.outputs {
+            self.disk.written(&mut self.graph, output.file, output.after);
+            if !output.flags.contains(TargetFlags::CRC) && output.after.is_some() {
+                // Hashing it after all would make it look edited.
+                self.graph.files.edit(output.file).marks.insert(FileMarks::SETTLED);
+            }
+            awaited.extend(
+                output.after.is_some_and(|(_, content)| content == Checksum::UNKNOWN).then_some(output.file),
+            );
+        }
+        let is_in_doubt = |input: &&Input| {
+            let is_as_seen = input.seen == Seen::File(self.graph.files[input.file].record.stamp);
+            match path::is_absolute(self.graph.files.name(input.file)) {
+                true => !is_as_seen,
+                false => {
+                    self.disk.is_polled(input.file) || (!is_as_seen && matches!(input.seen, Seen::File(_)))
+                }
+            }
+        };
+        let changed =
+            self.disk.poll(&self.graph, sorted.inputs.iter().filter(is_in_doubt).map(|input| input.file));
+        self.suspect(changed);
+        awaited
+            .extend(sorted.inputs.iter().filter(|input| input.seen != Seen::Absent).map(|input| input.file));
+        awaited.retain(|&file| self.observe(file).is_none());
+        if let Some(run) = self.runs.get_mut(&job) {
+            run.digest = Some(Box::new(Digest { result, sorted, awaited }));
+        }
+        self.try_to_finish(job);
+    }
+
+    pub(super) fn try_to_finish(&mut self, job: JobId) -> Option<()> {
+        let awaited = &mut self.runs.get_mut(&job)?.digest.as_mut()?.awaited;
+        while let Some(&file) = awaited.last() {
+            self.disk.observe(&mut self.graph, file)?;
+            awaited.pop();
+        }
+        let mut run = self.runs.remove(&job)?;
+        let Digest { result, sorted, .. } = *run.digest.take()?;
+        self.finish(job, run, result, sorted);
+        Some(())
+    }
+
+    /// Whether the listing is surely the one that the job saw, although the directory has changed.
+    fn is_listing_steady(&self, directory: &[u8], started: Moment) -> bool {
+        let is_old = |name: &[u8]| {
+            Status::of(as_path(name)).is_some_and(|status| !status.is_file() || status.is_settled(started))
+        };
+        let files = &self.graph.files;
+        let sources = files.ids().filter(|&file| files[file].is_source()).map(|file| files.name(file));
+        Status::following_links(as_path(if directory.is_empty() { b"." } else { directory }))
+            .is_some_and(|status| status.is_settled(started))
+            || (!path::is_absolute(directory)
+                && sources.filter(|name| path::parent(name) == directory).all(is_old))
+    }
+
+    /// What the job read, or `UNKNOWN` if the file may have changed under it.
+    fn content_read(&self, input: &Input, run: &Run, started: Moment) -> Checksum {
+        let (name, node) = (self.graph.files.name(input.file), &self.graph.files[input.file]);
+        let is_unchanged = node.changed_at < run.started_at;
+        let is_sound = match (input.content, listed_directory(name), input.seen) {
+            (Some(content), ..) => return content,
+            (_, Some(_), Seen::Absent) => false,
+            (_, Some(directory), _) => {
+                is_unchanged
+                    || (self.sources_changed_at < run.started_at
+                        && self.is_listing_steady(directory, started))
+            }
+            (.., Seen::Directory) if self.disk.holds_sources(name) => return SOURCE_DIRECTORY,
+            (.., Seen::Directory | Seen::Absent) => return Checksum::ABSENT,
+            (.., Seen::Unknown) => false,
+            (.., Seen::File(stamp)) if is_unchanged => stamp.equals_apart_from_ctime(node.record.stamp),
+            (.., Seen::File(stamp)) => stamp == node.record.stamp && node.ctime.is_settled(started),
+        };
+        if is_sound { node.record.content } else { Checksum::UNKNOWN }
+    }
+
+    fn deps(&mut self, run: &Run, inputs: &[Input], started: Moment) -> Box<[Dep]> {
+        let started =
+            started.minus(Duration::try_from_secs_f64(self.config().local.margin).unwrap_or_default());
+        let mut deps = Vec::with_capacity(inputs.len());
+        for input in inputs {
+            let (file, flags) = (input.file, input.flags);
+            let mut dep =
+                Dep { file, flags, content: self.content_read(input, run, started), marks: input.marks };
+            if let Some(answer) = run.answers.get(&file) {
+                dep.marks |= if answer.ok == Some(true) {
+                    DepMarks::ASKED
+                } else {
+                    DepMarks::ASKED | DepMarks::WAS_IN_ERROR
+                };
+                if answer.ok.is_none() || answer.checksum != dep.content {
+                    dep.content = Checksum::UNKNOWN;
+                }
+            }
+            let node = &self.graph.files[file];
+            if node.is_protected()
+                && input.content.is_none()
+                && matches!(input.seen, Seen::File(stamp) if !stamp.equals_apart_from_ctime(node.record.stamp))
+            {
+                for build in self.builds.values_mut().filter(|build| run.builds.contains(&build.client.id)) {
+                    build.use_source(file, run.started_at);
+                }
+            }
+            deps.push(dep);
+        }
+        deps.into()
+    }
+
+    /// Two jobs that ran at once wrote `file`. Whichever offers it must run again; returns if `job` does.
+    fn settle_clash(&mut self, file: FileId, flags: TargetFlags, other: JobId) -> bool {
+        let is_offered = |target: &Target| target.flags.contains(TargetFlags::MATCH);
+        let record = &self.graph.jobs[other].record;
+        if record.state == State::Succeeded && record.target(file).is_some_and(is_offered) {
+            self.graph.jobs.edit(other).state = State::Void;
+            self.graph.invalidate_job(other);
+            self.builds.values_mut().for_each(|build| build.doubt_conclusions());
+        }
+        flags.contains(TargetFlags::MATCH)
+    }
+
+    /// The job's new targets, and whether another job got in its way.
+    fn targets(&mut self, job: JobId, run: &Run, sorted: &Sorted) -> (Vec<Target>, bool) {
+        let mut targets = sorted.untouched.clone();
+        for kept in targets.iter().filter(|kept| kept.flags.contains(TargetFlags::MATCH)) {
+            if !self.graph.files[kept.file].is_protected() {
+                self.graph.files.edit(kept.file).made = Some((job, kept.content));
+            }
+        }
+        let mut has_clashed = false;
+        for output in &sorted.outputs {
+            let (file, flags) = (output.file, output.flags);
+            let node = &self.graph.files[file];
+            let reported = output.after.map_or(Checksum::ABSENT, |(_, content)| content);
+            let content = if reported == Checksum::UNKNOWN { node.record.content } else { reported };
+            if node.is_protected() {
+                self.builds.values_mut().for_each(|build| *build.first_use(file) = 0);
+                self.graph.files.edit(file).marks.remove(FileMarks::ANNOUNCED);
+            } else {
+                let made = node.record.made;
+                if let Some((other, _)) = made
+                    .filter(|&(other, _)| other != job && self.graph.jobs[other].ended_at > run.started_at)
+                {
+                    has_clashed |= self.settle_clash(file, flags, other);
+                }
+                let record = self.graph.files.edit(file);
+                record.marks.remove(FileMarks::DOUBTED);
+                record.made = match output.role {
+                    Role::Target => Some((job, content)),
+                    Role::TaintedTarget => None,
+                    Role::Trespass => made.map(|_| (job, content)),
+                };
+            }
+            if output.role != Role::Trespass && content != Checksum::ABSENT {
+                targets.push(Target { file, content, flags });
+            }
+        }
+        targets.sort_unstable_by_key(|target| target.file);
+        (targets, has_clashed)
+    }
+
+    fn record_facts(&mut self, job: JobId, result: &JobResult) {
+        let old = &self.graph.jobs[job].record.run;
+        let has_stderr = !result.stderr.is_empty();
+        for (suffix, is_obsolete) in
+            [("stdout", old.has_stdout && !result.has_stdout), ("stderr", old.has_stderr && !has_stderr)]
+        {
+            if is_obsolete {
+                let _ = std::fs::remove_file(as_path(&self.output_prefix(job)).with_extension(suffix));
+            }
+        }
+        let facts = &mut self.graph.jobs.edit(job).run;
+        (facts.started, facts.duration, facts.cpu_time) = (result.started, result.duration, result.cpu_time);
+        (facts.peak_memory, facts.method) = (result.peak_memory, result.method);
+        (facts.has_stdout, facts.has_stderr) = (result.has_stdout, has_stderr);
+    }
+
+    fn finish(&mut self, job: JobId, mut run: Run, result: JobResult, sorted: Sorted) {
+        let rules = self.rules.clone();
+        let rule = &rules.rules[self.rule_index(job)];
+        let mut state = outcome(&result, &sorted, rule);
+        let (mut targets, has_clashed) = self.targets(job, &run, &sorted);
+        if has_clashed && state != State::Killed {
+            state = State::Void;
+        }
+        let old = &self.graph.jobs[job].record.targets;
+        if matches!(result.ending, Ending::Broken(_)) && sorted.outputs.is_empty() {
+            targets = old.to_vec();
+        }
+        let contents = |targets: &[Target]| {
+            targets.iter().map(|target| (target.file, target.content)).collect::<Vec<_>>()
+        };
+        let is_other = contents(old) != contents(&targets);
+        let replaced = |target: &Target| {
+            run.preparation.before.get(&target.file).is_some_and(|&before| before != target.content)
+        };
+        let changed = is_other || run.previous_state == State::NeverRan || targets.iter().any(replaced);
+
+        if state != State::Killed {
+            let deps = self.deps(&run, &sorted.inputs, result.started);
+            self.graph.set_deps(job, deps);
+            let record = self.graph.jobs.edit(job);
+            (record.static_count, record.command) = (sorted.static_count as u32, rule.command_digest);
+        }
+        if state == State::Succeeded {
+            self.learn_duration(job, result.duration);
+        }
+        self.record_facts(job, &result);
+        let record = self.graph.jobs.edit(job);
+        (record.targets, record.resources, record.state) = (targets.into(), rule.resources_digest, state);
+        self.graph.jobs[job].ended_at = self.disk.next_tick();
+        tracing::debug!(job = %self.job_name(job).name, state = ?self.graph.jobs[job].record.state, "ended");
+
+        let mut notes = std::mem::take(&mut run.preparation.notes);
+        let moved = |(name, place): &(BString, BString)| {
+            Line::new("no record of ").file(name).text(": moved to ").file(place)
+        };
+        notes.extend(result.quarantined.iter().map(moved));
+        if let Some(warning) = result.warning.filter(|warning| self.warnings.insert(warning.clone())) {
+            run.builds
+                .iter()
+                .filter_map(|id| self.builds.get(id))
+                .for_each(|build| build.client.send(&Reply::Notice(Line::new(&warning))));
+        }
+        let stderr = shown_stderr(result.stderr, rule);
+        let report = || Unreported {
+            changed,
+            duration: result.duration,
+            stderr: stderr.clone(),
+            notes: notes.clone(),
+            deferred: false,
+        };
+        self.hand_back(job, &run, is_other, report);
+    }
+
+    fn hand_back(&mut self, job: JobId, run: &Run, is_other: bool, report: impl Fn() -> Unreported) {
+        let (name, node) = (self.job_name(job), &self.graph.jobs[job]);
+        for build in self.builds.values_mut() {
+            node.offered.iter().for_each(|file| drop(build.makers.remove(file)));
+            if !run.builds.contains(&build.client.id) {
+                continue;
+            }
+            build.running -= 1;
+            build.is_disturbed = true;
+            build.conclude(Node::Query(job));
+            let attempts = build.attempts.entry(job).or_default();
+            let is_restored = attempts.restore.is_some();
+            attempts.runs += u32::from(node.record.state != State::Killed);
+            (attempts.skip_doubtful, attempts.waits_while_stale) = (false, false);
+            match &node.record.state {
+                _ if build.is_interrupted => build.report(Keyword::Killed, name.clone(), report()),
+                // It was another build's interrupt.
+                State::Killed => {}
+                State::Void => build.report(Keyword::Rerun, name.clone(), report()),
+                _ => attempts.unreported = Some(Box::new(report())),
+            }
+            // Jobs may have been found up to date with what it made before.
+            if is_other && is_restored {
+                build.doubt_conclusions();
+            }
+            if !build.is_interrupted {
+                build.wake(Node::Job(job));
+            }
+        }
+        self.unblock(run);
+    }
+
+    fn unblock(&mut self, run: &Run) {
+        for (id, job) in &run.blocked {
+            if let Some(build) =
+                self.builds.get_mut(id).filter(|build| build.phase(Node::Job(*job)) == Some(Phase::Blocked))
+            {
+                build.wake(Node::Job(*job));
+            }
+        }
+    }
+
+    /// No result will come. The record stays `Started`, as after a crash.
+    pub(super) fn lose_run(&mut self, job: JobId, keyword: Keyword, cause: Line) {
+        self.release(job);
+        let Some(run) = self.runs.remove(&job) else { return };
+        let name = self.job_name(job);
+        for build in self.builds.values_mut().filter(|build| run.builds.contains(&build.client.id)) {
+            build.running -= 1;
+            build.count(keyword);
+            build.say(keyword, name.clone(), vec![cause.clone()]);
+            build.fail(job, JobFault::Refused(vec![cause.clone()]), true);
+            build.conclude(Node::Query(job));
+            build.conclude(Node::Job(job));
+        }
+        self.unblock(&run);
+    }
+}

@@ -1,0 +1,301 @@
+//! Starts the queued jobs that fit, and keeps track of those that run.
+
+use std::time::{Duration, Instant};
+
+use bstr::BString;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::event::{Keyword, Line};
+use lmake_proto::flags::TargetFlags;
+use lmake_proto::job::{DepState, JobSpec, Seen, ToRunner};
+use lmake_proto::path;
+use lmake_proto::stamp::Moment;
+use rustc_hash::FxHashMap;
+
+use super::build::{Build, JobFault, Node, Phase};
+use super::digest::Digest;
+use super::prepare::Preparation;
+use super::query::Question;
+use super::walk::{Pending, Step, Walk};
+use super::{ClientId, Engine, with_stack};
+use crate::graph::{FileId, FileMarks, FileRecord, Id, JobId, Resolution, RunFacts, Staleness, State, Tick};
+use crate::rules::command::{Instance, RunValues};
+use crate::rules::{JobTargets, Rule, job_stems};
+use crate::runners::Slot;
+use crate::scheduler::{Demand, Grant, Pressure};
+use crate::text::to_bytes;
+
+/// The longest that a tick of the file clock takes.
+pub const MAX_CLOCK_TICK: Duration = Duration::from_millis(20);
+
+pub struct Run {
+    /// `None` once the runner is done with it.
+    pub slot: Option<Slot>,
+    pub grant: Grant,
+    pub builds: Vec<ClientId>,
+    /// Jobs that write the same files, and wait for its end.
+    pub blocked: Vec<(ClientId, JobId)>,
+    pub started_at: Tick,
+    /// When `start` is to be said.
+    pub announce_at: Option<Instant>,
+    pub began: Instant,
+    pub source_ok: bool,
+    pub is_killed: bool,
+    pub previous_state: State,
+    pub preparation: Preparation,
+    /// What each static dependency was at the start.
+    pub static_deps: Vec<(Seen, Checksum)>,
+    pub question: Option<Question>,
+    /// What `ldepend --verbose` was told.
+    pub answers: FxHashMap<FileId, DepState>,
+    /// The result, while files that it names are being hashed.
+    pub digest: Option<Box<Digest>>,
+}
+
+impl Run {
+    pub fn attach(&mut self, build: &mut Build) {
+        if !self.builds.contains(&build.client.id) {
+            self.builds.push(build.client.id);
+            build.running += 1;
+        }
+    }
+}
+
+impl Build {
+    /// A file saved just before the request must not look as if it was saved during a job.
+    fn waits_for_clock(&self) -> bool {
+        self.began.elapsed() < MAX_CLOCK_TICK && Moment::file_clock() <= self.asked_at
+    }
+}
+
+impl Walk<'_> {
+    fn pressure(&mut self, node: Node) -> Pressure {
+        let own =
+            if let Node::Job(job) = node { self.engine.estimate(job).as_millis() as Pressure + 1 } else { 0 };
+        let Some(visit) = self.build.visits.get_mut(&node) else { return 0 };
+        if let Some(pressure) = visit.pressure {
+            return pressure;
+        }
+        // This much stands in for it if the waiters form a cycle.
+        visit.pressure = Some(own);
+        let waiters = visit.waiters.clone();
+        let above = with_stack(|| waiters.iter().map(|&(waiter, _)| self.pressure(waiter)).max());
+        let pressure = own + above.unwrap_or(0);
+        self.build.visits.entry(node).and_modify(|visit| visit.pressure = Some(pressure));
+        pressure
+    }
+
+    pub(super) fn queue_fresh_jobs(&mut self) {
+        for (job, demand) in std::mem::take(&mut self.build.fresh) {
+            let pressure = self.pressure(Node::Job(job));
+            self.build.queue.push(job, demand, pressure);
+        }
+    }
+
+    /// Whether it took a job from the queue.
+    pub(super) fn launch_one(&mut self) -> bool {
+        let max_jobs = self.build.options.max_jobs;
+        if self.build.queue.is_empty()
+            || max_jobs.is_some_and(|max| self.build.running >= max)
+            || self.build.waits_for_clock()
+        {
+            return false;
+        }
+        let Some((job, demand)) = self.build.queue.pop(&self.engine.pool, max_jobs) else { return false };
+        // Another build may have started it since.
+        if let Some(Phase::Queued { reason, job_tokens }) = self.build.phase(Node::Job(job)) {
+            self.in_frame(Node::Job(job), |walk| walk.launch(job, demand, reason, job_tokens));
+        }
+        true
+    }
+
+    fn makes_asked_target(&self, job: JobId) -> bool {
+        self.build.targets.iter().any(|&file| match &self.engine.graph.files[file].resolution {
+            Resolution::Job(maker) => *maker == job,
+            Resolution::Open(options) => options.candidates.iter().any(|candidate| candidate.job == job),
+            _ => false,
+        })
+    }
+
+    fn launch(
+        &mut self,
+        job: JobId,
+        demand: Demand,
+        reason: Staleness,
+        job_tokens: f64,
+    ) -> Result<Step, Pending> {
+        let rules = self.engine.rules.clone();
+        let rule = &rules.rules[self.engine.rule_index(job)];
+        let stems = job_stems(self.engine.graph.jobs.name(job));
+        let targets = JobTargets::new(rule, &stems);
+        if let Some((target, name)) = targets.named().find(|(_, name)| !path::is_canonical(name)) {
+            let cause = format!("{} is {name:?}, which is no plain name in the repository", target.key);
+            self.fail(job, JobFault::Refused(rule.fault("targets", &cause)));
+            return Ok(Step::Concluded);
+        }
+        let claims = self.claims(job, rule, &targets);
+        if let Some(run) =
+            self.engine.runs.values_mut().find(|run| run.preparation.claims.conflict_with(&claims))
+        {
+            run.blocked.push((self.build.client.id, job));
+            return Ok(Step::Parked(Phase::Blocked));
+        }
+        let Some(mut preparation) = self.prepare(job, claims)? else { return Ok(Step::Concluded) };
+
+        let options = &self.build.options;
+        let (grant, slot) = (self.engine.pool.take(demand, options.max_jobs), self.engine.runners.reserve());
+        self.engine.sequence += 1;
+        let facts = RunFacts {
+            sequence: self.engine.sequence,
+            slot,
+            reason,
+            granted: grant.amounts.clone(),
+            job_tokens: job_tokens as f32,
+            kept_tmp: rule.recipe.keep_tmp || options.keep_tmp,
+            ..self.engine.graph.jobs[job].record.run.clone()
+        };
+        let is_live = options.live_output && self.makes_asked_target(job);
+        let instance = Instance { rule, stems: &stems, targets, deps: self.engine.dep_names(job) };
+        let clear = std::mem::take(&mut preparation.clear);
+        let spec = JobSpec { clear, live_output: is_live, ..self.engine.job_spec(job, &instance, &facts) };
+        let began = Instant::now();
+        let record = self.engine.graph.jobs.edit(job);
+        record.run = facts;
+        let mut run = Run {
+            slot: Some(slot),
+            grant,
+            builds: Vec::new(),
+            blocked: Vec::new(),
+            previous_state: std::mem::replace(&mut record.state, State::Started),
+            started_at: self.engine.disk.next_tick(),
+            announce_at: Duration::try_from_secs_f64(rule.recipe.start_delay)
+                .ok()
+                .and_then(|delay| began.checked_add(delay)),
+            began,
+            source_ok: options.source_ok,
+            is_killed: false,
+            preparation,
+            static_deps: self.engine.static_dep_states(job),
+            question: None,
+            answers: FxHashMap::default(),
+            digest: None,
+        };
+        let attempts = self.build.attempts.entry(job).or_default();
+        attempts.streak = (reason, if attempts.streak.0 == reason { attempts.streak.1 + 1 } else { 1 });
+        run.attach(self.build);
+        self.engine.graph.invalidate_job(job);
+        for other in self.engine.builds.values_mut() {
+            if let Some(visit) = other
+                .visits
+                .get_mut(&Node::Job(job))
+                .filter(|visit| matches!(visit.phase, Phase::Queued { .. }))
+            {
+                visit.phase = Phase::Running;
+                run.attach(other);
+            }
+            other.concluded.remove(job);
+        }
+        self.engine.runs.insert(job, run);
+        self.engine.slot_jobs.insert(slot, job);
+        self.engine.unsent.push((job, slot, ToRunner::Run(Box::new(spec))));
+        Ok(Step::Parked(Phase::Running))
+    }
+}
+
+pub fn run_values(rule: &Rule, facts: &RunFacts) -> RunValues {
+    // The default share of memory comes after the rule's own resources.
+    let names = rule.recipe.resources.iter().map(|(name, _)| name.as_str()).chain(["mem"]);
+    RunValues {
+        resources: names.map(str::to_owned).zip(facts.granted.iter().copied()).collect(),
+        job_tokens: facts.job_tokens.to_string().parse().unwrap_or_default(),
+        sequence: facts.sequence,
+        slot: facts.slot,
+    }
+}
+
+impl Engine {
+    fn admin_path(&self, directory: &str, name: String) -> BString {
+        let directory = path::as_path(&self.installation.root).join(path::as_path(&to_bytes(directory)));
+        path::normalize(path::as_bytes(&directory.join(name)))
+    }
+
+    pub(super) fn output_prefix(&self, job: JobId) -> BString {
+        self.admin_path(
+            &self.config().local_admin_dir,
+            format!("jobs/{}/{}", job.index() / 1000, job.index()),
+        )
+    }
+
+    pub(super) fn tmp_directory(&self, job: JobId, facts: &RunFacts) -> BString {
+        let name =
+            if facts.kept_tmp { format!("kept_tmp/{}", job.index()) } else { format!("tmp/{}", facts.slot) };
+        self.admin_path(&self.config().remote_admin_dir, name)
+    }
+
+    fn job_spec(&self, job: JobId, instance: &Instance, facts: &RunFacts) -> JobSpec {
+        let Instance { rule, targets, .. } = instance;
+        let (command, environment) = instance.command(run_values(rule, facts), &self.installation);
+        let named = |wanted| {
+            targets
+                .named()
+                .filter(move |(target, _)| target.flags.contains(wanted))
+                .map(|(_, name)| name.clone())
+        };
+        let is_unhashed =
+            |flags: TargetFlags| flags.contains(TargetFlags::WRITE) && !flags.contains(TargetFlags::CRC);
+        JobSpec {
+            root: self.installation.root.clone(),
+            command,
+            environment,
+            tracing: rule.tracing,
+            directories: targets.directories(),
+            expected: named(TargetFlags::MATCH).collect(),
+            hash_only: rule
+                .targets
+                .iter()
+                .any(|target| is_unhashed(target.flags))
+                .then(|| named(TargetFlags::CRC).collect()),
+            tmp: self.tmp_directory(job, facts),
+            tmp_variables: instance.tmp_variables(),
+            keep_tmp: facts.kept_tmp,
+            output_prefix: self.output_prefix(job),
+            timeout: Duration::try_from_secs_f64(rule.recipe.timeout)
+                .ok()
+                .filter(|timeout| !timeout.is_zero()),
+            kill_signals: rule.recipe.kill_sigs.clone(),
+            ..JobSpec::default()
+        }
+    }
+
+    fn static_dep_states(&self, job: JobId) -> Vec<(Seen, Checksum)> {
+        let deps = self.graph.jobs[job].plan.iter().flat_map(|plan| &plan.deps);
+        let state = |record: &FileRecord| match record.content {
+            Checksum::ABSENT if record.marks.contains(FileMarks::DIRECTORY) => {
+                (Seen::Directory, record.content)
+            }
+            Checksum::ABSENT => (Seen::Absent, record.content),
+            content => (Seen::File(record.stamp), content),
+        };
+        deps.map(|dep| state(&self.graph.files[dep.file].record)).collect()
+    }
+
+    /// Call it once the store holds that these jobs are starting.
+    pub(super) fn send_jobs(&mut self) {
+        for (job, slot, message) in std::mem::take(&mut self.unsent) {
+            if let Err(error) = self.runners.run(slot, &message) {
+                self.lose_run(job, Keyword::Failed, Line::new(error.to_string()));
+            }
+        }
+    }
+
+    pub(super) fn announce_starts(&mut self, now: Instant) {
+        let due = self
+            .runs
+            .iter_mut()
+            .filter_map(|(&job, run)| run.announce_at.take_if(|at| *at <= now).map(|_| job));
+        for job in due.collect::<Vec<_>>() {
+            for build in self.runs[&job].builds.iter().filter_map(|id| self.builds.get(id)) {
+                build.say(Keyword::Start, self.job_name(job), Vec::new());
+            }
+        }
+    }
+}

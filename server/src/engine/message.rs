@@ -1,0 +1,52 @@
+//! All that can wake the engine, and the clients that it answers.
+
+use lmake_proto::daemon::Hello;
+use lmake_proto::event::Line;
+use lmake_proto::job::FromRunner;
+use lmake_proto::request::{Exit, Reply, Request};
+use nix::unistd::Pid;
+use tokio::sync::mpsc;
+
+use super::disk::Sight;
+use crate::channel::Outbox;
+use crate::graph::FileId;
+use crate::runners::Slot;
+
+pub type ClientId = u64;
+
+pub struct Client {
+    pub id: ClientId,
+    pub outbox: Outbox,
+}
+
+impl Client {
+    pub fn send(&self, reply: &Reply) {
+        self.outbox.send(reply);
+    }
+
+    pub fn refuse(&self, lines: Vec<Line>, exit: Exit) {
+        self.send(&Reply::Error(lines));
+        self.send(&Reply::Exit(exit));
+    }
+}
+
+pub enum Message {
+    /// The request is missing if this build of lmake cannot read it.
+    Connected(ClientId, tokio::net::unix::OwnedWriteHalf, Hello, Option<Box<Request>>),
+    /// The client was interrupted, or is gone.
+    HungUp(ClientId),
+    FromRunner(Slot, FromRunner),
+    RunnerLost(Slot, Pid),
+    Hashed(FileId, Sight),
+    Evaluated,
+}
+
+#[derive(Clone)]
+pub struct Post(pub mpsc::UnboundedSender<Message>);
+
+impl Post {
+    pub fn send(&self, message: Message) {
+        // It fails only while the server exits.
+        let _ = self.0.send(message);
+    }
+}

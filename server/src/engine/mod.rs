@@ -1,0 +1,246 @@
+//! Owns the graph, and serves requests on it. It never waits: whatever takes time sends a `Message`.
+
+mod build;
+mod commands;
+mod cycle;
+mod digest;
+mod disk;
+mod drive;
+mod examine;
+mod explain;
+mod finish;
+mod launch;
+mod message;
+mod names;
+mod prepare;
+mod query;
+mod select;
+mod show;
+mod summary;
+mod walk;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use lmake_proto::checksum::Checksum;
+use lmake_proto::job::ToRunner;
+use lmake_proto::path::as_path;
+use lmake_proto::request::Action;
+use lmake_proto::{Environment, Name};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::frozen::Frozen;
+use crate::graph::{FileId, FileMarks, FileState, Graph, IdSet, JobId, Tick};
+use crate::makefile::Installation;
+use crate::makefile::description::{Config, Description};
+use crate::makefile::evaluator::Evaluator;
+use crate::rules::RuleSet;
+use crate::runners::{Runners, Slot};
+use crate::scheduler::Pool;
+use crate::store::{Opened, Store};
+use crate::text::to_bytes;
+use build::Build;
+use disk::Disk;
+use launch::Run;
+pub use message::{Client, ClientId, Message, Post};
+
+/// For a job of a rule that has never run.
+const FIRST_ESTIMATE: f32 = 1.0;
+
+/// Chains of jobs may be far deeper than a thread's stack.
+fn with_stack<T>(work: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(256 << 10, 8 << 20, work)
+}
+
+pub struct Engine {
+    installation: Rc<Installation>,
+    post: Post,
+    description: Rc<Description>,
+    rules: Rc<RuleSet>,
+    evaluator: Evaluator,
+    /// By rule: a moving average of its jobs' durations, in seconds.
+    durations: Vec<Option<f32>>,
+
+    graph: Graph,
+    store: Store,
+    disk: Disk,
+    frozen: Frozen,
+    sources_changed_at: Tick,
+
+    /// The build that is being walked is out of this map.
+    builds: BTreeMap<ClientId, Box<Build>>,
+    /// Other requests, that wait for Python.
+    put_off: Vec<(Client, Action)>,
+
+    pool: Pool,
+    runners: Runners,
+    runs: FxHashMap<JobId, Run>,
+    slot_jobs: FxHashMap<Slot, JobId>,
+    /// Jobs that go to their runner once the store holds that they are starting.
+    unsent: Vec<(JobId, Slot, ToRunner)>,
+    sequence: u64,
+    last_heartbeat: Instant,
+    /// Those that the user has had.
+    warnings: FxHashSet<String>,
+}
+
+impl Engine {
+    /// With it comes a line for the user, if the store was damaged.
+    pub fn open(
+        installation: Rc<Installation>,
+        description: Rc<Description>,
+        environment: &Environment,
+        post: Post,
+    ) -> Result<(Self, Option<String>), String> {
+        let frozen = Frozen::load()?;
+        let directory = as_path(&to_bytes(&description.config.local_admin_dir)).join("db");
+        let Opened { store, mut graph, notice } =
+            Store::open(&directory).map_err(|error| error.to_string())?;
+        let mut engine = Self {
+            evaluator: Evaluator::new(installation.clone(), &description, environment.clone(), post.clone()),
+            runners: Runners::new(installation.runner(), post.clone()),
+            disk: Disk::new(description.config.watch, post.clone(), &mut graph),
+            sequence: graph.jobs.ids().map(|job| graph.jobs[job].record.run.sequence).max().unwrap_or(0),
+            installation,
+            post,
+            description,
+            rules: Rc::default(),
+            durations: Vec::new(),
+            graph,
+            store,
+            frozen,
+            sources_changed_at: 0,
+            builds: BTreeMap::new(),
+            put_off: Vec::new(),
+            pool: Pool::default(),
+            runs: FxHashMap::default(),
+            slot_jobs: FxHashMap::default(),
+            unsent: Vec::new(),
+            last_heartbeat: Instant::now(),
+            warnings: FxHashSet::default(),
+        };
+        engine.adopt_rules();
+        Ok((engine, notice))
+    }
+
+    pub fn close(mut self) -> io::Result<()> {
+        let closed = self.store.close(&mut self.graph);
+        // Freeing a million nodes one by one would only delay the exit.
+        std::mem::forget(self.graph);
+        closed
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.description.config
+    }
+
+    pub fn is_busy(&self) -> bool {
+        !self.builds.is_empty() || !self.runs.is_empty() || !self.put_off.is_empty()
+    }
+
+    pub fn has_rules(&mut self, description: &Rc<Description>, environment: &Environment) -> bool {
+        (Rc::ptr_eq(&self.description, description) || self.description == *description)
+            && self.evaluator.is_current(environment)
+    }
+
+    /// It must not be busy.
+    pub fn set_rules(&mut self, description: Rc<Description>, environment: &Environment) {
+        if description.config.watch != self.config().watch {
+            self.disk = Disk::new(description.config.watch, self.post.clone(), &mut self.graph);
+            self.sources_changed_at = 0;
+            self.graph.jobs.ids().for_each(|job| self.graph.jobs[job].ended_at = 0);
+        }
+        self.evaluator =
+            Evaluator::new(self.installation.clone(), &description, environment.clone(), self.post.clone());
+        self.description = description;
+        self.mark_frozen(false);
+        self.graph.forget_resolutions();
+        self.graph.jobs.ids().for_each(|job| self.graph.jobs[job].plan = None);
+        self.adopt_rules();
+    }
+
+    fn adopt_rules(&mut self) {
+        let mut rules = RuleSet::new(&self.description, &self.installation);
+        rules.assign_keys(&mut self.graph.globals.rule_keys);
+        self.durations = vec![None; rules.rules.len()];
+        self.rules = Rc::new(rules);
+        for job in self.graph.jobs.ids() {
+            if let Some(seconds) = self.graph.jobs[job].record.good_duration
+                && let Some(rule) = self.rules.index_of_job(self.graph.jobs.name(job))
+            {
+                self.average_in(rule, seconds);
+            }
+        }
+        self.pool = Pool::new(&self.config().local);
+        self.mark_frozen(true);
+    }
+
+    pub fn sources_digest(&self) -> u64 {
+        self.graph.globals.sources_digest
+    }
+
+    pub fn set_sources(&mut self, names: &[Name], digest: u64) {
+        let files = &mut self.graph.files;
+        let mut listed = IdSet::default();
+        for name in names {
+            listed.insert(files.intern(name));
+        }
+        for file in files.ids() {
+            if files[file].is_source() != listed.contains(file) {
+                let record = files.edit(file);
+                record.marks = (record.marks ^ FileMarks::SOURCE) - FileMarks::ANNOUNCED;
+                // It is the user's now, and stays so if it leaves the list again.
+                record.made = None;
+            }
+        }
+        self.graph.globals.sources_digest = digest;
+        self.sources_changed_at = self.disk.next_tick();
+        self.disk.index_sources(&mut self.graph);
+        self.graph.forget_resolutions();
+    }
+
+    fn average_in(&mut self, rule: usize, seconds: f32) {
+        self.durations[rule] =
+            Some(self.durations[rule].map_or(seconds, |average| average + (seconds - average) / 8.0));
+    }
+
+    fn learn_duration(&mut self, job: JobId, duration: Duration) {
+        self.graph.jobs.edit(job).good_duration = Some(duration.as_secs_f32());
+        self.average_in(self.rule_index(job), duration.as_secs_f32());
+    }
+
+    fn estimate(&self, job: JobId) -> Duration {
+        let seconds = self.graph.jobs[job].record.good_duration.or(self.durations[self.rule_index(job)]);
+        Duration::try_from_secs_f32(seconds.unwrap_or(FIRST_ESTIMATE)).unwrap_or_default()
+    }
+
+    fn observe(&mut self, file: FileId) -> Option<Checksum> {
+        self.disk.observe(&mut self.graph, file)
+    }
+
+    /// These files may have changed: they will be looked at again, and nothing above them is clean.
+    fn suspect(&mut self, mut files: Vec<FileId>) {
+        files.retain(|&file| {
+            let state = &mut self.graph.files[file].state;
+            let was_checked = state.contains(FileState::CHECKED);
+            state.remove(FileState::CHECKED);
+            was_checked
+        });
+        for &file in files.iter().filter(|&&file| self.graph.files[file].is_protected()) {
+            // A build that stopped at a clean job has used all the sources below it.
+            for build in self.builds.values_mut() {
+                if *build.first_use(file) == 0 && self.graph.is_read_by(file, &build.concluded) {
+                    build.use_source(file, self.disk.tick);
+                }
+            }
+        }
+        self.graph.invalidate(files);
+    }
+
+    pub fn catch_up(&mut self) {
+        let files = self.disk.events(&mut self.graph);
+        self.suspect(files);
+    }
+}

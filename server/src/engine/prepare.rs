@@ -1,0 +1,238 @@
+//! Decides what becomes of the files that stand where a job's targets go.
+
+use lmake_proto::Name;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::event::{JobName, Keyword, Line};
+use lmake_proto::flags::TargetFlags;
+use lmake_proto::job::Clear;
+use rustc_hash::FxHashMap;
+
+use super::build::JobFault;
+use super::walk::{Pending, Walk};
+use crate::graph::{FileId, FileMarks, FileRecord, JobId, State, Target};
+use crate::rules::{JobTargets, Rule};
+
+/// How a job comes to have a say over a file.
+#[derive(Clone, Copy, PartialEq)]
+enum Claim {
+    /// The rule names it, or it was asked for and matches a star target.
+    Named,
+    /// The last run left it, and the rule still allows that.
+    Inherited,
+    /// The last run left it, by a rule that has changed or against the rule.
+    Leftover,
+}
+
+#[derive(Debug, PartialEq)]
+enum Fate {
+    Leave,
+    /// It stays, and remains a target if the job does not touch it.
+    Keep,
+    Remove,
+    Quarantine,
+    /// It was edited by hand, so the job does not run.
+    Manual,
+}
+
+struct Circumstances {
+    job: JobId,
+    claim: Claim,
+    flags: TargetFlags,
+    manual_ok: bool,
+    /// The job's last run was lost, so nobody knows what it wrote.
+    crashed: bool,
+}
+
+/// For a file that exists and is not a source.
+fn fate(file: &FileRecord, Circumstances { job, claim, flags, manual_ok, crashed }: Circumstances) -> Fate {
+    let made = file.made.filter(|&(_, content)| content != Checksum::ABSENT);
+    let is_as_made = made.is_some_and(|(_, content)| content == file.content);
+    let is_ours = made.is_some_and(|(maker, _)| maker == job);
+    let is_incremental = flags.contains(TargetFlags::INCREMENTAL);
+    if claim == Claim::Leftover {
+        return if is_as_made && is_ours { Fate::Remove } else { Fate::Leave };
+    }
+    if is_incremental && !flags.contains(TargetFlags::MATCH) {
+        return if is_ours { Fate::Keep } else { Fate::Leave };
+    }
+    let may_go =
+        is_as_made || (made.is_some() && (manual_ok || flags.contains(TargetFlags::MANUAL_OK)) && !crashed);
+    match () {
+        () if may_go && is_incremental => Fate::Keep,
+        () if may_go => Fate::Remove,
+        () if made.is_none() || crashed || file.marks.contains(FileMarks::DOUBTED) => Fate::Quarantine,
+        () => Fate::Manual,
+    }
+}
+
+#[derive(Default)]
+pub struct Preparation {
+    pub clear: Vec<Clear>,
+    pub kept: Vec<Target>,
+    /// What the job's targets held, for those that existed.
+    pub before: FxHashMap<FileId, Checksum>,
+    pub claims: Claims,
+    pub notes: Vec<Line>,
+}
+
+/// The files that a job will write, as far as is known.
+#[derive(Default)]
+pub struct Claims(FxHashMap<FileId, (Claim, TargetFlags)>);
+
+impl Claims {
+    /// Two jobs may share only a file that both update and neither offers, such as a cache.
+    pub fn conflict_with(&self, other: &Self) -> bool {
+        let is_exclusive = |flags: TargetFlags| {
+            flags.contains(TargetFlags::MATCH) || !flags.contains(TargetFlags::INCREMENTAL)
+        };
+        let (few, many) = if self.0.len() < other.0.len() { (self, other) } else { (other, self) };
+        (few.0.iter())
+            .any(|(file, one)| many.0.get(file).is_some_and(|two| is_exclusive(one.1) || is_exclusive(two.1)))
+    }
+}
+
+impl Walk<'_> {
+    pub(super) fn claims(&mut self, job: JobId, rule: &Rule, targets: &JobTargets) -> Claims {
+        let graph = &mut self.engine.graph;
+        let mut claims = FxHashMap::default();
+        for (target, name) in targets.named() {
+            claims.entry(graph.files.intern(name)).or_insert((Claim::Named, target.flags));
+        }
+        let node = &graph.jobs[job];
+        let declared = |file| targets.find(graph.files.name(file)).map(|target| target.flags);
+        for old in &node.record.targets {
+            claims.entry(old.file).or_insert_with(|| {
+                let flags = if node.record.command == rule.command_digest {
+                    Some(old.flags)
+                } else {
+                    declared(old.file)
+                };
+                let flags = flags.filter(|flags| flags.contains(TargetFlags::WRITE));
+                flags.map_or((Claim::Leftover, old.flags), |flags| (Claim::Inherited, flags))
+            });
+        }
+        // What another job made is left to it: this one may not make it at all.
+        for &file in &node.offered {
+            if !claims.contains_key(&file)
+                && graph.files[file].record.made.is_none_or(|(maker, _)| maker == job)
+                && let Some(flags) = declared(file)
+            {
+                claims.insert(file, (Claim::Named, flags));
+            }
+        }
+        claims.retain(|_, (claim, flags)| *claim == Claim::Leftover || flags.contains(TargetFlags::WRITE));
+        Claims(claims)
+    }
+
+    /// `None` if the job must not run, which has then been reported.
+    pub(super) fn prepare(&mut self, job: JobId, claims: Claims) -> Result<Option<Preparation>, Pending> {
+        let observed: Vec<_> = claims.0.keys().map(|&file| self.observe(file)).collect();
+        observed.into_iter().try_for_each(|content| content.map(drop))?;
+
+        let graph = &self.engine.graph;
+        let state = &graph.jobs[job].record.state;
+        let mut preparation = Preparation::default();
+        let (mut sources, mut edited) = (Vec::new(), Vec::new());
+        for (&file, &(claim, flags)) in &claims.0 {
+            let (name, node) = (graph.files.name(file), &graph.files[file]);
+            let mut clear = |disposable| preparation.clear.push(Clear { name: name.into(), disposable });
+            if node.is_protected() {
+                let is_allowed = self.build.options.source_ok || flags.contains(TargetFlags::SOURCE_OK);
+                let is_expected =
+                    claim == Claim::Named || (claim == Claim::Inherited && *state != State::Forgotten);
+                sources.extend((is_expected && !is_allowed).then(|| Name::from(name)));
+            } else if node.record.marks.contains(FileMarks::DIRECTORY) {
+                let needs_place = flags.contains(TargetFlags::MATCH)
+                    && !flags.intersects(TargetFlags::PHONY | TargetFlags::STAR);
+                if claim == Claim::Named && needs_place && !self.engine.disk.holds_sources(name) {
+                    clear(None);
+                }
+            } else if node.record.content != Checksum::ABSENT {
+                let (manual_ok, crashed) = (self.build.options.manual_ok, *state == State::Started);
+                match fate(&node.record, Circumstances { job, claim, flags, manual_ok, crashed }) {
+                    Fate::Leave => continue,
+                    Fate::Keep => preparation.kept.push(Target { file, content: node.record.content, flags }),
+                    Fate::Remove => clear(Some(node.record.stamp)),
+                    Fate::Quarantine => clear(None),
+                    Fate::Manual => edited.push(Name::from(name)),
+                }
+                preparation.before.insert(file, node.record.content);
+                if let Some((maker, _)) = node.record.made.filter(|&(maker, _)| maker != job)
+                    && flags.contains(TargetFlags::WARNING)
+                    && !flags.contains(TargetFlags::INCREMENTAL)
+                {
+                    let maker = self.engine.job_name(maker);
+                    let note = Line::new("warning: unlinked ")
+                        .file(name)
+                        .text(format!(", which was made by {} ", maker.rule));
+                    preparation.notes.push(note.file(&maker.name));
+                }
+            }
+        }
+        Ok((!self.refuse(job, sources, edited)).then_some(Preparation { claims, ..preparation }))
+    }
+
+    /// Whether the job is refused.
+    fn refuse(&mut self, job: JobId, sources: Vec<Name>, edited: Vec<Name>) -> bool {
+        if let Some(source) = sources.first() {
+            let cause = Line::new("unexpected write to ")
+                .file(source)
+                .text(": this target is a source, or is frozen");
+            let hint = Line::new("consider : lmake --source-ok, the flag SourceOk, or git rm --cached ")
+                .argument(source);
+            self.fail(job, JobFault::Refused(vec![cause, hint]));
+            return true;
+        }
+        let mut causes = Vec::new();
+        for name in &edited {
+            let hint = Line::new("consider : lmake --manual-ok, or rm ").argument(name);
+            let label = JobName { rule: self.engine.rule(job).name.clone(), name: name.clone() };
+            self.build.say(
+                Keyword::Manual,
+                label,
+                vec![Line::new("it was edited by hand, and is left alone"), hint.clone()],
+            );
+            if causes.is_empty() {
+                causes = vec![Line::new("manual edit of ").file(name), hint];
+            }
+        }
+        if !edited.is_empty() {
+            self.build.count(Keyword::Manual);
+            self.build.fail(job, JobFault::Refused(causes), true);
+        }
+        !edited.is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::graph::Id;
+
+    fn fate_of(made: Option<u64>, claim: Claim, flags: TargetFlags, manual_ok: bool, crashed: bool) -> Fate {
+        let job = JobId::from_index(0);
+        let file = FileRecord {
+            content: Checksum(7),
+            made: made.map(|made| (job, Checksum(made))),
+            ..Default::default()
+        };
+        fate(&file, Circumstances { job, claim, flags: flags | TargetFlags::MATCH, manual_ok, crashed })
+    }
+
+    #[test]
+    fn only_what_a_job_made_is_removed_unasked() {
+        let plain = TargetFlags::empty();
+        assert_eq!(fate_of(Some(7), Claim::Named, plain, false, false), Fate::Remove);
+        assert_eq!(fate_of(Some(8), Claim::Named, plain, false, false), Fate::Manual);
+        assert_eq!(fate_of(Some(8), Claim::Named, plain, true, false), Fate::Remove);
+        assert_eq!(fate_of(None, Claim::Named, plain, true, false), Fate::Quarantine);
+        assert_eq!(fate_of(Some(8), Claim::Leftover, plain, true, false), Fate::Leave);
+    }
+
+    #[test]
+    fn half_written_target_passes_neither_for_built_nor_for_edited() {
+        for flags in [TargetFlags::empty(), TargetFlags::INCREMENTAL | TargetFlags::MANUAL_OK] {
+            assert_eq!(fate_of(Some(8), Claim::Named, flags, false, true), Fate::Quarantine);
+        }
+    }
+}

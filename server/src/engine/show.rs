@@ -1,0 +1,252 @@
+//! Answers `lshow` from the records. It runs no job.
+
+use std::time::Duration;
+
+use lmake_proto::checksum::Checksum;
+use lmake_proto::event::Line;
+use lmake_proto::flags::TargetFlags;
+use lmake_proto::path::{self, as_bytes, as_path};
+use lmake_proto::report::{Answer, CommandReport, DepKind, DepReport, Question, Report, TargetReport};
+
+use super::Engine;
+use super::disk::{listed_directory, listing_name};
+use super::launch::run_values;
+use super::walk::SOURCE_DIRECTORY;
+use crate::graph::{Dep, DepMarks, FileId, JobId, Maker, Resolution, State};
+use crate::rules::JobTargets;
+
+fn seconds(duration: Duration) -> Line {
+    Line::new(format!("{:.3}s", duration.as_secs_f64()))
+}
+
+impl Engine {
+    /// The job that makes a resolved file or, failing that, the one that last wrote it.
+    pub(super) fn job_of(&self, file: FileId) -> Option<JobId> {
+        let node = &self.graph.files[file];
+        let official = match &node.resolution {
+            Resolution::Source => return None,
+            Resolution::Job(job) => Some(*job),
+            Resolution::Open(options) => {
+                let candidates = || {
+                    options
+                        .candidates
+                        .iter()
+                        .map(|candidate| (candidate, &self.graph.jobs[candidate.job].record))
+                };
+                match options.chosen {
+                    Some(Maker::Job(job)) => Some(job),
+                    _ => (candidates().find(|(candidate, record)| {
+                        record.target(file).is_some() || (candidate.promised && !candidate.conditional)
+                    }))
+                    .or_else(|| candidates().next())
+                    .map(|(candidate, _)| candidate.job),
+                }
+            }
+            _ => None,
+        };
+        official.or(node.record.made.map(|(job, _)| job))
+    }
+
+    fn readers(&self, file: FileId) -> Answer {
+        let listing = self.graph.files.find(&listing_name(self.graph.files.name(file)));
+        let jobs = &self.graph.jobs;
+        let reads = |job: &JobId| {
+            jobs[*job].record.deps.iter().any(|dep| dep.file == file || Some(dep.file) == listing)
+        };
+        let current = jobs.ids().filter(reads).filter(|&job| self.rules.of_job(jobs.name(job)).is_some());
+        Answer::Readers(current.map(|job| self.job_name(job)).collect())
+    }
+
+    fn dep_report(&self, dep: &Dep, key: Option<String>, level: u32) -> DepReport {
+        let name = self.graph.files.name(dep.file);
+        let kind = match dep.content {
+            _ if listed_directory(name).is_some() => DepKind::Listing,
+            Checksum::ABSENT | SOURCE_DIRECTORY => DepKind::Absent,
+            _ if path::is_absolute(name) => DepKind::Outside,
+            _ => DepKind::File,
+        };
+        let name = listed_directory(name).unwrap_or(name).into();
+        DepReport {
+            name,
+            key,
+            kind,
+            flags: dep.flags,
+            parallel: dep.marks.contains(DepMarks::PARALLEL),
+            level,
+        }
+    }
+
+    fn dep_reports(&self, job: JobId) -> Answer {
+        let node = &self.graph.jobs[job];
+        let (recorded, hidden) =
+            node.record.deps.split_at((node.record.static_count as usize).min(node.record.deps.len()));
+        let mut reports = Vec::new();
+        for (rank, dep) in node.plan.iter().flat_map(|plan| &plan.deps).enumerate() {
+            let rule = self.rule(job);
+            let content = recorded
+                .get(rank)
+                .filter(|old| old.file == dep.file)
+                .map_or(Checksum::UNKNOWN, |old| old.content);
+            let marks = if rank == 0 { DepMarks::empty() } else { DepMarks::PARALLEL };
+            let key = rule.recipe.deps[dep.index as usize].key.clone();
+            reports.push(self.dep_report(
+                &Dep { file: dep.file, content, flags: rule.dep_flags(dep.index), marks },
+                Some(key),
+                0,
+            ));
+        }
+        let mut level = 0;
+        for dep in recorded.iter().filter(|_| node.plan.is_none()).chain(hidden) {
+            level += u32::from(dep.marks.contains(DepMarks::BARRIER));
+            reports.push(self.dep_report(dep, None, level));
+        }
+        Answer::Deps(reports)
+    }
+
+    fn target_reports(&self, job: JobId) -> Answer {
+        let rule = self.rules.of_job(self.graph.jobs.name(job));
+        let declared = rule.as_ref().map(|(rule, stems)| JobTargets::new(rule, stems));
+        let recorded = self.graph.jobs[job]
+            .record
+            .targets
+            .iter()
+            .map(|target| (self.graph.files.name(target.file), target.flags));
+        let named = declared
+            .iter()
+            .flat_map(JobTargets::named)
+            .filter(|(target, _)| !target.flags.contains(TargetFlags::STAR));
+        let mut targets: Vec<_> =
+            recorded.chain(named.map(|(target, name)| (name.as_slice(), target.flags))).collect();
+        targets.retain(|(_, flags)| flags.contains(TargetFlags::WRITE));
+        targets.sort_by_key(|&(name, _)| name);
+        targets.dedup_by_key(|&mut (name, _)| name);
+        let report = |(name, flags): (&[u8], _)| TargetReport {
+            name: name.into(),
+            key: declared.as_ref().and_then(|declared| declared.find(name)).map(|target| target.key.clone()),
+            flags,
+            exists: as_path(name).symlink_metadata().is_ok(),
+        };
+        Answer::Targets(targets.into_iter().map(report).collect())
+    }
+
+    fn info(&self, job: JobId) -> Answer {
+        let node = &self.graph.jobs[job];
+        let facts = &node.record.run;
+        let rule = self.rules.of_job(self.graph.jobs.name(job)).map(|(rule, _)| rule);
+        let status = match &node.record.state {
+            _ if node.frozen => "frozen",
+            _ if self.runs.contains_key(&job) => "running",
+            State::NeverRan => "never ran",
+            State::Started | State::Killed => "interrupted",
+            State::Forgotten => "forgotten",
+            State::Void => "to run again",
+            State::Succeeded => "ok",
+            State::Failed(_) => "failed",
+        };
+        let mut rows: Vec<_> =
+            rule.iter().map(|rule| ("rule", Line::new(format!("{} ({})", rule.name, rule.origin)))).collect();
+        rows.push(("status", Line::new(status)));
+        if let State::Failed(failure) = &node.record.state {
+            rows.extend(failure.causes.iter().map(|cause| ("cause", cause.clone())));
+        }
+        if node.record.state != State::NeverRan {
+            let host = nix::unistd::gethostname().unwrap_or_default();
+            let resources = rule.map(|rule| run_values(rule, facts).resources).unwrap_or_default();
+            let resources: Vec<_> =
+                resources.iter().map(|(name, amount)| format!("{name}={amount}")).collect();
+            let started = jiff::Timestamp::from_nanosecond(facts.started.0.into()).unwrap_or_default();
+            rows.extend([
+                ("reason", self.describe_staleness(facts.reason)),
+                (
+                    "started",
+                    Line::new(
+                        started.to_zoned(jiff::tz::TimeZone::system()).strftime("%F %T %Z").to_string(),
+                    ),
+                ),
+                ("exec time", seconds(facts.duration)),
+                ("cpu time", seconds(facts.cpu_time)),
+                ("peak memory", Line::new(format!("{:.1} MB", facts.peak_memory as f64 / 1e6))),
+                ("host", Line::new(host.to_string_lossy())),
+                ("resources", Line::new(resources.join(" "))),
+                ("autodep", Line::new(facts.method.as_str())),
+                ("sequence id", Line::new(facts.sequence.to_string())),
+            ]);
+            rows.extend(
+                facts.kept_tmp.then(|| ("tmp dir", Line::default().file(&self.tmp_directory(job, facts)))),
+            );
+        }
+        Answer::Info(rows.into_iter().map(|(label, value)| (label.to_owned(), value)).collect())
+    }
+
+    fn command_report(&self, job: JobId) -> Option<Answer> {
+        let node = &self.graph.jobs[job];
+        let (rule, stems) = self.rules.of_job(self.graph.jobs.name(job))?;
+        let mut instance = self.instance(job, rule, &stems);
+        if node.plan.is_none() {
+            let recorded =
+                node.record.deps.iter().take((node.record.static_count as usize).min(rule.recipe.deps.len()));
+            instance.deps = recorded.map(|dep| self.graph.files.name(dep.file)).enumerate().collect();
+        }
+        let (command, environment) = instance.command(run_values(rule, &node.record.run), &self.installation);
+        let is_cleared = |flags: TargetFlags| {
+            flags.contains(TargetFlags::WRITE) && !flags.contains(TargetFlags::INCREMENTAL)
+        };
+        let cleared = node
+            .record
+            .targets
+            .iter()
+            .filter(|target| is_cleared(target.flags) && !self.graph.files[target.file].is_protected());
+        Some(Answer::Command(Box::new(CommandReport {
+            command,
+            environment,
+            tmp_variables: instance.tmp_variables(),
+            directories: instance.targets.directories(),
+            cleared: cleared.map(|target| self.graph.files.name(target.file).into()).collect(),
+        })))
+    }
+
+    fn output(&self, job: JobId, suffix: &str, exists: bool) -> Answer {
+        Answer::Output(
+            exists.then(|| as_bytes(&as_path(&self.output_prefix(job)).with_extension(suffix)).into()),
+        )
+    }
+
+    pub(super) fn no_job(&mut self, file: FileId) -> Vec<Line> {
+        match &self.graph.files[file].resolution {
+            Resolution::Source => vec![
+                Line::default()
+                    .file(self.graph.files.name(file))
+                    .text(" is a source or is frozen: no job makes it"),
+            ],
+            Resolution::Broken(lines) => lines.to_vec(),
+            _ => self.explain_unbuildable(file),
+        }
+    }
+
+    pub(super) fn show(&mut self, question: Question, file: FileId) -> Result<Report, Vec<Line>> {
+        let is_source = matches!(self.graph.files[file].resolution, Resolution::Source);
+        let about_file = |engine: &Self, answer| Ok(Report { job: engine.file_label(file), answer });
+        let job = match (question, self.job_of(file)) {
+            (Question::Readers, _) => return about_file(self, self.readers(file)),
+            (_, Some(job)) => job,
+            (Question::Deps, None) if is_source => return about_file(self, Answer::Deps(Vec::new())),
+            (Question::Info, None) if is_source => {
+                let status = if self.graph.files[file].is_source() { "source" } else { "frozen" };
+                return about_file(self, Answer::Info(vec![("status".into(), Line::new(status))]));
+            }
+            (_, None) => return Err(self.no_job(file)),
+        };
+        let facts = &self.graph.jobs[job].record.run;
+        let answer = match question {
+            Question::Deps | Question::Readers => self.dep_reports(job),
+            Question::Targets => self.target_reports(job),
+            Question::Info => self.info(job),
+            Question::Stderr => self.output(job, "stderr", facts.has_stderr),
+            Question::Stdout => self.output(job, "stdout", facts.has_stdout),
+            Question::Command => (self.command_report(job)).ok_or_else(|| {
+                vec![Line::new("the rule that made ").file(self.graph.files.name(file)).text(" is gone")]
+            })?,
+        };
+        Ok(Report { job: self.job_name(job), answer })
+    }
+}

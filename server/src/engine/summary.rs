@@ -1,0 +1,187 @@
+//! Tells the client how far its build is, and in the end how it went.
+
+use std::io::Read;
+use std::time::Duration;
+
+use bstr::BString;
+use lmake_proto::event::{Keyword, Line, Progress, Span};
+use lmake_proto::job::SHOWN_STDERR_SIZE;
+use lmake_proto::path::as_path;
+use lmake_proto::request::{Exit, Reply};
+use rustc_hash::FxHashSet;
+
+use super::Engine;
+use super::build::{Build, FileFault, JobFault, Node, Phase};
+use super::finish::shown_stderr;
+use crate::graph::{FileId, JobId, State};
+
+/// Of a longer chain of jobs, this many are shown at each end.
+const SHOWN_CHAIN_END: usize = 8;
+
+fn indented(depth: usize, line: Line) -> Line {
+    Line([vec![Span::Text("  ".repeat(depth))], line.0].concat())
+}
+
+impl Engine {
+    pub(super) fn progress(&self, build: &Build) -> Progress {
+        let counts = build.summary.counts.iter();
+        let count = |keywords: &[Keyword]| {
+            counts.clone().filter(|(keyword, _)| keywords.contains(keyword)).map(|(_, count)| count).sum()
+        };
+        let mut progress = Progress {
+            ended: count(&[Keyword::Done, Keyword::Steady, Keyword::WasDone, Keyword::WasSteady]),
+            failed: count(&[Keyword::Failed, Keyword::Timeout, Keyword::WasFailed]),
+            running: build.running,
+            ..Progress::default()
+        };
+        let mut seconds = 0.0;
+        for (node, visit) in &build.visits {
+            let &Node::Job(job) = node else { continue };
+            let record = &self.graph.jobs[job].record;
+            let tokens = match visit.phase {
+                Phase::Queued { job_tokens, .. } => job_tokens,
+                _ if record.state == State::NeverRan => 1.0,
+                _ => record.run.job_tokens.into(),
+            };
+            let spent = self.runs.get(&job).map_or(Duration::ZERO, |run| run.began.elapsed());
+            seconds += self.estimate(job).saturating_sub(spent).as_secs_f64() * tokens
+                / self.rule(job).recipe.n_tokens;
+            progress.waiting += u32::from(visit.phase != Phase::Running);
+        }
+        Progress { remaining: Duration::try_from_secs_f64(seconds).unwrap_or_default(), ..progress }
+    }
+
+    fn file_causes(&mut self, file: FileId, fault: &FileFault) -> Vec<Line> {
+        let name = self.graph.files.name(file);
+        let about = |headline: &str| Line::new(headline).file(name);
+        match fault {
+            FileFault::Job(_) => Vec::new(),
+            FileFault::Unbuildable => self.explain_unbuildable(file),
+            FileFault::Dangling => vec![about("dangling "), indented(1, self.dangling_hint(name))],
+            FileFault::MissingSource => {
+                vec![
+                    about("missing source "),
+                    Line::new("  consider : restore it, or git rm ").argument(name),
+                ]
+            }
+            FileFault::MissingFrozen => {
+                vec![about("missing frozen file "), Line::new("  consider : lfreeze -d ").argument(name)]
+            }
+            FileFault::Overwritten => {
+                vec![about("overwritten during the build: "), Line::new("  consider : run lmake again")]
+            }
+            FileFault::Several(jobs) => {
+                let rules = self
+                    .rule_lines(jobs)
+                    .into_iter()
+                    .chain([Line::new("consider : give one of them a higher prio")]);
+                [about("several rules make ")]
+                    .into_iter()
+                    .chain(rules.map(|line| indented(1, line)))
+                    .collect()
+            }
+            FileFault::Broken(lines) => [about("cannot choose a rule for ")]
+                .into_iter()
+                .chain(lines.iter().map(|line| indented(1, line.clone())))
+                .collect(),
+        }
+    }
+
+    /// From `job` down to the one that is the cause.
+    fn chain(build: &Build, job: JobId) -> Vec<JobId> {
+        let next = |job: &JobId| match build.failed.get(job)?.fault {
+            JobFault::Dep(_, FileFault::Job(cause)) => Some(cause),
+            _ => None,
+        };
+        std::iter::successors(Some(job), next).take(build.failed.len().max(1)).collect()
+    }
+
+    fn describe_chain(&mut self, build: &Build, chain: &[JobId]) -> Vec<Line> {
+        let mut lines = Vec::new();
+        for (rank, &job) in chain.iter().enumerate() {
+            if rank < SHOWN_CHAIN_END || rank + SHOWN_CHAIN_END >= chain.len() {
+                let name = self.job_name(job);
+                lines.push(indented(lines.len(), Line::new(format!("{} ", name.rule)).file(&name.name)));
+            } else if rank == SHOWN_CHAIN_END {
+                lines.push(indented(lines.len(), Line::new("...")));
+            }
+        }
+        let causes = match chain.last().and_then(|job| Some((&build.failed.get(job)?.fault, *job))) {
+            Some((JobFault::Dep(file, fault), _)) => self.file_causes(*file, fault),
+            Some((JobFault::Refused(lines), _)) => lines.clone(),
+            Some((JobFault::Own, job)) => match &self.graph.jobs[job].record.state {
+                State::Failed(failure) => failure.causes.clone(),
+                _ => Vec::new(),
+            },
+            None => Vec::new(),
+        };
+        let depth = lines.len();
+        lines.extend(causes.into_iter().map(|line| indented(depth, line)));
+        lines
+    }
+
+    fn recorded_stderr(&self, job: JobId) -> BString {
+        let mut stderr = BString::default();
+        if self.graph.jobs[job].record.run.has_stderr {
+            let file = std::fs::File::open(as_path(&self.output_prefix(job)).with_extension("stderr"));
+            let _ = file.and_then(|file| file.take(SHOWN_STDERR_SIZE as u64).read_to_end(&mut stderr));
+        }
+        shown_stderr(stderr, self.rule(job))
+    }
+
+    /// Each asked target's chain, then the other jobs that failed, up to `max_error_lines` errors in all.
+    fn describe_failures(&mut self, build: &mut Build) {
+        let limit = match self.config().max_error_lines {
+            0 => usize::MAX,
+            limit => limit as usize,
+        };
+        let (mut lines, mut errors, mut shown) = (Vec::new(), 0, Vec::new());
+        let mut seen = FxHashSet::default();
+        let roots = build
+            .targets
+            .iter()
+            .zip(&build.root_faults)
+            .filter_map(|(&file, fault)| Some((Some(file), fault.clone()?)));
+        let others = build
+            .culprits
+            .iter()
+            .filter(|job| build.failed.contains_key(job))
+            .map(|&job| (None, FileFault::Job(job)));
+        for (root, fault) in roots.chain(others) {
+            let chain = if let FileFault::Job(job) = fault { Self::chain(build, job) } else { Vec::new() };
+            if !chain.last().is_none_or(|&cause| seen.insert(cause)) && root.is_none() {
+                continue;
+            }
+            errors += 1;
+            if errors <= limit {
+                lines.extend(self.describe_chain(build, &chain));
+                lines.extend(root.map(|file| self.file_causes(file, &fault)).unwrap_or_default());
+                shown.extend(chain.last().copied());
+            }
+        }
+        if errors > limit {
+            lines.push(Line::new(format!("... and {} more errors", errors - limit)));
+        }
+        let own = shown
+            .into_iter()
+            .find(|job| build.failed.get(job).is_some_and(|failed| matches!(failed.fault, JobFault::Own)));
+        build.summary.stderr = own.map(|job| self.recorded_stderr(job)).unwrap_or_default();
+        build.summary.failures = lines;
+    }
+
+    pub(super) fn end_build(&mut self, mut build: Build) {
+        let exit = if build.is_aborted {
+            Exit::Failure
+        } else if build.is_interrupted {
+            Exit::Interrupted
+        } else if build.root_faults.iter().any(Option::is_some) {
+            self.describe_failures(&mut build);
+            Exit::Failure
+        } else {
+            Exit::Success
+        };
+        tracing::info!(client = build.client.id, ?exit, elapsed = ?build.began.elapsed(), "build ended");
+        build.client.send(&Reply::Summary(build.summary));
+        build.client.send(&Reply::Exit(exit));
+    }
+}

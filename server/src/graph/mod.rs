@@ -1,0 +1,264 @@
+//! Files and jobs, and which jobs are known to be up to date.
+//!
+//! A job is *clean* once a request has found it, and all below it, up to date. It stays so across
+//! requests, until `invalidate` reaches it from something that changed. A request stops at clean jobs,
+//! so its cost follows the change and not the size of the graph.
+
+mod ids;
+mod records;
+mod table;
+
+use std::rc::Rc;
+
+use bitflags::bitflags;
+use lmake_proto::event::Line;
+use lmake_proto::stamp::Moment;
+use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::SmallVec;
+
+pub use ids::{FileId, Id, IdSet, JobId};
+pub use records::*;
+pub use table::{Node, Table};
+
+/// Orders what happens in this server's life. Zero is before it started.
+pub type Tick = u32;
+
+bitflags! {
+    #[derive(Clone, Copy, Default)]
+    pub struct FileState: u8 {
+        /// The record tells what is on disk now.
+        const CHECKED = 1;
+        const HASHING = 1 << 1;
+        const FROZEN = 1 << 2;
+        /// A directory with sources below it.
+        const HOLDS_SOURCES = 1 << 3;
+    }
+}
+
+/// What the rules alone say of a file.
+#[derive(Default)]
+pub enum Resolution {
+    #[default]
+    Unknown,
+    Source,
+    /// A file outside the repository, or a directory's listing.
+    Given,
+    Unbuildable,
+    Job(JobId),
+    /// It takes running jobs, or a look at the disk, to tell.
+    Open(Box<Options>),
+    /// The rules themselves are at fault.
+    Broken(Rc<Vec<Line>>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Uphill {
+    Clear,
+    /// This directory above the file may turn out to be a target.
+    Maybe(FileId),
+    /// This directory above the file is a source or a target.
+    Sure(FileId),
+}
+
+#[derive(Clone, Copy)]
+pub struct Candidate {
+    pub job: JobId,
+    /// The rank of its rule's priority, from the highest.
+    pub group: u32,
+    /// The file is a static or phony target of it.
+    pub promised: bool,
+    /// Some static dependency may not be buildable.
+    pub conditional: bool,
+}
+
+pub struct Options {
+    pub uphill: Uphill,
+    pub candidates: SmallVec<[Candidate; 1]>,
+    /// The outcome, for as long as it is as good as clean.
+    pub chosen: Option<Maker>,
+}
+
+/// Where a file comes from.
+#[derive(Clone, PartialEq)]
+pub enum Maker {
+    Source,
+    Given,
+    Job(JobId),
+    Nobody,
+    /// A directory above it is a file.
+    Below(FileId),
+    Several(Rc<Vec<JobId>>),
+    /// This job might have made it, but is in error.
+    Failed(JobId),
+    Broken(Rc<Vec<Line>>),
+}
+
+#[derive(Default)]
+pub struct File {
+    pub record: FileRecord,
+    pub resolution: Resolution,
+    /// Jobs that may be clean and depend on it.
+    readers: SmallVec<[JobId; 4]>,
+    pub ctime: Moment,
+    /// When we last found that it had changed.
+    pub changed_at: Tick,
+    pub state: FileState,
+}
+
+impl File {
+    pub fn is_source(&self) -> bool {
+        self.record.marks.contains(FileMarks::SOURCE)
+    }
+
+    /// Jobs may not write it.
+    pub fn is_protected(&self) -> bool {
+        self.is_source() || self.state.contains(FileState::FROZEN)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct StaticDep {
+    pub file: FileId,
+    /// In the rule's `deps`.
+    pub index: u32,
+}
+
+/// A job under the current rules.
+pub struct Plan {
+    pub rule: u32,
+    pub deps: Box<[StaticDep]>,
+}
+
+#[derive(Default)]
+pub struct Job {
+    pub record: JobRecord,
+    pub plan: Option<Plan>,
+    /// Files whose resolution names this job.
+    pub offered: SmallVec<[FileId; 4]>,
+    pub ended_at: Tick,
+    pub frozen: bool,
+    clean: bool,
+    /// It is among the readers of each of its dependencies.
+    linked: bool,
+}
+
+impl Job {
+    pub fn is_clean(&self) -> bool {
+        self.clean
+    }
+}
+
+macro_rules! implement_node {
+    ($node:ident, $record:ident) => {
+        impl Node for $node {
+            type Record = $record;
+
+            fn record(&self) -> &$record {
+                &self.record
+            }
+
+            fn record_mut(&mut self) -> &mut $record {
+                &mut self.record
+            }
+        }
+    };
+}
+
+implement_node!(File, FileRecord);
+implement_node!(Job, JobRecord);
+
+#[derive(Default)]
+pub struct Graph {
+    pub files: Table<FileId, File>,
+    pub jobs: Table<JobId, Job>,
+    pub globals: Globals,
+    /// For a file, those whose maker depends on whether it is buildable, or on what it holds.
+    followers: FxHashMap<FileId, Vec<FileId>>,
+}
+
+impl Graph {
+    pub fn add_follower(&mut self, leader: FileId, follower: FileId) {
+        self.followers.entry(leader).or_default().push(follower);
+    }
+
+    pub fn mark_clean(&mut self, job: JobId) {
+        let node = &mut self.jobs[job];
+        node.clean = true;
+        if !std::mem::replace(&mut node.linked, true) {
+            for dep in &node.record.deps {
+                self.files[dep.file].readers.push(job);
+            }
+        }
+    }
+
+    pub fn set_deps(&mut self, job: JobId, deps: Box<[Dep]>) {
+        let old = std::mem::replace(&mut self.jobs.edit(job).deps, deps);
+        let node = &mut self.jobs[job];
+        if node.linked && !old.iter().map(|dep| dep.file).eq(node.record.deps.iter().map(|dep| dep.file)) {
+            // A header may have 100,000 readers, so only the edges that differ are touched.
+            let files = |deps: &[Dep]| deps.iter().map(|dep| dep.file).collect::<FxHashSet<_>>();
+            let (before, after) = (files(&old), files(&node.record.deps));
+            for &file in before.difference(&after) {
+                self.files[file].readers.retain(|reader| *reader != job);
+            }
+            for &file in after.difference(&before) {
+                self.files[file].readers.push(job);
+            }
+        }
+    }
+
+    pub fn invalidate_job(&mut self, job: JobId) {
+        if std::mem::take(&mut self.jobs[job].clean) {
+            self.invalidate(self.jobs[job].offered.to_vec());
+        }
+    }
+
+    /// Nothing that depends on these files is clean any more.
+    pub fn invalidate(&mut self, mut files: Vec<FileId>) {
+        let mut followed = FxHashSet::default();
+        while let Some(file) = files.pop() {
+            let node = &mut self.files[file];
+            if let Resolution::Open(options) = &mut node.resolution {
+                options.chosen = None;
+            }
+            for &reader in &node.readers {
+                if std::mem::take(&mut self.jobs[reader].clean) {
+                    files.extend(&self.jobs[reader].offered);
+                }
+            }
+            if let Some(followers) = self.followers.get(&file)
+                && followed.insert(file)
+            {
+                files.extend(followers);
+            }
+        }
+    }
+
+    /// Whether some job in `jobs` depends on `file`, however indirectly.
+    pub fn is_read_by(&self, file: FileId, jobs: &IdSet<JobId>) -> bool {
+        let (mut files, mut seen) = (vec![file], IdSet::default());
+        while let Some(file) = files.pop() {
+            for &reader in &self.files[file].readers {
+                if jobs.contains(reader) {
+                    return true;
+                }
+                if seen.insert(reader) {
+                    files.extend(&self.jobs[reader].offered);
+                }
+            }
+        }
+        false
+    }
+
+    /// The sources, the frozen files or the rules have changed.
+    pub fn forget_resolutions(&mut self) {
+        self.followers.clear();
+        for file in self.files.ids() {
+            self.files[file].resolution = Resolution::Unknown;
+        }
+        for job in self.jobs.ids() {
+            self.jobs[job].clean = false;
+            self.jobs[job].offered.clear();
+        }
+    }
+}

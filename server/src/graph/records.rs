@@ -1,0 +1,168 @@
+//! What is stored about files and jobs. A change to any of these types is a new store format.
+
+use std::time::Duration;
+
+use bitflags::bitflags;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::event::Line;
+use lmake_proto::flags::{DepFlags, TargetFlags};
+use lmake_proto::job::Method;
+use lmake_proto::stamp::{Moment, Stamp};
+use serde::{Deserialize, Serialize};
+
+use super::{FileId, JobId};
+
+bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+    pub struct FileMarks: u8 {
+        const SOURCE = 1;
+        /// Any edit would change the stamp.
+        const SETTLED = 1 << 1;
+        const LINK = 1 << 2;
+        const DIRECTORY = 1 << 3;
+        /// The user was told of this content.
+        const ANNOUNCED = 1 << 4;
+        /// The stamp changed since the user was told.
+        const TOUCHED = 1 << 5;
+        /// Records were lost, so a job may have made another content than `made`.
+        const DOUBTED = 1 << 6;
+    }
+
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+    pub struct DepMarks: u8 {
+        /// Declared in the same call as the one before.
+        const PARALLEL = 1;
+        /// The first of a critical level.
+        const BARRIER = 1 << 1;
+        /// Its name, or a directory above it, could be the job's own target, so it is never built first.
+        const OWN = 1 << 2;
+        /// The job asked whether it is in error.
+        const ASKED = 1 << 3;
+        const WAS_IN_ERROR = 1 << 4;
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct FileRecord {
+    pub stamp: Stamp,
+    /// What the file held when it had that stamp.
+    pub content: Checksum,
+    /// The last job that wrote it, and what it left there.
+    pub made: Option<(JobId, Checksum)>,
+    pub marks: FileMarks,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Dep {
+    pub file: FileId,
+    /// What the job read; `UNKNOWN` equals nothing.
+    pub content: Checksum,
+    pub flags: DepFlags,
+    pub marks: DepMarks,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Target {
+    pub file: FileId,
+    pub content: Checksum,
+    pub flags: TargetFlags,
+}
+
+/// Why a job must run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Staleness {
+    #[default]
+    NeverRan,
+    Interrupted,
+    Forgotten,
+    /// The last result could not be used.
+    Void,
+    CommandChanged,
+    StaticDepsChanged,
+    ResourcesChanged,
+    Forced,
+    ErrorForgotten,
+    DepChanged(FileId),
+    TargetMissing(FileId),
+    TargetOverwritten(FileId),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Failure {
+    pub causes: Vec<Line>,
+    pub timed_out: bool,
+    /// `--source-ok` may mend it.
+    pub wrote_source: bool,
+    /// It was not the job's doing, or the user said so: the next request tries again.
+    pub transient: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum State {
+    #[default]
+    NeverRan,
+    /// Found in the store after a crash: its targets may be half written.
+    Started,
+    Killed,
+    Forgotten,
+    /// Its dependencies are known, but its targets are worthless.
+    Void,
+    Succeeded,
+    Failed(Box<Failure>),
+}
+
+/// Facts about the last run, for the user and the scheduler.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RunFacts {
+    pub sequence: u64,
+    pub slot: u32,
+    pub reason: Staleness,
+    pub started: Moment,
+    pub duration: Duration,
+    pub cpu_time: Duration,
+    pub peak_memory: u64,
+    pub method: Method,
+    /// In the order of the rule's resources.
+    pub granted: Box<[u64]>,
+    pub job_tokens: f32,
+    pub has_stdout: bool,
+    pub has_stderr: bool,
+    pub kept_tmp: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct JobRecord {
+    pub state: State,
+    /// Digests of the parts of the rule that it last ran with.
+    pub command: u64,
+    pub resources: u64,
+    /// Static dependencies, then hidden ones in the order that the job read them.
+    pub deps: Box<[Dep]>,
+    pub static_count: u32,
+    /// Sorted by file.
+    pub targets: Box<[Target]>,
+    /// In seconds, of the last run that succeeded.
+    pub good_duration: Option<f32>,
+    /// The user was told that a dependency's error keeps it from running.
+    pub blocked: bool,
+    pub run: RunFacts,
+}
+
+impl JobRecord {
+    pub fn target(&self, file: FileId) -> Option<&Target> {
+        self.targets.binary_search_by_key(&file, |target| target.file).ok().map(|index| &self.targets[index])
+    }
+
+    /// What the job leaves under this name, whether or not it is still on disk.
+    pub fn content(&self, file: FileId) -> Checksum {
+        self.target(file).map_or(Checksum::ABSENT, |target| target.content)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Globals {
+    /// The name and identity of every rule that there ever was. A job's key starts with an index here.
+    pub rule_keys: Vec<(String, u64)>,
+    /// Of the list that the `SOURCE` marks come from.
+    pub sources_digest: u64,
+}

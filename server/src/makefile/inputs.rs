@@ -1,0 +1,163 @@
+//! The files and environment variables that Python read, and whether any has changed since.
+
+use std::fs;
+
+use bstr::{BString, ByteSlice};
+use lmake_proto::checksum::Checksum;
+use lmake_proto::job::{Access, Seen};
+use lmake_proto::path::{ADMIN_DIRECTORY, as_path, is_absolute};
+use lmake_proto::stamp::{Moment, Status};
+use lmake_proto::{Environment, Name};
+use serde::{Deserialize, Serialize};
+
+use crate::sealed::digest;
+use crate::text::to_bytes;
+
+/// They choose the interpreter and its libraries, before any Python code can see them being read.
+const STARTUP_VARIABLES: [&str; 8] =
+    ["PATH", "HOME", "VIRTUAL_ENV", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "LD_LIBRARY_PATH"];
+const STARTUP_PREFIXES: [&str; 5] = ["PYTHON", "PYENV_", "CONDA_", "ASDF_", "MISE_"];
+/// A shell changes these between two commands. They count only where they are read by name.
+const SHELL_VARIABLES: [&str; 4] = ["PWD", "OLDPWD", "SHLVL", "_"];
+
+/// A digest of the variables in `read`, or of all of them. Values may be secrets, so they are not kept.
+pub fn environment_digest(environment: &Environment, read: Option<&[BString]>) -> u64 {
+    let counts = |name: &BString| match read {
+        Some(read) => {
+            read.contains(name)
+                || STARTUP_VARIABLES.iter().any(|startup| name == startup)
+                || STARTUP_PREFIXES.iter().any(|prefix| name.starts_with_str(prefix))
+        }
+        None => !SHELL_VARIABLES.iter().any(|noise| name == noise),
+    };
+    let mut pairs: Vec<_> = environment.iter().filter(|(name, _)| counts(name)).collect();
+    pairs.sort();
+    digest(&pairs)
+}
+
+/// A digest of the names in a directory that `counts`.
+pub fn listing_digest(directory: &[u8], counts: impl Fn(&[u8]) -> bool) -> Checksum {
+    let entries = fs::read_dir(as_path(if directory.is_empty() { b"." } else { directory }));
+    let names = entries.into_iter().flatten().flatten().map(|entry| entry.file_name().into_encoded_bytes());
+    let mut names: Vec<_> = names.filter(|name| counts(name)).collect();
+    names.sort_unstable();
+    Checksum::of_bytes(&names.join(&0))
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Input {
+    name: Name,
+    seen: Seen,
+    /// Of a file in the repository, or of a listing: a new stamp alone is no change.
+    content: Option<Checksum>,
+    /// For a listed directory, the stamp that its entries had, once settled.
+    listed: Option<Option<lmake_proto::stamp::Stamp>>,
+}
+
+fn status(name: &[u8]) -> Option<Status> {
+    match name {
+        b"" => Status::of(".".as_ref()),
+        _ if is_absolute(name) => Status::following_links(as_path(name)),
+        _ => Status::of(as_path(name)),
+    }
+}
+
+fn entries(directory: &[u8]) -> Checksum {
+    listing_digest(directory, |name| !directory.is_empty() || name != ADMIN_DIRECTORY.as_bytes())
+}
+
+impl Input {
+    fn new(name: Name, seen: Option<Seen>, listed: bool, started: Moment) -> Self {
+        let status = status(&name);
+        let content = match status {
+            Some(_) if listed => Some(entries(&name)),
+            Some(status) if status.is_file() && !is_absolute(&name) => {
+                Checksum::of_kind(as_path(&name), status.kind).ok()
+            }
+            _ => None,
+        };
+        // Whatever changed while Python ran may have been read before or after.
+        let is_steady = |status: Status| !(status.is_file() || listed) || status.is_settled(started);
+        let is_sound = seen.is_none_or(|seen| seen == status.into())
+            && status.is_none_or(is_steady)
+            && (content.is_none() || status == self::status(&name));
+        let seen = if is_sound { status.into() } else { Seen::Unknown };
+        Self { name, seen, content, listed: listed.then(|| status.map(|status| status.stamp)) }
+    }
+
+    fn is_current(&mut self, now: Moment) -> bool {
+        let status = status(&self.name);
+        match (self.seen, status) {
+            (Seen::Directory, Some(status)) if Seen::from(Some(status)) == Seen::Directory => {
+                match self.listed {
+                    Some(stamp) if stamp != Some(status.stamp) => {
+                        let is_same = self.content == Some(entries(&self.name));
+                        self.listed = Some((is_same && status.is_settled(now)).then_some(status.stamp));
+                        is_same
+                    }
+                    _ => true,
+                }
+            }
+            (Seen::File(stamp), Some(status)) if stamp != status.stamp => {
+                let is_same = self.content.is_some()
+                    && self.content == Checksum::of_kind(as_path(&self.name), status.kind).ok();
+                if is_same && status.is_settled(now) {
+                    self.seen = Seen::File(status.stamp);
+                }
+                is_same
+            }
+            (seen, status) => seen == status.into(),
+        }
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Files(Vec<Input>);
+
+impl Files {
+    pub fn traced(accesses: Vec<Access>, started: Moment) -> Self {
+        let read = accesses.into_iter().filter(|access| access.written.is_none());
+        Self(read.map(|access| Input::new(access.name, Some(access.seen), access.listed, started)).collect())
+    }
+
+    /// They are never current.
+    pub fn unknown() -> Self {
+        Self(vec![Input { name: Name::default(), seen: Seen::Unknown, content: None, listed: None }])
+    }
+
+    /// For a file that was read after `started`, with no tracer.
+    pub fn add(&mut self, name: Name, started: Moment) {
+        let is_directory = Seen::from(status(&name)) == Seen::Directory;
+        self.0.push(Input::new(name, None, is_directory, started));
+    }
+
+    pub fn are_current(&mut self) -> bool {
+        let now = Moment::file_clock();
+        let changed = self.0.iter_mut().find_map(|input| (!input.is_current(now)).then_some(&input.name));
+        changed.inspect(|name| tracing::info!(%name, "Python read a file that has changed")).is_none()
+    }
+
+    pub fn existing(&self) -> impl Iterator<Item = &Name> {
+        self.0.iter().filter(|input| matches!(input.seen, Seen::File(_))).map(|input| &input.name)
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Inputs {
+    pub files: Files,
+    variables: Option<Vec<BString>>,
+    environment: u64,
+}
+
+impl Inputs {
+    pub fn new(files: Files, variables: Option<Vec<String>>, environment: &Environment) -> Self {
+        let variables: Option<Vec<_>> =
+            variables.map(|names| names.iter().map(|name| to_bytes(name)).collect());
+        Self { files, environment: environment_digest(environment, variables.as_deref()), variables }
+    }
+
+    pub fn are_current(&mut self, environment: &Environment) -> bool {
+        self.environment == environment_digest(environment, self.variables.as_deref())
+            && self.files.are_current()
+    }
+}

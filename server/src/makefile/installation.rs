@@ -1,0 +1,68 @@
+//! Where lmake's own files are, and what every job is told about that.
+
+use std::io;
+use std::path::PathBuf;
+
+use bstr::BString;
+use lmake_proto::daemon::{RUNNER_PROGRAM, SERVER_PROGRAM, build_identity, program_directory};
+use lmake_proto::path::as_bytes;
+use lmake_proto::{Environment, unpack};
+use nix::unistd::{User, geteuid};
+
+use crate::text::{to_bytes, to_text};
+
+const PYTHON_PACKAGE: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/python_package.rs"));
+
+/// The directory from which `import lmake` works.
+pub fn unpack_python() -> io::Result<PathBuf> {
+    unpack::unpack("python", PYTHON_PACKAGE)
+}
+
+pub struct Installation {
+    pub root: BString,
+    pub build: u64,
+    pub programs: PathBuf,
+    pub python_path: PathBuf,
+    user: std::cell::OnceCell<String>,
+}
+
+impl Installation {
+    pub fn new(root: BString) -> io::Result<Self> {
+        let programs = program_directory()?;
+        let build = build_identity(&programs.join(SERVER_PROGRAM))?;
+        Ok(Self { root, build, programs, python_path: unpack_python()?, user: Default::default() })
+    }
+
+    pub fn runner(&self) -> PathBuf {
+        self.programs.join(RUNNER_PROGRAM)
+    }
+
+    /// So that an upgrade of lmake, which moves its files, does not change every command.
+    pub fn anonymize(&self, value: &str) -> Vec<String> {
+        let own = [&self.programs, &self.python_path].map(|directory| to_text(as_bytes(directory)));
+        let entry = |entry: &str| if own.contains(&entry.into()) { "\0".into() } else { entry.into() };
+        value.split(':').map(entry).collect()
+    }
+
+    fn locations(&self) -> [(BString, BString); 2] {
+        [("ROOT_DIR".into(), self.root.clone()), ("LMAKE_BIN_DIR".into(), as_bytes(&self.programs).into())]
+    }
+
+    pub fn job_environment(&self) -> Environment {
+        let uid = geteuid();
+        let name = || User::from_uid(uid).ok().flatten().map_or_else(|| uid.to_string(), |user| user.name);
+        let user = [("USER", self.user.get_or_init(name).clone()), ("UID", uid.to_string())];
+        user.into_iter().map(|(name, value)| (name.into(), value.into())).chain(self.locations()).collect()
+    }
+
+    pub fn python_environment(&self, client: &Environment) -> Environment {
+        let locations = self.locations();
+        let kept = client.iter().filter(|(name, _)| locations.iter().all(|(ours, _)| ours != name));
+        kept.cloned().chain(locations.clone()).collect()
+    }
+
+    pub fn python_command(&self, python: &str, mode: &str) -> Vec<BString> {
+        let main = self.python_path.join("lmake/_main.py");
+        vec![to_bytes(python), "-B".into(), as_bytes(&main).into(), mode.into()]
+    }
+}

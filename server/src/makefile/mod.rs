@@ -1,0 +1,158 @@
+//! Has Python read Lmakefile.py and list the sources, and remembers the result until an input changes.
+//!
+//! The default sources are a second step with inputs of its own, so `git add` does not import the rules.
+
+pub mod description;
+pub mod evaluator;
+pub mod inputs;
+mod installation;
+mod python;
+
+use std::path::Path;
+use std::rc::Rc;
+use std::{fs, io, mem};
+
+use bstr::BString;
+use lmake_proto::event::Line;
+use lmake_proto::path::{as_bytes, is_absolute};
+use lmake_proto::{Environment, Name};
+use serde::{Deserialize, Serialize};
+
+use crate::rules::RuleSet;
+use crate::sealed::{Durability, digest, replace_file, seal, unseal};
+use crate::text::to_bytes;
+use description::Description;
+use inputs::Inputs;
+pub use installation::{Installation, unpack_python};
+use python::Python;
+
+const CACHE_PATH: &str = "LMAKE/makefile.cache";
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Makefile {
+    /// Without its sources and texts.
+    pub description: Rc<Description>,
+    pub sources_digest: u64,
+    /// There after a reading, until the graph takes it.
+    #[serde(skip)]
+    pub sources: Option<Vec<Name>>,
+    rules_inputs: Inputs,
+    /// `None` if Lmakefile.py gives the sources.
+    sources_inputs: Option<Inputs>,
+}
+
+/// From where a reading must start.
+#[derive(Clone, Copy, Debug)]
+pub enum Step {
+    Rules,
+    Sources,
+}
+
+pub struct Reading {
+    /// What Python printed.
+    pub output: BString,
+    pub warning: Option<String>,
+    pub result: Result<Makefile, Vec<Line>>,
+}
+
+fn cache_key(installation: &Installation) -> u64 {
+    let directories = [&installation.programs, &installation.python_path].map(|path| as_bytes(path));
+    digest(&(installation.build, &installation.root, directories))
+}
+
+fn write_lines<'a>(path: &str, names: impl Iterator<Item = &'a Name>) -> io::Result<()> {
+    let text: Vec<u8> = names.flat_map(|name| name.iter().chain(b"\n")).copied().collect();
+    replace_file(Path::new(path), &text, Durability::Cache)
+}
+
+fn cannot_write(error: io::Error) -> Vec<Line> {
+    vec![
+        Line::new(format!("cannot write in LMAKE: {error}")),
+        Line::new("  check the free space and the permissions"),
+    ]
+}
+
+impl Makefile {
+    pub fn cached(installation: &Installation) -> Option<Self> {
+        let bytes = fs::read(CACHE_PATH).ok()?;
+        let (key, rest) = bytes.split_first_chunk()?;
+        (u64::from_le_bytes(*key) == cache_key(installation)).then(|| unseal(rest).ok())?
+    }
+
+    fn save(&self, installation: &Installation) -> io::Result<()> {
+        let inputs = [Some(&self.rules_inputs), self.sources_inputs.as_ref()];
+        let mut read: Vec<_> =
+            inputs.into_iter().flatten().flat_map(|inputs| inputs.files.existing()).collect();
+        read.sort_by_key(|name| (is_absolute(name), *name));
+        read.dedup();
+        write_lines("LMAKE/makefiles", read.into_iter())?;
+        write_lines("LMAKE/sources", self.sources.iter().flatten())?;
+        let bytes = [&cache_key(installation).to_le_bytes()[..], &seal(self)?].concat();
+        replace_file(Path::new(CACHE_PATH), &bytes, Durability::Cache)
+    }
+
+    /// The step that gives the sources.
+    pub fn sources_step(&self) -> Step {
+        if self.sources_inputs.is_some() { Step::Sources } else { Step::Rules }
+    }
+
+    pub fn stale_step(&mut self, environment: &Environment) -> Option<Step> {
+        if !self.rules_inputs.are_current(environment) {
+            return Some(Step::Rules);
+        }
+        self.sources_inputs
+            .as_mut()
+            .is_some_and(|inputs| !inputs.are_current(environment))
+            .then_some(Step::Sources)
+    }
+
+    async fn read_rules(python: &mut Python<'_>, old: Option<Self>) -> Result<Self, Vec<Line>> {
+        let (mut description, rules_inputs) = python.read::<Description>("python3", "rules").await?;
+        RuleSet::new(&description, python.installation).validate()?;
+        for (path, text) in
+            [("LMAKE/config", &mut description.config_text), ("LMAKE/rules", &mut description.rules_text)]
+        {
+            replace_file(Path::new(path), &to_bytes(&mem::take(text)), Durability::Cache)
+                .map_err(cannot_write)?;
+        }
+        let sources = description.sources.take().map(source_names);
+        let description = match old {
+            Some(old) if *old.description == description => old.description,
+            _ => Rc::new(description),
+        };
+        Ok(Self { description, sources_digest: 0, sources, rules_inputs, sources_inputs: None })
+    }
+
+    async fn read_from(python: &mut Python<'_>, old: Option<Self>, step: Step) -> Result<Self, Vec<Line>> {
+        let mut makefile = match (old, step) {
+            (Some(old), Step::Sources) => Self { sources: None, ..old },
+            (old, _) => Self::read_rules(python, old).await?,
+        };
+        if makefile.sources.is_none() {
+            let (sources, inputs) = python.read(&makefile.description.python, "sources").await?;
+            (makefile.sources, makefile.sources_inputs) = (Some(source_names(sources)), Some(inputs));
+        }
+        makefile.sources_digest = digest(&makefile.sources);
+        makefile.save(python.installation).map_err(cannot_write)?;
+        Ok(makefile)
+    }
+
+    pub async fn read(
+        installation: &Installation,
+        environment: &Environment,
+        old: Option<Self>,
+        step: Step,
+    ) -> Reading {
+        tracing::info!(?step, "reading");
+        let mut python = Python::new(installation, environment);
+        let result = Self::read_from(&mut python, old, step).await;
+        Reading { output: python.output, warning: python.warning, result }
+    }
+}
+
+fn source_names(sources: Vec<String>) -> Vec<Name> {
+    let mut names: Vec<_> = sources.iter().map(|name| to_bytes(name)).collect();
+    names.sort_unstable();
+    names.dedup();
+    names
+}

@@ -1,0 +1,117 @@
+//! Runs one step of the reading as a traced job.
+
+use std::fs;
+use std::io::{self, Read};
+use std::time::Duration;
+
+use bstr::{BString, ByteSlice};
+use lmake_proto::event::Line;
+use lmake_proto::job::{Command, Ending, FromRunner, JobResult, JobSpec, ToRunner, Tracing, TrackOutside};
+use lmake_proto::path::{as_path, join};
+use lmake_proto::stamp::Moment;
+use lmake_proto::{Environment, frame};
+use serde::de::DeserializeOwned;
+use tokio::io::AsyncWriteExt;
+
+use super::description::Reading;
+use super::inputs::{Files, Inputs};
+use super::{Installation, unpack_python};
+use crate::channel::receive;
+use crate::runners;
+
+const SHOWN_OUTPUT_SIZE: u64 = 1 << 20;
+
+pub struct Python<'a> {
+    pub installation: &'a Installation,
+    environment: &'a Environment,
+    pub output: BString,
+    pub warning: Option<String>,
+}
+
+impl<'a> Python<'a> {
+    pub fn new(installation: &'a Installation, environment: &'a Environment) -> Self {
+        Self { installation, environment, output: BString::default(), warning: None }
+    }
+
+    /// Dropping the future closes the socket, on which the runner kills Python.
+    async fn run(&self, spec: JobSpec) -> io::Result<JobResult> {
+        let asked = Moment::now();
+        // A cleaner may have taken it since the server started.
+        unpack_python()?;
+        let (_runner, mut stream) = runners::spawn(&self.installation.runner())?;
+        // Or a file saved just now could not be told from one saved during the reading.
+        for _ in 0..20 {
+            if Moment::file_clock() <= asked {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+        }
+        let mut message = Vec::new();
+        frame::append(&ToRunner::Run(Box::new(spec)), &mut message)?;
+        stream.write_all(&message).await?;
+        match receive(&mut stream).await? {
+            FromRunner::Ended(result) => Ok(*result),
+            _ => Err(io::Error::other("it used a command that is only for jobs")),
+        }
+    }
+
+    pub async fn read<T: DeserializeOwned>(
+        &mut self,
+        python: &str,
+        mode: &str,
+    ) -> Result<(T, Inputs), Vec<Line>> {
+        let place = |suffix: &str| join(&self.installation.root, format!("LMAKE/reading{suffix}").as_bytes());
+        let [answer, stdout, stderr] = [".json", ".stdout", ".stderr"].map(place);
+        let mut arguments = self.installation.python_command(python, mode);
+        arguments.push(answer.clone());
+        let spec = JobSpec {
+            root: self.installation.root.clone(),
+            command: Command { arguments, ..Command::default() },
+            environment: self.installation.python_environment(self.environment),
+            tracing: Tracing { track_outside: TrackOutside::All, track_listings: true, ..Tracing::default() },
+            hash_only: Some(Vec::new()),
+            tmp: place(".tmp"),
+            output_prefix: place(""),
+            ..JobSpec::default()
+        };
+        let remove_leftovers = || [&answer, &stdout, &stderr].map(|name| fs::remove_file(as_path(name)));
+        let _ = remove_leftovers();
+        let result = self.run(spec).await;
+        for name in [&stdout, &stderr] {
+            let _ = fs::File::open(as_path(name))
+                .and_then(|file| file.take(SHOWN_OUTPUT_SIZE).read_to_end(&mut self.output));
+        }
+        let json = fs::read(as_path(&answer));
+        let _ = remove_leftovers();
+
+        let failure = |cause: String, hint: &str| {
+            vec![Line::new(format!("cannot read Lmakefile.py: {cause}")), Line::new(format!("  {hint}"))]
+        };
+        let result =
+            result.map_err(|error| failure(error.to_string(), "LMAKE/trace/server.log may say more"))?;
+        self.warning = result.warning.or(self.warning.take());
+        let reading = json.and_then(|json| Ok(serde_json::from_slice::<Reading<T>>(&json)?));
+        let reading = reading.map_err(|error| match result.ending {
+            Ending::Broken(cause) if cause.contains(python) => {
+                failure(cause, "install Python 3.8 or later, and put python3 on your PATH")
+            }
+            Ending::Broken(cause) => failure(cause, "check the free space and the permissions in LMAKE"),
+            Ending::Signaled(signal) => {
+                failure(format!("{python} died of signal {signal}"), "try `python3 Lmakefile.py`")
+            }
+            Ending::Exited(code) if code != 0 || error.kind() == io::ErrorKind::NotFound => {
+                let last_words = result.stderr.lines().next_back().unwrap_or_default().to_str_lossy();
+                failure(
+                    format!("{python} exited with {code}. {last_words}"),
+                    "check that python3 is Python 3.8 or later",
+                )
+            }
+            _ => failure(format!("its description makes no sense ({error})"), "please report this"),
+        })?;
+        let value = reading.result.map_err(|lines| lines.into_iter().map(Line::new).collect::<Vec<_>>())?;
+        let mut files = Files::traced(result.accesses, result.started);
+        if result.incomplete.is_some() {
+            files = Files::unknown();
+        }
+        Ok((value, Inputs::new(files, reading.variables, self.environment)))
+    }
+}

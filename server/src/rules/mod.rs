@@ -1,0 +1,311 @@
+//! The rules of Lmakefile.py, in the order that they are tried.
+
+pub mod command;
+mod index;
+pub mod pattern;
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use bstr::{BString, ByteSlice};
+use lmake_proto::event::{JobName, Line};
+use lmake_proto::flags::{DepFlags, TargetFlags};
+use lmake_proto::job::Tracing;
+use lmake_proto::{Name, path};
+use rustc_hash::FxHashMap;
+
+use crate::makefile::Installation;
+use crate::makefile::description::{
+    Config, Description, Recipe, RuleDescription, Stem, Template, VariableTag,
+};
+use crate::sealed::digest;
+use crate::text::{to_bytes, to_text};
+use index::Index;
+use pattern::{Pattern, Piece, expand, pieces};
+
+pub const STDOUT_KEY: &str = "<stdout>";
+pub const STDIN_KEY: &str = "<stdin>";
+
+pub struct TargetRule {
+    pub key: String,
+    pub pattern: Pattern,
+    pub flags: TargetFlags,
+}
+
+pub struct Rule {
+    pub name: String,
+    pub origin: String,
+    /// The rank of its priority, from the highest.
+    pub group: u32,
+    /// Starts the key of each of its jobs.
+    key: u32,
+    pub stems: Rc<[Stem]>,
+    static_count: usize,
+    job_name: Vec<Piece>,
+    pub targets: Vec<TargetRule>,
+    pub is_anti: bool,
+    /// Empty for an anti-rule.
+    pub recipe: Recipe,
+    pub cwd: Name,
+    pub tracing: Tracing,
+    /// A job that last ran with another digest runs again.
+    pub command_digest: u64,
+    /// A job that failed with another digest runs again.
+    pub resources_digest: u64,
+}
+
+impl Rule {
+    fn new(description: &RuleDescription, config: &Config, installation: &Installation) -> Self {
+        let stems: Rc<[Stem]> = description.stems.as_slice().into();
+        let recipe = description.recipe.clone().unwrap_or_default();
+        let tracing = Tracing {
+            method: recipe.autodep,
+            link_support: config.link_support,
+            track_outside: config.track_outside,
+            track_listings: recipe.track_listings,
+            ignore_stat: recipe.ignore_stat,
+            auto_mkdir: recipe.auto_mkdir,
+        };
+        let variables = |tag| {
+            let tagged = recipe.environment.iter().filter(|variable| variable.tag == tag);
+            let mut pairs: Vec<_> =
+                tagged.map(|variable| (&variable.name, installation.anonymize(&variable.value))).collect();
+            pairs.sort();
+            pairs
+        };
+        let without_cosmetics = |flags| flags & !(TargetFlags::ESSENTIAL | TargetFlags::WARNING).bits();
+        let targets: Vec<_> = (description.targets.iter())
+            .map(|target| (&target.key, &target.pattern, without_cosmetics(target.flags)))
+            .collect();
+        // Only the star stems reach a command as regular expressions.
+        let stem_names: Vec<_> =
+            stems.iter().map(|stem| (&stem.name, stem.star.then_some(&stem.python_regex))).collect();
+        let dep_keys: Vec<_> = recipe.deps.iter().map(|dep| &dep.key).collect();
+        let command_digest = digest(&(
+            (&recipe.script, &recipe.interpreter, &recipe.variables, variables(VariableTag::Cmd)),
+            (&installation.root, &recipe.cwd, &recipe.chroot, recipe.homeless, recipe.allow_stderr),
+            (stem_names, targets, dep_keys, tracing),
+        ));
+        let is_computed = recipe.resources.iter().any(|(_, amount)| matches!(amount, Template::Python(_)));
+        let resources_digest = digest(&(
+            (&recipe.resources, is_computed.then_some(&recipe.evaluator)),
+            (variables(VariableTag::Resources), recipe.timeout),
+        ));
+        let targets = description.targets.iter().map(|target| TargetRule {
+            key: target.key.clone(),
+            pattern: Pattern::new(pieces(&target.pattern), stems.clone()),
+            flags: TargetFlags::from_bits_truncate(target.flags),
+        });
+        Self {
+            name: description.name.clone(),
+            origin: description.origin.clone(),
+            group: 0,
+            key: 0,
+            static_count: stems.iter().filter(|stem| !stem.star).count(),
+            job_name: pieces(&description.job_name),
+            targets: targets.collect(),
+            stems,
+            is_anti: description.recipe.is_none(),
+            cwd: to_bytes(&recipe.cwd),
+            recipe,
+            tracing,
+            command_digest,
+            resources_digest,
+        }
+    }
+
+    pub fn fault(&self, attribute: &str, text: &str) -> Vec<Line> {
+        let headline = format!("rule {} ({}), attribute {attribute}", self.name, self.origin);
+        vec![Line::new(headline), Line::new(format!("  {text}"))]
+    }
+
+    fn pattern_fault(&self, target: &TargetRule, error: &str) -> Vec<Line> {
+        self.fault(
+            "targets",
+            &format!("{}: {error}; simplify the regular expressions of its stems", target.key),
+        )
+    }
+
+    /// The static stems and the target's flags, if `name` selects this rule.
+    pub fn select(&self, name: &[u8]) -> Result<Option<(Vec<BString>, TargetFlags)>, Vec<Line>> {
+        let mut may_be_hidden = false;
+        for target in &self.targets {
+            if !self.is_anti && !target.flags.contains(TargetFlags::MATCH) {
+                may_be_hidden = true;
+                continue;
+            }
+            let stems = target.pattern.matches(name, self.static_count);
+            let Some(stems) = stems.map_err(|error| self.pattern_fault(target, &error))? else { continue };
+            let is_hidden = may_be_hidden
+                && (JobTargets::new(self, &stems).find(name))
+                    .is_some_and(|first| !first.flags.contains(TargetFlags::MATCH));
+            if !is_hidden {
+                return Ok(Some((stems, target.flags)));
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn job_key(&self, stems: &[BString]) -> Vec<u8> {
+        let mut key = self.key.to_le_bytes().to_vec();
+        for stem in stems {
+            key.extend_from_slice(stem);
+            key.push(0);
+        }
+        key
+    }
+
+    pub fn job_name(&self, stems: &[BString]) -> JobName {
+        JobName { rule: self.name.clone(), name: expand(&self.job_name, stems) }
+    }
+
+    pub fn dep_flags(&self, index: u32) -> DepFlags {
+        DepFlags::from_bits_truncate(self.recipe.deps[index as usize].flags)
+    }
+
+    /// The name from the root of what a `deps` entry gives. It may lead out of the repository.
+    pub fn dep_name(&self, value: BString) -> Name {
+        let name = match value.strip_prefix(b"/") {
+            Some(rest) => rest.into(),
+            None if self.cwd.is_empty() => value,
+            None => path::join(&self.cwd, &value),
+        };
+        if path::is_canonical(&name) { name } else { path::normalize(&name) }
+    }
+}
+
+pub fn job_stems(key: &[u8]) -> Vec<BString> {
+    let stems = key.get(size_of::<u32>()..).unwrap_or_default();
+    stems.split_inclusive(|&byte| byte == 0).map(|stem| stem[..stem.len() - 1].into()).collect()
+}
+
+/// A rule's targets, with the static stems of one job.
+pub struct JobTargets<'a> {
+    rule: &'a Rule,
+    stems: &'a [BString],
+    patterns: Vec<OnceCell<Option<Pattern>>>,
+}
+
+impl<'a> JobTargets<'a> {
+    pub fn new(rule: &'a Rule, stems: &'a [BString]) -> Self {
+        Self { rule, stems, patterns: rule.targets.iter().map(|_| OnceCell::new()).collect() }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&'a TargetRule, &Pattern)> {
+        self.rule.targets.iter().zip(&self.patterns).map(|(target, pattern)| {
+            let own = pattern.get_or_init(|| target.pattern.with_stems(self.stems));
+            (target, own.as_ref().unwrap_or(&target.pattern))
+        })
+    }
+
+    /// The first target that `name` matches.
+    pub fn find(&self, name: &[u8]) -> Option<&'a TargetRule> {
+        let is_match = |pattern: &Pattern| matches!(pattern.matches(name, 0), Ok(Some(_)));
+        self.iter().find(|(_, pattern)| is_match(pattern)).map(|(target, _)| target)
+    }
+
+    /// The targets whose whole name is known before the job runs.
+    pub fn named(&self) -> impl Iterator<Item = (&'a TargetRule, &Name)> {
+        let literal = self.iter().filter(|(_, pattern)| pattern.is_literal());
+        literal.map(|(target, pattern)| (target, &pattern.prefix))
+    }
+
+    /// Directories of targets, as far as their names are known.
+    pub fn directories(&self) -> Vec<Name> {
+        let written = self.iter().filter(|(target, _)| target.flags.contains(TargetFlags::WRITE));
+        let parents = written.map(|(_, pattern)| path::parent(&pattern.prefix));
+        let mut directories: Vec<Name> = (parents.chain([self.rule.cwd.as_slice()]))
+            .filter(|directory| path::is_canonical(directory))
+            .map(Into::into)
+            .collect();
+        directories.dedup();
+        directories
+    }
+
+    /// As the command sees them.
+    pub fn values(&self) -> Vec<(String, String)> {
+        let cwd = &self.rule.cwd;
+        let value = |pattern: &Pattern| match pattern.is_literal() {
+            true => to_text(&path::localize(&pattern.prefix, cwd)).into_owned(),
+            false if !cwd.is_empty() && pattern.prefix.starts_with_str([cwd.as_slice(), b"/"].concat()) => {
+                pattern.python_regex(cwd.len() + 1)
+            }
+            false => pattern.python_regex(0),
+        };
+        let named = self.iter().filter(|(target, _)| target.key != STDOUT_KEY);
+        named.map(|(target, pattern)| (target.key.clone(), value(pattern))).collect()
+    }
+}
+
+#[derive(Default)]
+pub struct RuleSet {
+    pub rules: Vec<Rule>,
+    pub index: Index,
+    by_key: FxHashMap<u32, u32>,
+}
+
+impl RuleSet {
+    pub fn new(description: &Description, installation: &Installation) -> Self {
+        let mut sorted: Vec<_> = description.rules.iter().collect();
+        sorted.sort_by(|left, right| {
+            (right.priority + 0.0)
+                .total_cmp(&(left.priority + 0.0))
+                .then(left.recipe.is_some().cmp(&right.recipe.is_some()))
+        });
+        let mut set = Self::default();
+        let groups = sorted.chunk_by(|left, right| {
+            left.priority == right.priority && left.recipe.is_some() == right.recipe.is_some()
+        });
+        for (group, members) in groups.enumerate() {
+            for member in members {
+                let rule =
+                    Rule { group: group as u32, ..Rule::new(member, &description.config, installation) };
+                for target in &rule.targets {
+                    if rule.is_anti || target.flags.contains(TargetFlags::MATCH) {
+                        set.index.add(&target.pattern, set.rules.len() as u32);
+                    }
+                }
+                set.rules.push(rule);
+            }
+        }
+        set
+    }
+
+    pub fn validate(&self) -> Result<(), Vec<Line>> {
+        for rule in &self.rules {
+            for target in &rule.targets {
+                target.pattern.validate().map_err(|error| rule.pattern_fault(target, &error))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives each rule the key that it had before, by its name or, if it was renamed, by its command.
+    pub fn assign_keys(&mut self, known: &mut Vec<(String, u64)>) {
+        let by_name: FxHashMap<_, _> = known.iter().map(|(name, _)| name.clone()).zip(0..).collect();
+        let mut abandoned: FxHashMap<u64, u32> = known.iter().map(|(_, command)| *command).zip(0..).collect();
+        let kept: rustc_hash::FxHashSet<u32> =
+            self.rules.iter().filter_map(|rule| by_name.get(&rule.name).copied()).collect();
+        abandoned.retain(|_, key| !kept.contains(key));
+        for (rule, index) in self.rules.iter_mut().zip(0..) {
+            let entry = (rule.name.clone(), rule.command_digest);
+            let key = by_name.get(&rule.name).copied().or_else(|| abandoned.remove(&rule.command_digest));
+            rule.key = key.unwrap_or(known.len() as u32);
+            match key {
+                Some(key) => known[key as usize] = entry,
+                None => known.push(entry),
+            }
+            self.by_key.insert(rule.key, index);
+        }
+    }
+
+    pub fn index_of_job(&self, key: &[u8]) -> Option<usize> {
+        self.by_key.get(&u32::from_le_bytes(*key.first_chunk()?)).map(|&index| index as usize)
+    }
+
+    /// The rule and the stems of a stored job, if that rule still exists.
+    pub fn of_job(&self, key: &[u8]) -> Option<(&Rule, Vec<BString>)> {
+        let rule = &self.rules[self.index_of_job(key)?];
+        Some((rule, job_stems(key))).filter(|(rule, stems)| !rule.is_anti && stems.len() == rule.static_count)
+    }
+}

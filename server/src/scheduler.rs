@@ -1,0 +1,188 @@
+//! Shares the local resources among jobs that are ready, the most pressing first.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use crate::graph::JobId;
+use crate::makefile::description::LocalBackend;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Need {
+    resource: usize,
+    least: u64,
+    most: u64,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Demand(Rc<[Need]>);
+
+/// The amounts that a running job holds, in the order of its demand.
+pub struct Grant {
+    demand: Demand,
+    pub amounts: Box<[u64]>,
+}
+
+#[derive(Default)]
+pub struct Pool {
+    names: Vec<String>,
+    totals: Vec<u64>,
+    used: Vec<u64>,
+    cpu: usize,
+    mem: usize,
+    cpu_is_default: bool,
+}
+
+fn parse_range(text: &str) -> Option<(u64, u64)> {
+    let (least, most) = text.split_once('<').unwrap_or((text, text));
+    Some((least.trim().parse().ok()?, most.trim().parse().ok()?)).filter(|(least, most)| least <= most)
+}
+
+impl Pool {
+    pub fn new(backend: &LocalBackend) -> Self {
+        let (names, totals): (Vec<_>, Vec<_>) = backend.resources.clone().into_iter().unzip();
+        let place = |wanted| names.iter().position(|name| name == wanted).unwrap_or_default();
+        let (cpu, mem) = (place("cpu"), place("mem"));
+        Self { used: vec![0; names.len()], names, totals, cpu, mem, cpu_is_default: backend.cpu_is_default }
+    }
+
+    /// `-j` may go past the number of cores, but not past what the user configured.
+    fn total(&self, resource: usize, max_jobs: Option<u32>) -> u64 {
+        match max_jobs {
+            Some(jobs) if resource == self.cpu && self.cpu_is_default => {
+                self.totals[resource].max(jobs.into())
+            }
+            _ => self.totals[resource],
+        }
+    }
+
+    /// A job that does not name `mem` takes one cpu's share, which comes last in its demand.
+    pub fn demand(&self, amounts: &[(&str, String)], max_jobs: Option<u32>) -> Result<Demand, String> {
+        let mut needs = Vec::new();
+        for (name, text) in amounts {
+            let (least, most) = parse_range(text)
+                .ok_or_else(|| format!("{name} is {text:?}; give a whole number, or two as in '1<4'"))?;
+            let setting = format!("lmake.config.backends.local.{name}");
+            let resource = (self.names.iter().position(|known| known == name))
+                .ok_or_else(|| format!("the local backend has no resource {name}; set {setting}"))?;
+            let total = self.total(resource, max_jobs);
+            if least > total {
+                return Err(format!(
+                    "the job needs {least} {name}, and there is only {total}; raise {setting}"
+                ));
+            }
+            needs.push(Need { resource, least, most });
+        }
+        if !needs.iter().any(|need| need.resource == self.mem) {
+            let share = self.totals[self.mem] / self.total(self.cpu, max_jobs).max(1);
+            needs.push(Need { resource: self.mem, least: share, most: share });
+        }
+        Ok(Demand(needs.into()))
+    }
+
+    fn free(&self, resource: usize, max_jobs: Option<u32>) -> u64 {
+        self.total(resource, max_jobs).saturating_sub(self.used[resource])
+    }
+
+    fn fits(&self, demand: &Demand, max_jobs: Option<u32>) -> bool {
+        demand.0.iter().all(|need| need.least <= self.free(need.resource, max_jobs))
+    }
+
+    pub fn take(&mut self, demand: Demand, max_jobs: Option<u32>) -> Grant {
+        let take = |need: &Need| {
+            let amount = need.most.min(self.free(need.resource, max_jobs));
+            self.used[need.resource] += amount;
+            amount
+        };
+        Grant { amounts: demand.0.iter().map(take).collect(), demand }
+    }
+
+    pub fn release(&mut self, grant: &Grant) {
+        for (need, amount) in grant.demand.0.iter().zip(&grant.amounts) {
+            self.used[need.resource] -= amount;
+        }
+    }
+}
+
+/// The time, in milliseconds, from the start of a job to the end of the longest path through it.
+pub type Pressure = u64;
+
+/// Jobs with the same demand wait in one line, so a full pool costs one look at each line.
+#[derive(Default)]
+pub struct Queue {
+    lines: FxHashMap<Demand, BinaryHeap<(Pressure, Reverse<u64>, JobId)>>,
+    arrivals: u64,
+}
+
+impl Queue {
+    pub fn is_empty(&self) -> bool {
+        self.lines.is_empty()
+    }
+
+    pub fn push(&mut self, job: JobId, demand: Demand, pressure: Pressure) {
+        self.arrivals += 1;
+        self.lines.entry(demand).or_default().push((pressure, Reverse(self.arrivals), job));
+    }
+
+    /// The most pressing job that fits.
+    pub fn pop(&mut self, pool: &Pool, max_jobs: Option<u32>) -> Option<(JobId, Demand)> {
+        let fitting = self.lines.iter_mut().filter(|(demand, _)| pool.fits(demand, max_jobs));
+        let (demand, line) = fitting.max_by_key(|(_, line)| line.peek().copied())?;
+        let (demand, (_, _, job)) = (demand.clone(), line.pop()?);
+        if line.is_empty() {
+            self.lines.remove(&demand);
+        }
+        Some((job, demand))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::graph::Id;
+
+    fn pool(cpu_is_default: bool) -> Pool {
+        let resources = [("cpu".into(), 4), ("mem".into(), 100), ("licence".into(), 1)].into();
+        Pool::new(&LocalBackend { resources, cpu_is_default, margin: 0.0 })
+    }
+
+    #[test]
+    fn most_pressing_job_that_fits_goes_first() {
+        let (mut pool, mut queue) = (pool(false), Queue::default());
+        for (job, resource, pressure) in [(0, "cpu", 1), (1, "licence", 9), (2, "licence", 5), (3, "cpu", 1)]
+        {
+            queue.push(
+                JobId::from_index(job),
+                pool.demand(&[(resource, "1".into())], None).unwrap(),
+                pressure,
+            );
+        }
+        let mut order = Vec::new();
+        while let Some((job, demand)) = queue.pop(&pool, None) {
+            pool.take(demand, None);
+            order.push(job.index());
+        }
+        assert_eq!(order, [1, 0, 3]);
+    }
+
+    #[test]
+    fn range_takes_what_is_free() {
+        let mut pool = pool(false);
+        let demand = pool.demand(&[("cpu", "1<3".into())], None).unwrap();
+        let first = pool.take(demand.clone(), None);
+        assert_eq!(*first.amounts, [3, 25]);
+        assert_eq!(*pool.take(demand.clone(), None).amounts, [1, 25]);
+        assert!(!pool.fits(&demand, None));
+        pool.release(&first);
+        assert!(pool.fits(&demand, None));
+    }
+
+    #[test]
+    fn jobs_option_raises_only_the_default_cpu() {
+        let eight = [("cpu", "8".to_owned())];
+        assert!(pool(true).demand(&eight, Some(8)).is_ok());
+        assert!(pool(false).demand(&eight, Some(8)).err().unwrap().contains("backends.local.cpu"));
+    }
+}

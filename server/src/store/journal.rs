@@ -1,0 +1,85 @@
+//! The changes since the last checkpoint, written with no `fsync` so that a commit costs microseconds.
+//!
+//! `journal.N` starts with its committed length, sealed and padded to `HEADER_SIZE`. Each entry is a
+//! little-endian `u32` length and that many sealed bytes. Bytes past the committed length are from a
+//! commit that a crash cut short. A file that stops before that length has lost data.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use crate::sealed::{seal, unseal};
+
+const HEADER_SIZE: usize = 16;
+
+pub struct Journal {
+    file: File,
+    pub generation: u64,
+    length: u64,
+}
+
+pub fn path(directory: &Path, generation: u64) -> PathBuf {
+    directory.join(format!("journal.{generation}"))
+}
+
+/// In increasing order.
+pub fn generations(directory: &Path) -> io::Result<Vec<u64>> {
+    let mut generations = Vec::new();
+    for entry in fs::read_dir(directory)? {
+        let name = entry?.file_name();
+        generations.extend(name.to_str().and_then(|name| name.strip_prefix("journal.")?.parse::<u64>().ok()));
+    }
+    generations.sort_unstable();
+    Ok(generations)
+}
+
+fn header(length: u64) -> io::Result<Vec<u8>> {
+    seal(&length.to_le_bytes())
+}
+
+impl Journal {
+    pub fn create(directory: &Path, generation: u64) -> io::Result<Self> {
+        let draft = directory.join("journal.new");
+        let file = File::create(&draft)?;
+        file.write_all_at(&header(HEADER_SIZE as u64)?, 0)?;
+        fs::rename(draft, path(directory, generation))?;
+        Ok(Self { file, generation, length: HEADER_SIZE as u64 })
+    }
+
+    /// Gives each sound entry to `replay`, and tells whether that was all that had been committed.
+    pub fn open(
+        directory: &Path,
+        generation: u64,
+        mut replay: impl FnMut(&[u8]) -> bool,
+    ) -> io::Result<(Self, bool)> {
+        let path = path(directory, generation);
+        let bytes = fs::read(&path)?;
+        let committed =
+            bytes.get(..HEADER_SIZE).and_then(|header| unseal(header).ok()).map(u64::from_le_bytes);
+        let mut length = HEADER_SIZE;
+        while committed.is_some_and(|committed| (length as u64) < committed)
+            && let Some((size, rest)) = bytes[length..].split_first_chunk()
+            && let Some(entry) = rest.get(..u32::from_le_bytes(*size) as usize)
+            && replay(entry)
+        {
+            length += size.len() + entry.len();
+        }
+        let file = File::options().write(true).open(path)?;
+        Ok((Self { file, generation, length: length as u64 }, committed == Some(length as u64)))
+    }
+
+    pub fn size(&self) -> u64 {
+        self.length - HEADER_SIZE as u64
+    }
+
+    /// On an error, the journal is as it was.
+    pub fn append(&mut self, entry: &[u8]) -> io::Result<()> {
+        let size = u32::try_from(entry.len()).map_err(io::Error::other)?;
+        let bytes = [&size.to_le_bytes(), entry].concat();
+        self.file.write_all_at(&bytes, self.length)?;
+        self.file.write_all_at(&header(self.length + bytes.len() as u64)?, 0)?;
+        self.length += bytes.len() as u64;
+        Ok(())
+    }
+}

@@ -1,0 +1,114 @@
+//! The checkpoint, in sled. One key for each record is 50 times slower to write, so a value is a page.
+//!
+//! A key is a table's letter and a big-endian page number. Its value is sealed, and holds the names and
+//! records of `PAGE_SIZE` consecutive ids. The key `head` holds a `Head`. A checkpoint is one batch.
+
+use std::io;
+use std::path::Path;
+
+use bstr::{BStr, BString};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::graph::{Globals, Graph, Id, Node, Table};
+use crate::sealed::{seal, unseal};
+
+pub const PAGE_SIZE: usize = 256;
+const HEAD_KEY: &[u8] = b"head";
+pub const FILES: u8 = b'f';
+pub const JOBS: u8 = b'j';
+
+#[derive(Default, Serialize, Deserialize)]
+struct Head {
+    /// The first journal that is not in the pages.
+    generation: u64,
+    file_count: usize,
+    job_count: usize,
+    globals: Globals,
+}
+
+fn key(table: u8, page: usize) -> Vec<u8> {
+    [&[table][..], &(page as u32).to_be_bytes()].concat()
+}
+
+fn missing() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, "a page is missing")
+}
+
+fn convert(error: sled::Error) -> io::Error {
+    match error {
+        sled::Error::Io(error) => error,
+        other => io::Error::new(io::ErrorKind::InvalidData, other.to_string()),
+    }
+}
+
+#[derive(Default)]
+pub struct Checkpoint(sled::Batch);
+
+impl Checkpoint {
+    pub fn new(graph: &Graph, generation: u64) -> io::Result<Self> {
+        let (file_count, job_count) = (graph.files.len(), graph.jobs.len());
+        let mut checkpoint = Self::default();
+        let head = Head { generation, file_count, job_count, globals: graph.globals.clone() };
+        checkpoint.0.insert(HEAD_KEY, seal(&head)?);
+        Ok(checkpoint)
+    }
+
+    pub fn add<I: Id, N: Node<Record: Serialize>>(
+        &mut self,
+        letter: u8,
+        table: &Table<I, N>,
+        page: usize,
+    ) -> io::Result<()> {
+        let ids = (page * PAGE_SIZE..table.len().min((page + 1) * PAGE_SIZE)).map(I::from_index);
+        let rows: Vec<_> = ids.map(|id| (BStr::new(table.name(id)), table[id].record())).collect();
+        self.0.insert(key(letter, page), seal(&rows)?);
+        Ok(())
+    }
+}
+
+#[derive(Clone)]
+pub struct Pages(sled::Db);
+
+impl Pages {
+    pub fn open(directory: &Path) -> io::Result<Self> {
+        // Pages are read once, at the start, so sled's cache would only double the graph's memory.
+        let config = sled::Config::new().path(directory).cache_capacity(1 << 20).flush_every_ms(None);
+        config.open().map(Self).map_err(convert)
+    }
+
+    fn load_table<I: Id, N: Node<Record: DeserializeOwned>>(
+        &self,
+        letter: u8,
+        count: usize,
+    ) -> io::Result<Table<I, N>> {
+        let mut table = Table::default();
+        table.reserve(count);
+        for page in 0..count.div_ceil(PAGE_SIZE) {
+            let bytes = self.0.get(key(letter, page)).map_err(convert)?.ok_or_else(missing)?;
+            for (name, record) in unseal::<Vec<(BString, N::Record)>>(&bytes)? {
+                let mut node = N::default();
+                *node.record_mut() = record;
+                table.push(&name, node);
+            }
+        }
+        if table.len() == count { Ok(table) } else { Err(missing()) }
+    }
+
+    /// The graph, and the generation of the first journal to replay on it.
+    pub fn load(&self) -> io::Result<(Graph, u64)> {
+        let head: Head =
+            self.0.get(HEAD_KEY).map_err(convert)?.map_or(Ok(Head::default()), |head| unseal(&head))?;
+        let mut graph = Graph::default();
+        let (files, jobs) = std::thread::scope(|scope| {
+            let jobs = scope.spawn(|| self.load_table(JOBS, head.job_count));
+            (self.load_table(FILES, head.file_count), jobs.join().unwrap_or_else(|_| Err(missing())))
+        });
+        (graph.files, graph.jobs, graph.globals) = (files?, jobs?, head.globals);
+        Ok((graph, head.generation))
+    }
+
+    pub fn save(&self, checkpoint: Checkpoint) -> io::Result<()> {
+        self.0.apply_batch(checkpoint.0).and_then(|()| self.0.flush()).map(drop).map_err(convert)
+    }
+}
