@@ -20,6 +20,7 @@ _CATEGORIES = {
     "WORD": (r"\p{L}\p{N}_", "0-9A-Za-z_"),
     "SPACE": (r"\s\x1c-\x1f", r"\x09-\x0d\x20"),
 }
+_CLASS_OPERATORS = "-&~"
 _SINGLE_ITEMS = ("LITERAL", "NOT_LITERAL", "ANY", "IN", "SUBPATTERN", "BRANCH")
 _REPEAT_SIGNS = {(0, None): "*", (1, None): "+", (0, 1): "?"}
 
@@ -145,13 +146,18 @@ def _span(first: int, last: int) -> str:
         (max(first, 0xE000), last),
         (max(first, 0xDC80) + RAW_BYTE_SHIFT, min(last, 0xDCFF) + RAW_BYTE_SHIFT),
     ]
-    return "".join(
-        _member(low) + (f"-{_member(high)}" if high > low else "") for low, high in spans if low <= high
-    )
+    return "".join(_members(low, high) for low, high in spans)
 
 
-def _member(point: int) -> str:
-    return "\\" + chr(point) if chr(point) in "-&~" else _literal(point)
+def _members(low: int, high: int) -> str:
+    if low > high:
+        return ""
+    # `fancy-regex` drops the backslash before these operators, so each gets a class of its own.
+    if chr(low) in _CLASS_OPERATORS:
+        return f"[{chr(low)}]" + _members(low + 1, high)
+    if chr(high) in _CLASS_OPERATORS:
+        return _members(low, high - 1) + f"[{chr(high)}]"
+    return _literal(low) + (f"-{_literal(high)}" if high > low else "")
 
 
 def _anchor(name: str, flags: int) -> str:
