@@ -183,7 +183,7 @@ impl Engine {
         self.mark_frozen(false);
         self.frozen = frozen;
         self.mark_frozen(true);
-        self.graph.forget_resolutions();
+        self.forget_resolutions();
         Ok(())
     }
 

@@ -4,12 +4,11 @@
 
 use std::num::NonZero;
 
-use bstr::{BString, ByteSlice};
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::path::{self, as_path, is_absolute};
 use lmake_proto::stamp::{Kind, Moment, Stamp, Status};
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::{Message, Post};
 use crate::graph::{FileId, FileMarks, FileRecord, FileState, Graph, IdSet, Tick};
@@ -94,7 +93,8 @@ pub struct Disk {
     watcher: Watcher,
     post: Post,
     pub tick: Tick,
-    source_directories: FxHashSet<BString>,
+    /// How many sources, and directories of sources, each holds.
+    source_directories: hashbrown::HashMap<Vec<u8>, u32, FxBuildHasher>,
     source_count: usize,
     /// Files that each request checks with `stat`.
     polled: Vec<FileId>,
@@ -113,7 +113,7 @@ impl Disk {
             watcher: Watcher::new(watch),
             post,
             tick: 1,
-            source_directories: FxHashSet::default(),
+            source_directories: Default::default(),
             source_count: 0,
             polled: Vec::new(),
             is_polled: IdSet::default(),
@@ -124,8 +124,10 @@ impl Disk {
         for file in graph.files.ids() {
             graph.files[file].state.remove(FileState::CHECKED);
             graph.files[file].changed_at = 0;
+            if graph.files[file].is_source() {
+                disk.count_source(graph.files.name(file), true);
+            }
         }
-        disk.index_sources(graph);
         disk
     }
 
@@ -134,27 +136,23 @@ impl Disk {
         self.tick
     }
 
-    /// Call it when the sources have changed.
-    pub fn index_sources(&mut self, graph: &mut Graph) {
-        self.source_directories.clear();
-        self.source_count = 0;
-        for file in graph.files.ids() {
-            let name = graph.files.name(file);
-            if graph.files[file].is_source() {
-                self.source_count += 1;
-                let mut directory = path::parent(name);
-                while !directory.is_empty() && !self.holds_sources(directory) {
-                    self.source_directories.insert(directory.into());
-                    directory = path::parent(directory);
-                }
-            } else if listed_directory(name).is_some() {
-                graph.files[file].state.remove(FileState::CHECKED);
+    /// Call it for each file that becomes a source, or ceases to be one.
+    pub fn count_source(&mut self, name: &[u8], is_source: bool) {
+        self.source_count = self.source_count.saturating_add_signed(if is_source { 1 } else { -1 });
+        let mut entry = name;
+        // A directory counts as an entry of its parent for as long as it has entries of its own.
+        while let directory @ [_, ..] = path::parent(entry) {
+            let count = self.source_directories.entry_ref(directory).or_insert(0);
+            *count = count.saturating_add_signed(if is_source { 1 } else { -1 });
+            if *count != u32::from(is_source) {
+                break;
             }
+            entry = directory;
         }
     }
 
     pub fn holds_sources(&self, directory: &[u8]) -> bool {
-        self.source_directories.contains(directory.as_bstr())
+        self.source_directories.get(directory).is_some_and(|&count| count > 0)
     }
 
     /// In the repository, only sources count: built files would keep a build from ever settling.

@@ -19,6 +19,7 @@ use super::walk::{Pending, Step, Walk};
 use super::{ClientId, Engine, with_stack};
 use crate::graph::{FileId, FileMarks, FileRecord, Id, JobId, Resolution, RunFacts, Staleness, State, Tick};
 use crate::rules::command::{Instance, RunValues};
+use crate::rules::plain::drop_shell;
 use crate::rules::{JobTargets, Rule, job_stems};
 use crate::runners::Slot;
 use crate::scheduler::{Demand, Grant, Pressure};
@@ -233,7 +234,8 @@ impl Engine {
 
     fn job_spec(&self, job: JobId, instance: &Instance, facts: &RunFacts) -> JobSpec {
         let Instance { rule, targets, .. } = instance;
-        let (command, environment) = instance.command(run_values(rule, facts), &self.installation);
+        let (mut command, mut environment) = instance.command(run_values(rule, facts), &self.installation);
+        drop_shell(&mut command, &mut environment, &self.installation.root);
         let named = |wanted| {
             targets
                 .named()

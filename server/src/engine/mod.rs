@@ -14,6 +14,7 @@ mod message;
 mod names;
 mod prepare;
 mod query;
+mod reload;
 mod select;
 mod show;
 mod summary;
@@ -24,15 +25,15 @@ use std::io;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use lmake_proto::Environment;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::job::ToRunner;
 use lmake_proto::path::as_path;
 use lmake_proto::request::Action;
-use lmake_proto::{Environment, Name};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::frozen::Frozen;
-use crate::graph::{FileId, FileMarks, FileState, Graph, IdSet, JobId, Tick};
+use crate::graph::{FileId, FileState, Graph, JobId, Tick};
 use crate::makefile::Installation;
 use crate::makefile::description::{Config, Description};
 use crate::makefile::evaluator::Evaluator;
@@ -68,6 +69,8 @@ pub struct Engine {
     disk: Disk,
     frozen: Frozen,
     sources_changed_at: Tick,
+    /// Digests of the names that are not in the graph, but that the choice of some rule depended on.
+    consulted: FxHashSet<Checksum>,
 
     /// The build that is being walked is out of this map.
     builds: BTreeMap<ClientId, Box<Build>>,
@@ -112,6 +115,7 @@ impl Engine {
             store,
             frozen,
             sources_changed_at: 0,
+            consulted: FxHashSet::default(),
             builds: BTreeMap::new(),
             put_off: Vec::new(),
             pool: Pool::default(),
@@ -121,7 +125,7 @@ impl Engine {
             last_heartbeat: Instant::now(),
             warnings: FxHashSet::default(),
         };
-        engine.adopt_rules();
+        engine.adopt_rules(RuleSet::new(&engine.description, &engine.installation));
         Ok((engine, notice))
     }
 
@@ -138,67 +142,6 @@ impl Engine {
 
     pub fn is_busy(&self) -> bool {
         !self.builds.is_empty() || !self.runs.is_empty() || !self.put_off.is_empty()
-    }
-
-    pub fn has_rules(&mut self, description: &Rc<Description>, environment: &Environment) -> bool {
-        (Rc::ptr_eq(&self.description, description) || self.description == *description)
-            && self.evaluator.is_current(environment)
-    }
-
-    /// It must not be busy.
-    pub fn set_rules(&mut self, description: Rc<Description>, environment: &Environment) {
-        if description.config.watch != self.config().watch {
-            self.disk = Disk::new(description.config.watch, self.post.clone(), &mut self.graph);
-            self.sources_changed_at = 0;
-            self.graph.jobs.ids().for_each(|job| self.graph.jobs[job].ended_at = 0);
-        }
-        self.evaluator =
-            Evaluator::new(self.installation.clone(), &description, environment.clone(), self.post.clone());
-        self.description = description;
-        self.mark_frozen(false);
-        self.graph.forget_resolutions();
-        self.graph.jobs.ids().for_each(|job| self.graph.jobs[job].plan = None);
-        self.adopt_rules();
-    }
-
-    fn adopt_rules(&mut self) {
-        let mut rules = RuleSet::new(&self.description, &self.installation);
-        rules.assign_keys(&mut self.graph.globals.rule_keys);
-        self.durations = vec![None; rules.rules.len()];
-        self.rules = Rc::new(rules);
-        for job in self.graph.jobs.ids() {
-            if let Some(seconds) = self.graph.jobs[job].record.good_duration
-                && let Some(rule) = self.rules.index_of_job(self.graph.jobs.name(job))
-            {
-                self.average_in(rule, seconds);
-            }
-        }
-        self.pool = Pool::new(&self.config().local);
-        self.mark_frozen(true);
-    }
-
-    pub fn sources_digest(&self) -> u64 {
-        self.graph.globals.sources_digest
-    }
-
-    pub fn set_sources(&mut self, names: &[Name], digest: u64) {
-        let files = &mut self.graph.files;
-        let mut listed = IdSet::default();
-        for name in names {
-            listed.insert(files.intern(name));
-        }
-        for file in files.ids() {
-            if files[file].is_source() != listed.contains(file) {
-                let record = files.edit(file);
-                record.marks = (record.marks ^ FileMarks::SOURCE) - FileMarks::ANNOUNCED;
-                // It is the user's now, and stays so if it leaves the list again.
-                record.made = None;
-            }
-        }
-        self.graph.globals.sources_digest = digest;
-        self.sources_changed_at = self.disk.next_tick();
-        self.disk.index_sources(&mut self.graph);
-        self.graph.forget_resolutions();
     }
 
     fn average_in(&mut self, rule: usize, seconds: f32) {

@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use bstr::{BString, ByteSlice};
 use lmake_proto::Name;
+use lmake_proto::checksum::Checksum;
 use lmake_proto::event::Line;
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::path::{self, ADMIN_DIRECTORY};
@@ -135,6 +136,18 @@ impl<'a> Search<'a> {
         }))
     }
 
+    /// As `select`, on behalf of another file, whose rule must be chosen again if the answer changes.
+    fn consult(&mut self, name: &[u8]) -> Result<Buildable, Halt> {
+        let buildable = self.select(name);
+        match buildable {
+            Ok(Buildable::Yes(file) | Buildable::Maybe(file)) => {
+                self.engine.graph.files[file].state.insert(FileState::CONSULTED);
+            }
+            _ => self.engine.consulted.extend([Checksum::of_bytes(name)]),
+        }
+        buildable
+    }
+
     pub fn select(&mut self, name: &[u8]) -> Result<Buildable, Halt> {
         let file = self.engine.graph.files.find(name);
         if let Some(known) = file.and_then(|file| self.known(file)) {
@@ -194,7 +207,7 @@ impl<'a> Search<'a> {
         if directory.is_empty() {
             return Ok(Uphill::Clear);
         }
-        Ok(match self.select(directory)? {
+        Ok(match self.consult(directory)? {
             Buildable::Yes(directory) => Uphill::Sure(directory),
             Buildable::Maybe(directory) => Uphill::Maybe(directory),
             Buildable::No(uphill) => uphill,
@@ -289,7 +302,7 @@ impl<'a> Search<'a> {
         let mut conditional = false;
         for (index, name) in names {
             let file = if rule.dep_flags(index).contains(DepFlags::REQUIRED) {
-                match self.select(&name)? {
+                match self.consult(&name)? {
                     Buildable::Yes(file) => file,
                     Buildable::Maybe(file) => {
                         conditional = true;

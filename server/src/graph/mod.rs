@@ -32,6 +32,8 @@ bitflags! {
         const FROZEN = 1 << 2;
         /// A directory with sources below it.
         const HOLDS_SOURCES = 1 << 3;
+        /// The choice of a rule for another file depended on whether this one is buildable.
+        const CONSULTED = 1 << 4;
     }
 }
 
@@ -255,6 +257,7 @@ impl Graph {
         self.followers.clear();
         for file in self.files.ids() {
             self.files[file].resolution = Resolution::Unknown;
+            self.files[file].state.remove(FileState::CONSULTED);
         }
         for job in self.jobs.ids() {
             self.jobs[job].clean = false;

@@ -97,6 +97,11 @@ impl Evaluator {
             && self.inputs.are_current()
     }
 
+    /// Resolutions that came from the old evaluator's answers still depend on what it read.
+    pub fn inherit(&mut self, old: Self) {
+        (self.read, self.inputs) = (old.read, old.inputs);
+    }
+
     fn start(&self) -> io::Result<Helper> {
         super::unpack_python()?;
         let arguments = self.installation.python_command(&self.python, "evaluate");

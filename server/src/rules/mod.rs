@@ -3,6 +3,7 @@
 pub mod command;
 mod index;
 pub mod pattern;
+pub mod plain;
 
 use std::cell::OnceCell;
 use std::rc::Rc;
@@ -52,6 +53,8 @@ pub struct Rule {
     pub command_digest: u64,
     /// A job that failed with another digest runs again.
     pub resources_digest: u64,
+    /// Of all that rule selection looks at.
+    selection_digest: u64,
 }
 
 impl Rule {
@@ -91,6 +94,12 @@ impl Rule {
             (&recipe.resources, is_computed.then_some(&recipe.evaluator)),
             (variables(VariableTag::Resources), recipe.timeout),
         ));
+        let is_computed = recipe.deps.iter().any(|dep| dep.name.expression().is_some());
+        let selection_digest = digest(&(
+            (&description.name, description.priority, description.recipe.is_some(), &description.stems),
+            (&description.targets, &recipe.deps, &recipe.cwd, is_computed.then_some(&recipe.evaluator)),
+            (config.path_max, config.max_dep_depth),
+        ));
         let targets = description.targets.iter().map(|target| TargetRule {
             key: target.key.clone(),
             pattern: Pattern::new(pieces(&target.pattern), stems.clone()),
@@ -111,6 +120,7 @@ impl Rule {
             tracing,
             command_digest,
             resources_digest,
+            selection_digest,
         }
     }
 
@@ -269,6 +279,12 @@ impl RuleSet {
             }
         }
         set
+    }
+
+    /// Whether every file has the same candidates, with the same static dependencies, in both.
+    pub fn selects_like(&self, other: &Self) -> bool {
+        let digest = |rule: &Rule| rule.selection_digest;
+        self.rules.iter().map(digest).eq(other.rules.iter().map(digest))
     }
 
     pub fn validate(&self) -> Result<(), Vec<Line>> {

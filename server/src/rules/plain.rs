@@ -1,0 +1,178 @@
+//! Runs a plain command with no shell, where bash would do nothing but start it. That saves most of
+//! a small job's time. Whatever is not plainly the same goes to bash.
+
+use std::fs::File;
+use std::io::Read;
+
+use bstr::{BString, ByteSlice};
+use lmake_proto::Environment;
+use lmake_proto::job::Command;
+use lmake_proto::path::{self, as_path};
+use nix::unistd::{AccessFlags, access};
+
+const BASH: [&str; 2] = ["/bin/bash", "/usr/bin/bash"];
+/// Builtins and keywords that are made of plain characters.
+const OWN_WORDS: &str = ". : alias bg bind break builtin caller case cd command compgen complete compopt \
+    continue coproc declare dirs disown do done echo elif else enable esac eval exec exit export false fc fg \
+    fi for function getopts hash help history if in jobs kill let local logout mapfile popd printf pushd pwd \
+    read readarray readonly return select set shift shopt source suspend test then time times trap true type \
+    typeset ulimit umask unalias unset until wait while";
+/// Variables that bash sets, drops or obeys.
+const OWN_VARIABLES: &str = "_ DIRSTACK ENV EPOCHREALTIME EPOCHSECONDS EUID EXECIGNORE FUNCNAME GLOBIGNORE \
+    GROUPS HISTCMD IFS LANG LINENO OLDPWD OPTERR OPTIND POSIXLY_CORRECT POSIX_PEDANTIC PPID PS1 PS2 PS4 PWD \
+    RANDOM SECONDS SHELLOPTS SHLVL SRANDOM";
+const OWN_PREFIXES: [&str; 5] = ["BASH", "COMP_", "LC_", "LD_", "SSH"];
+
+fn is_plain(byte: &u8) -> bool {
+    byte.is_ascii_alphanumeric() || b"_-+./:,@%=".contains(byte)
+}
+
+fn is_name(byte: &u8) -> bool {
+    byte.is_ascii_alphanumeric() || *byte == b'_'
+}
+
+fn is_among(list: &str, word: &[u8]) -> bool {
+    list.split(' ').any(|own| own.as_bytes() == word)
+}
+
+fn value<'a>(environment: &'a Environment, name: &[u8]) -> Option<&'a [u8]> {
+    environment.iter().find(|(known, _)| known == name).map(|(_, value)| value.as_slice())
+}
+
+/// The value of the variable that is named after a `$`, and the text that follows.
+fn expand<'a>(text: &'a [u8], environment: &'a Environment) -> Option<(&'a [u8], &'a [u8])> {
+    let (name, rest) = match text.strip_prefix(b"{") {
+        Some(braced) => braced.split_once_str("}")?,
+        None => text.split_at(text.iter().take_while(|byte| is_name(byte)).count()),
+    };
+    Some((value(environment, name)?, rest))
+}
+
+/// The words of a script that holds only plain text, quotes, and variables of the environment.
+fn words(script: &[u8], environment: &Environment) -> Option<Vec<BString>> {
+    let (mut words, mut word) = (Vec::new(), None::<BString>);
+    let (mut rest, mut in_quotes) = (script.trim_with(|character| " \t\n".contains(character)), false);
+    while let Some((byte, after)) = rest.split_first() {
+        let text;
+        (text, rest) = match byte {
+            b'$' => expand(after, environment)
+                .filter(|(value, _)| in_quotes || (!value.is_empty() && value.iter().all(is_plain)))?,
+            b'"' => {
+                in_quotes = !in_quotes;
+                (&[][..], after)
+            }
+            b'\\' | b'`' => return None,
+            _ if in_quotes || is_plain(byte) => rest.split_at(1),
+            b'\'' => after.split_once_str("'")?,
+            b' ' | b'\t' => {
+                words.extend(word.take());
+                rest = after;
+                continue;
+            }
+            _ => return None,
+        };
+        word.get_or_insert_default().extend_from_slice(text);
+    }
+    words.extend(word);
+    (!in_quotes).then_some(words)
+}
+
+/// A script, or a program that is not there, is left to bash and its messages.
+fn find_program(word: &[u8], directory: &[u8], root: &[u8], environment: &Environment) -> Option<BString> {
+    let is_executable = |file: &[u8]| access(as_path(file), AccessFlags::X_OK).is_ok();
+    let shown = if word.contains(&b'/') {
+        word.into()
+    } else {
+        // The misses of a search in the repository are dependencies.
+        let is_outside = |folder: &&[u8]| path::is_absolute(folder) && !folder.starts_with(root);
+        let folders = value(environment, b"PATH")?.split_str(":").take_while(is_outside);
+        folders.map(|folder| path::join(folder, word)).find(|file| is_executable(file))?
+    };
+    let file = if path::is_absolute(&shown) { shown.clone() } else { path::join(directory, &shown) };
+    let mut magic = [0; 4];
+    (is_executable(&file) && as_path(&file).is_file()).then_some(())?;
+    File::open(as_path(&file)).ok()?.read_exact(&mut magic).ok()?;
+    (magic == *b"\x7fELF").then_some(shown)
+}
+
+/// Takes the shell out of `command`; `None` if that might change something.
+pub fn drop_shell(command: &mut Command, environment: &mut Environment, root: &[u8]) -> Option<()> {
+    let is_left_alone = |name: &BString| {
+        name.iter().all(is_name)
+            && name.first().is_some_and(|first| !first.is_ascii_digit())
+            && !is_among(OWN_VARIABLES, name)
+            && !OWN_PREFIXES.iter().any(|prefix| name.starts_with_str(prefix))
+    };
+    let is_bash = matches!(&command.arguments[..], [shell] if BASH.iter().any(|bash| shell == bash));
+    (is_bash && command.chroot.is_none() && environment.iter().all(|(name, _)| is_left_alone(name)))
+        .then_some(())?;
+    let words = words(command.script.as_ref()?, environment)?;
+    let first =
+        words.first().filter(|first| !is_among(OWN_WORDS, first) && first.find_byteset("=%").is_none())?;
+    let program = find_program(first, &command.directory, root, environment)?;
+    let directory = path::normalize(&path::join(root, &command.directory));
+    // Bash puts the real directory in `PWD`.
+    (command.directory.is_empty() || as_path(&directory).canonicalize().ok()? == as_path(&directory))
+        .then_some(())?;
+    environment.extend([("PWD".into(), directory), ("SHLVL".into(), "0".into()), ("_".into(), program)]);
+    (command.arguments, command.script) = (words, None);
+    Some(())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn environment() -> Environment {
+        let pairs = [("A", "a.o"), ("AB", "two words"), ("E", ""), ("G", "*"), ("PATH", "/usr/bin:/bin")];
+        pairs.map(|(name, value)| (name.into(), value.into())).into()
+    }
+
+    fn bash(script: &str, environment: &Environment) -> Vec<u8> {
+        let variables = environment.iter().map(|(name, value)| (as_path(name), as_path(value)));
+        let mut bash = std::process::Command::new(BASH[0]);
+        bash.args(["-c", script]).current_dir("/").env_clear().envs(variables).output().unwrap().stdout
+    }
+
+    proptest! {
+        #[test]
+        fn words_are_those_of_bash(text in r#"(x| |"|'|=|\$A|\$AB|\$\{A\}|\$E|\$G|\$|[*~#;\\!{}]){0,7}"#) {
+            let script = format!("printf '<%s>' first {text}");
+            if let Some(words) = words(script.as_bytes(), &environment()) {
+                let expected: Vec<u8> = words[2..].iter().flat_map(|word| [b"<", &word[..], b">"].concat()).collect();
+                prop_assert_eq!(BString::from(bash(&script, &environment())), BString::from(expected));
+            }
+        }
+    }
+
+    fn without_shell(script: &str) -> Option<Environment> {
+        let mut command =
+            Command { arguments: vec![BASH[0].into()], script: Some(script.into()), ..Command::default() };
+        let mut environment = environment();
+        drop_shell(&mut command, &mut environment, b"/nowhere").map(|()| environment)
+    }
+
+    #[test]
+    fn environment_is_that_of_bash() {
+        let ours = without_shell("env").unwrap();
+        let mut ours: Vec<_> =
+            ours.iter().map(|(name, value)| format!("{name}={value}").replace("nowhere", "")).collect();
+        let mut theirs: Vec<_> =
+            bash("env", &environment()).lines().map(|line| line.to_str_lossy().into_owned()).collect();
+        ours.sort();
+        theirs.sort();
+        assert_eq!(ours, theirs);
+    }
+
+    #[test]
+    fn builtins_assignments_and_unknown_programs_keep_their_shell() {
+        let own = bash("compgen -b; compgen -k", &environment());
+        for script in
+            own.to_str().unwrap().lines().chain(["A=1 env", "no-such-program", "env > x", "env\nenv", ""])
+        {
+            assert_eq!(without_shell(script), None, "{script}");
+        }
+    }
+}
