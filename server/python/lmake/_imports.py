@@ -72,4 +72,7 @@ def _get_code(loader: SourceFileLoader, fullname: str) -> CodeType | None:
     file = loader.get_filename(fullname)
     if not is_in_repository(file):
         return _usual_get_code(loader, fullname)
-    return compile(loader.get_data(file), file, "exec", dont_inherit=True)
+    source = loader.get_data(file)
+    if source.startswith((b"\xff\xfe", b"\xfe\xff")):
+        raise SyntaxError("Python cannot read UTF-16; save the file in UTF-8", (file, 1, 1, ""))
+    return compile(source, file, "exec", dont_inherit=True)

@@ -5,8 +5,8 @@ import sys
 
 
 def main() -> None:
-    package = os.path.dirname(os.path.realpath(__file__))
-    sys.path[:] = [entry for entry in sys.path if os.path.realpath(entry) != package]
+    package = os.path.dirname(os.path.abspath(__file__))
+    sys.path[:] = [entry for entry in sys.path if os.path.realpath(entry) != os.path.realpath(package)]
     sys.path.insert(0, os.path.dirname(package))
     sys.dont_write_bytecode = True
     sys.reading_makefiles = True  # type: ignore[attr-defined]

@@ -13,7 +13,7 @@ from . import pdict
 PACKAGE_PARENT = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 BIN_DIR = os.environ.get("LMAKE_BIN_DIR")
 STANDARD_PATH = "/usr/local/bin:/usr/local/sbin:/usr/bin:/usr/sbin:/bin:/sbin"
-DEFAULT_ENVIRONMENT = {
+_DEFAULT_ENVIRONMENT = {
     "HOME": lmake.root_dir,
     "PATH": f"{BIN_DIR}:{STANDARD_PATH}" if BIN_DIR else STANDARD_PATH,
     "PYTHONPATH": PACKAGE_PARENT,
@@ -69,7 +69,7 @@ class Rule(RuleBase):
     deps: Any = pdict()
     dep: Any = None
     cmd: Any = None
-    env: Any = pdict(DEFAULT_ENVIRONMENT)
+    env: Any = pdict(_DEFAULT_ENVIRONMENT)
     environ: Any = env
     resources: Any = pdict(cpu=1)
     python: Any = (sys.executable,)

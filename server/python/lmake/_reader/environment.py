@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from typing import Dict, NamedTuple
 
-from .._rules import DEFAULT_ENVIRONMENT, PACKAGE_PARENT, STANDARD_PATH
+from .._rules import PACKAGE_PARENT, STANDARD_PATH
 from . import checks
 from .command import PACKAGE_VARIABLE
 
@@ -21,12 +21,11 @@ Variables = Dict[str, Variable]
 def parse(name: object, value: object) -> Variable:
     if not checks.text(name) or "=" in str(name):
         raise checks.wrong(name, "the name of a variable")
-    # The defaults only tell where lmake and the repository are, and moving either should rerun nothing.
-    tag = "none" if value == DEFAULT_ENVIRONMENT.get(str(name)) else "cmd"
+    tag = "cmd"
     if isinstance(value, (list, tuple)):
         if len(value) not in (1, 2):
             raise checks.wrong(value, "a str, or a str and a tag")
-        tag = checks.choice(value[1], ("cmd", "resources", "none"), "tag") if len(value) == 2 else "cmd"
+        tag = checks.choice(value[1], ("cmd", "resources", "none"), "tag") if len(value) == 2 else tag
         value = value[0]
     return Variable(str(value) if isinstance(value, (int, float)) else checks.text(value), tag)
 
@@ -39,11 +38,9 @@ def add_python_startup(variables: Variables) -> None:
 
 
 def add_import_hook(variables: Variables) -> None:
-    value, tag = variables.get("PYTHONPATH", Variable("", "none"))
+    value, tag = variables.get("PYTHONPATH", Variable("", "cmd"))
     hook = os.path.join(PACKAGE_PARENT, "lmake", "_site")
     variables["PYTHONPATH"] = Variable(f"{hook}:{value}" if value else hook, tag)
-    # The default PYTHONPATH is no part of the command, so this is what tells the rule from a PyRule.
-    variables["LMAKE_FIX_IMPORTS"] = Variable("1", "cmd")
 
 
 def add_rust_toolchain(variables: Variables) -> None:
