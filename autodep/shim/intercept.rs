@@ -1,0 +1,197 @@
+//! What a hook does: make the system call itself and report it, or report it and let the C library go on.
+
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::imports::{IMPORTS, set_errno};
+use crate::job::Job;
+use crate::kernel::{self, EACCES, EINVAL, ELOOP, ENOENT, ENOSYS, ENOTDIR, EPERM, Stat};
+use crate::loader;
+use crate::report::Buffer;
+use crate::shared::PATH_MAX;
+use crate::shared::call::{AT_FDCWD, Call, O_CLOEXEC, O_PATH, Operation, Request};
+use crate::shared::journal::Outcome;
+use crate::trampoline::Verdict;
+
+/// What a call to the C library amounts to.
+pub enum Meaning {
+    /// This system call and nothing more.
+    Exactly(u64, Call, [u64; 5]),
+    /// This access, among other things.
+    Includes(Call, [u64; 5]),
+    /// `fstat`, which some versions of glibc turn into a call that the net would stop.
+    StatOpenFile(u64, u64),
+    /// `realpath`, for which the C library makes a system call per component.
+    RealPath(u64, u64),
+    /// `mkstemp` or a variant, whose first argument holds the file's name only afterwards.
+    Temporary([u64; 3]),
+    /// A library may be about to go.
+    Unload,
+    Nothing,
+}
+
+#[derive(Clone, Copy)]
+pub struct Next {
+    pub address: u64,
+    /// It is the C library's own, so no other wrapper misses the call if we make it ourselves.
+    pub is_plain: bool,
+}
+
+/// Remembers a `Next`, with `is_plain` in the top bit.
+pub struct Hook(AtomicU64);
+
+impl Hook {
+    pub const fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
+    pub fn remember(&self, next: Option<Next>) {
+        self.0.store(next.map_or(0, |next| next.address | u64::from(next.is_plain) << 63), Relaxed);
+    }
+
+    fn next(&self, name: &[u8]) -> Option<Next> {
+        if self.0.load(Relaxed) == 0 {
+            self.remember(loader::find_next(name));
+        }
+        let word = self.0.load(Relaxed);
+        (word != 0).then_some(Next { address: word << 1 >> 1, is_plain: word >> 63 != 0 })
+    }
+
+    #[inline(never)]
+    pub fn intercept(&self, name: &[u8], meaning: Meaning) -> Verdict {
+        let Some(next) = self.next(name) else { return conclude(ENOSYS) };
+        let Some(job) = Job::current() else { return Verdict::forward(next.address) };
+        let verdict = match meaning {
+            Meaning::Exactly(number, call, arguments) if next.is_plain => {
+                perform(job, number, &request(call, arguments), arguments)
+            }
+            Meaning::StatOpenFile(descriptor, buffer) if next.is_plain && job.has_net => {
+                // SAFETY: the very call that the process asked for.
+                Some(conclude(unsafe { job.call(kernel::FSTAT, [descriptor, buffer, 0, 0, 0]) }))
+            }
+            Meaning::RealPath(path, buffer) if next.is_plain && job.has_net => real_path(job, path, buffer),
+            _ if job.has_net => None,
+            Meaning::Exactly(_, call, arguments) | Meaning::Includes(call, arguments) => {
+                job.announce(&request(call, arguments));
+                None
+            }
+            Meaning::RealPath(path, _) => {
+                job.announce(&at_path(Operation::Inspect, path));
+                None
+            }
+            Meaning::Temporary(arguments) => Some(make_temporary(job, next, arguments)),
+            Meaning::Unload => {
+                loader::report_libraries();
+                None
+            }
+            Meaning::StatOpenFile(..) | Meaning::Nothing => None,
+        };
+        verdict.unwrap_or(Verdict::forward(next.address))
+    }
+}
+
+fn request(call: Call, [first, second, third, fourth, fifth]: [u64; 5]) -> Request {
+    call.request(&[first, second, third, fourth, fifth, 0])
+}
+
+fn at_path(operation: Operation, path: u64) -> Request {
+    request(Call::Following(operation), [AT_FDCWD as u64, path, 0, 0, 0])
+}
+
+pub fn announce_library(job: &Job, path: u64) {
+    job.announce(&at_path(Operation::Read, path));
+}
+
+fn conclude(result: i64) -> Verdict {
+    if result < 0 {
+        set_errno(-result);
+    }
+    Verdict::answer(result.max(-1) as u64)
+}
+
+/// `None` leaves the call to the C library, which has fallbacks for kernels that lack or forbid it.
+fn perform(job: &Job, number: u64, request: &Request, mut arguments: [u64; 5]) -> Option<Verdict> {
+    let (operation, path) = (request.operation, request.places[0].path);
+    // `readlink` may be told to write over its own path.
+    let may_overwrite_path = operation == Operation::ReadLink
+        && (path.wrapping_sub(arguments[2]) < arguments[3] || arguments[2].wrapping_sub(path) < 256);
+    let reports_first = job.must_wait_for(operation) || operation == Operation::Enter || may_overwrite_path;
+    if reports_first {
+        job.announce(request);
+    }
+    if number == kernel::CHDIR {
+        arguments[0] = path;
+    }
+    // SAFETY: the very call that the process asked for.
+    let result = unsafe { job.call(number, arguments) };
+    if !reports_first && job.wants(operation) {
+        // Reporting afterwards tells the outcome for free, and that the kernel could read the path.
+        let outcome = match result {
+            0.. if number == kernel::OPENAT => Some(identify(job, result as u64)),
+            0.. => Some(Outcome::PRESENT),
+            EINVAL if operation == Operation::ReadLink && arguments[3] as i32 > 0 => Some(Outcome::PRESENT),
+            ENOENT => Some(Outcome::ABSENT),
+            EACCES | ELOOP | ENOTDIR => Some(Outcome::UNKNOWN),
+            _ => None,
+        };
+        match outcome {
+            // SAFETY: each of these results comes after the kernel has read the path.
+            Some(outcome) => unsafe { job.report(request, outcome) },
+            None => job.announce(request),
+        }
+    }
+    let is_recent = number == kernel::STATX || number == kernel::FACCESSAT2;
+    (!is_recent || !matches!(result, ENOSYS | EPERM)).then(|| conclude(result))
+}
+
+fn make_temporary(job: &Job, next: Next, [template, second, third]: [u64; 3]) -> Verdict {
+    // SAFETY: each variant takes at most three words, and returns a descriptor.
+    let make = unsafe { core::mem::transmute::<u64, extern "C" fn(u64, u64, u64) -> i32>(next.address) };
+    let descriptor = make(template, second, third);
+    if descriptor >= 0 {
+        job.announce(&at_path(Operation::Created, template));
+    }
+    Verdict::answer(descriptor as u64)
+}
+
+fn identify(job: &Job, descriptor: u64) -> Outcome {
+    let mut stat = Stat::default();
+    // SAFETY: `stat` has room for the answer.
+    let result = unsafe { job.call(kernel::FSTAT, [descriptor, &raw mut stat as u64, 0, 0, 0]) };
+    if result == 0 { Outcome(stat.inode()) } else { Outcome::PRESENT }
+}
+
+/// Lets the kernel resolve the whole path at once. Anything unusual is left to the C library.
+fn real_path(job: &Job, path: u64, destination: u64) -> Option<Verdict> {
+    let report = |outcome| {
+        if job.wants(Operation::Inspect) {
+            // SAFETY: it is called once the kernel has read the path.
+            unsafe { job.report(&at_path(Operation::Inspect, path), outcome) }
+        }
+    };
+    // SAFETY: the kernel checks the path.
+    let descriptor =
+        match unsafe { job.call(kernel::OPENAT, [AT_FDCWD as u64, path, O_PATH | O_CLOEXEC, 0, 0]) } {
+            // On failure, glibc leaves the part that it could resolve in the caller's buffer.
+            ENOENT if destination == 0 => {
+                report(Outcome::ABSENT);
+                set_errno(-ENOENT);
+                return Some(Verdict::answer(0));
+            }
+            result => u64::try_from(result).ok()?,
+        };
+    let mut buffer = Buffer::uninit();
+    let name = job.name_of(descriptor as i32, &mut buffer);
+    // SAFETY: the descriptor is ours.
+    unsafe { job.call(kernel::CLOSE, [descriptor, 0, 0, 0, 0]) };
+    let name = name.filter(|name| name.len() < PATH_MAX)?;
+    report(Outcome::PRESENT);
+    let copy = if destination == 0 { IMPORTS.malloc?(name.len() + 1) } else { destination as *mut u8 };
+    if !copy.is_null() {
+        // SAFETY: `realpath` is given `PATH_MAX` bytes, or else we have just allocated enough.
+        unsafe {
+            copy.copy_from_nonoverlapping(name.as_ptr(), name.len());
+            copy.add(name.len()).write(0);
+        }
+    }
+    Some(Verdict::answer(copy as u64))
+}

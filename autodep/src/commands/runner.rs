@@ -1,0 +1,74 @@
+//! `lmake-runner`: runs the jobs that the server sends, one after the other.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::process::ExitCode;
+
+use lmake_proto::job::{FromRunner, ToRunner};
+
+use crate::run::engine::Engine;
+use crate::run::server::Server;
+use crate::shared::system::marked;
+
+pub fn runner() -> ExitCode {
+    let server = io::stdin().as_fd().try_clone_to_owned().and_then(|socket| Server::new(socket.into()));
+    let Ok(server) = server else {
+        eprintln!(
+            "lmake-runner runs jobs for lmake's server, which starts it\n  consider : lmake TARGET, or autodep COMMAND"
+        );
+        return ExitCode::from(2);
+    };
+    serve(server).map_or_else(
+        |error| {
+            eprintln!("lmake-runner cannot start: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn serve(mut server: Server) -> io::Result<()> {
+    // It fails if we lead a session already.
+    let _ = nix::unistd::setsid();
+    // The server must see the connection close when `server` goes, even if we stay.
+    nix::unistd::dup2_stdin(std::fs::File::open("/dev/null")?)?;
+    shed_inheritance();
+    let mut engine = Engine::new()?;
+    while !server.is_gone && !engine.is_interrupted {
+        match server.message() {
+            Some(ToRunner::Run(spec)) => {
+                let result = engine.run(&spec, Some(&mut server));
+                let is_retired = result.retired;
+                // Once it has the result, the server may give the same `tmp` to another runner.
+                engine.tidy(&spec);
+                server.send(&FromRunner::Ended(Box::new(result)));
+                if is_retired {
+                    break;
+                }
+            }
+            // It was meant for a job that has ended since.
+            Some(_) => {}
+            None if server.is_gone => {}
+            None => engine.wait_for_server(&mut server),
+        }
+    }
+    drop(server);
+    engine.linger();
+    Ok(())
+}
+
+/// Keeps the ignored signals and the descriptors that we were started with from reaching jobs.
+fn shed_inheritance() {
+    let default = [0_u64; 4];
+    for signal in (1..=64).filter(|&signal| signal != libc::SIGPIPE as u64) {
+        // SAFETY: zeros are the default action, as the kernel lays it out. The C library would refuse
+        // the signals that it reserves.
+        unsafe { marked(0, libc::SYS_rt_sigaction as u64, [signal, default.as_ptr() as u64, 0, 8, 0]) };
+    }
+    for entry in std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten() {
+        if let Some(descriptor @ 3..) = entry.file_name().to_str().and_then(|name| name.parse::<i32>().ok()) {
+            // SAFETY: this sets a flag, and closes nothing in this process.
+            unsafe { libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) };
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! Running a job: what comes before it, its processes, and what it prints.
+
+pub mod engine;
+mod family;
+pub mod launch;
+mod output;
+mod plan;
+mod prepare;
+mod questions;
+pub mod server;
+mod supervise;

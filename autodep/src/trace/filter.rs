@@ -1,0 +1,106 @@
+//! The seccomp filter: it stops the system calls of the table, unless the shim has marked them.
+
+use libc::{
+    BPF_ABS, BPF_ALU, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_K, BPF_LD, BPF_MISC, BPF_RET, BPF_W, BPF_X, BPF_XOR,
+};
+use libc::{SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, sock_filter, sock_fprog};
+
+use super::table::TABLES;
+use crate::shared::system::marked;
+
+const BPF_TAX: u32 = 0;
+
+// Offsets in `seccomp_data`.
+const NUMBER: u32 = 0;
+const ARCHITECTURE: u32 = 4;
+const ADDRESS_LOW: u32 = 8;
+const MARK_LOW: u32 = 56;
+const MARK_HIGH: u32 = 60;
+
+pub struct Filter(Vec<sock_filter>);
+
+fn statement(code: u32, operand: u32) -> sock_filter {
+    sock_filter { code: code as u16, jt: 0, jf: 0, k: operand }
+}
+
+fn load(offset: u32) -> sock_filter {
+    statement(BPF_LD | BPF_W | BPF_ABS, offset)
+}
+
+fn give(action: u32) -> sock_filter {
+    statement(BPF_RET | BPF_K, action)
+}
+
+/// The distances count the instructions that are skipped.
+fn jump(test: u32, operand: u32, if_true: usize, if_false: usize) -> sock_filter {
+    let distance = |count| u8::try_from(count).expect("a table has fewer than 240 traced calls");
+    sock_filter {
+        jt: distance(if_true),
+        jf: distance(if_false),
+        ..statement(BPF_JMP | test | BPF_K, operand)
+    }
+}
+
+impl Filter {
+    /// `action` is what becomes of a traced call. With no `cookie`, no call counts as marked.
+    pub fn new(action: u32, cookie: Option<u64>) -> Self {
+        let stop = match cookie {
+            None => vec![give(action)],
+            Some(cookie) => vec![
+                load(MARK_HIGH),
+                jump(BPF_JEQ, (cookie >> 32) as u32, 0, 6),
+                load(ADDRESS_LOW),
+                statement(BPF_MISC | BPF_TAX, 0),
+                load(MARK_LOW),
+                statement(BPF_ALU | BPF_XOR | BPF_X, 0),
+                jump(BPF_JEQ, cookie as u32, 0, 1),
+                give(SECCOMP_RET_ALLOW),
+                give(action),
+            ],
+        };
+        // Other calls are allowed from their number alone, so the kernel remembers that and skips the filter.
+        let mut program = vec![load(ARCHITECTURE)];
+        for table in TABLES.iter() {
+            // A ring opens files with no system call, and one that is newer than our table might do anything.
+            // Programs have a fallback for kernels that lack either.
+            let mut section = vec![
+                load(NUMBER),
+                jump(BPF_JGE, table.first_unknown_number(), 1, 0),
+                jump(BPF_JEQ, libc::SYS_io_uring_setup as u32, 0, 1),
+                give(SECCOMP_RET_ERRNO | libc::ENOSYS as u32),
+            ];
+            let count = table.traced_numbers().count();
+            section.extend(
+                table
+                    .traced_numbers()
+                    .enumerate()
+                    .map(|(index, number)| jump(BPF_JEQ, number, count - index, 0)),
+            );
+            section.push(give(SECCOMP_RET_ALLOW));
+            section.extend(&stop);
+            program.push(jump(BPF_JEQ, table.architecture, 0, section.len()));
+            program.extend(section);
+        }
+        program.push(give(action));
+        Self(program)
+    }
+
+    /// Puts it on the calling thread, for good, and returns what `seccomp` does.
+    /// It touches neither the heap nor `errno`, so a child that shares our memory may call it.
+    pub fn install(&self, flags: u64) -> i64 {
+        let program = sock_fprog { len: self.0.len() as u16, filter: self.0.as_ptr().cast_mut() };
+        // Older kernels would otherwise slow the job down with defences meant for sandboxes.
+        let flags = flags | libc::SECCOMP_FILTER_FLAG_SPEC_ALLOW;
+        let arguments = [libc::SECCOMP_SET_MODE_FILTER.into(), flags, &raw const program as u64, 0, 0];
+        // SAFETY: the kernel only reads the program, which is alive.
+        unsafe {
+            // Root needs no `no_new_privs`, and its jobs keep their setuid programs.
+            let result = marked(0, libc::SYS_seccomp as u64, arguments);
+            if result != -i64::from(libc::EACCES) {
+                return result;
+            }
+            marked(0, libc::SYS_prctl as u64, [libc::PR_SET_NO_NEW_PRIVS as u64, 1, 0, 0, 0]);
+            marked(0, libc::SYS_seccomp as u64, arguments)
+        }
+    }
+}
