@@ -1,7 +1,7 @@
 //! Keeps the graph on disk, in `db`: a `format` number, pages in sled, and journals of later changes.
 //!
 //! Every commit goes to the journal at once, so killing the server loses nothing. From time to time
-//! another thread folds the journal into the pages.
+//! another thread folds the journal into the pages. They count once `journal.0` is gone.
 
 mod journal;
 mod pages;
@@ -88,15 +88,16 @@ impl Progress {
 
 pub struct Store {
     directory: PathBuf,
-    pages: Pages,
+    /// `None` before the first checkpoint, and while one is being written.
+    pages: Option<Pages>,
     journal: Journal,
     files: Progress,
     jobs: Progress,
     globals: Globals,
     /// The checkpoint being written.
-    saving: Option<JoinHandle<io::Result<()>>>,
+    saving: Option<JoinHandle<io::Result<Pages>>>,
     /// After a failed checkpoint sled takes no more, and the journals are kept for the next server.
-    pages_failed: bool,
+    can_save: bool,
 }
 
 pub struct Opened {
@@ -115,7 +116,7 @@ fn is_disk_trouble(error: &io::Error) -> bool {
     use ErrorKind::*;
     matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge | PermissionDenied | ReadOnlyFilesystem)
         || error.raw_os_error().is_some_and(|code| [nix::libc::EMFILE, nix::libc::ENFILE].contains(&code))
-        || error.to_string().contains("could not acquire lock")
+        || pages::is_locked(error)
 }
 
 impl Store {
@@ -156,13 +157,14 @@ impl Store {
         fs::create_dir_all(&draft)?;
         fs::write(draft.join("format"), format!("{FORMAT_LABEL}{FORMAT}\n"))?;
         Journal::create(&draft, 0)?;
-        drop(Pages::open(&draft)?);
+
         fs::rename(draft, directory)
     }
 
     fn load(directory: &Path) -> io::Result<Opened> {
-        let pages = Pages::open(directory)?;
-        let (mut graph, first) = pages.load()?;
+        let generations = journal::generations(directory)?;
+        let pages = (!generations.contains(&0)).then(|| Pages::open(directory)).transpose()?;
+        let (mut graph, first) = pages.as_ref().map(Pages::load).transpose()?.unwrap_or_default();
         let mut files = Progress { named: graph.files.len(), ..Progress::default() };
         let mut jobs = Progress { named: graph.jobs.len(), ..Progress::default() };
         let mut replay = |entry: &[u8]| {
@@ -174,7 +176,6 @@ impl Store {
             }
             true
         };
-        let generations = journal::generations(directory)?;
         if !generations.contains(&first) {
             return Err(damaged("its pages and its journal do not agree"));
         }
@@ -191,7 +192,7 @@ impl Store {
         let globals = graph.globals.clone();
         let directory = directory.to_owned();
         let mut store =
-            Self { directory, pages, journal, files, jobs, globals, saving: None, pages_failed: false };
+            Self { directory, pages, journal, files, jobs, globals, saving: None, can_save: true };
         let notice = if is_whole { None } else { Some(store.salvage(&mut graph)?) };
         Ok(Opened { store, graph, notice })
     }
@@ -241,18 +242,17 @@ impl Store {
     }
 
     fn finish_saving(&mut self) {
-        if let Some(saving) = self.saving.take()
-            && let Err(error) = saving.join().unwrap_or_else(|_| Err(io::Error::other("sled panicked")))
-        {
-            tracing::error!(%error, "the checkpoint failed, so the journals stay");
-            self.pages_failed = true;
+        let Some(saving) = self.saving.take() else { return };
+        match saving.join().unwrap_or_else(|_| Err(io::Error::other("sled panicked"))) {
+            Ok(pages) => (self.pages, self.can_save) = (Some(pages), true),
+            Err(error) => tracing::error!(%error, "the checkpoint failed, so the journals stay"),
         }
     }
 
     /// The graph must be committed.
     fn checkpoint(&mut self, graph: &Graph) {
         self.finish_saving();
-        if !self.pages_failed
+        if self.can_save
             && let Err(error) = self.start_saving(graph)
         {
             tracing::error!(%error, "the checkpoint did not start");
@@ -265,13 +265,17 @@ impl Store {
         self.files.stale_pages.iter().try_for_each(|&page| checkpoint.add(FILES, &graph.files, page))?;
         self.jobs.stale_pages.iter().try_for_each(|&page| checkpoint.add(JOBS, &graph.jobs, page))?;
         self.journal = Journal::create(&self.directory, generation)?;
-        let (pages, directory) = (self.pages.clone(), self.directory.clone());
+        let (pages, directory) = (self.pages.take(), self.directory.clone());
+        // Until the thread gives the pages back, another checkpoint would lack this one's.
+        self.can_save = false;
         self.saving = Some(std::thread::Builder::new().spawn(move || {
             // After a power cut, pages that name a journal which is not there would pass for damage.
             fs::File::open(journal::path(&directory, generation))?.sync_all()?;
+            let pages = pages.map_or_else(|| Pages::create(&directory), Ok)?;
             pages.save(checkpoint)?;
             let folded = journal::generations(&directory)?.into_iter().filter(|&old| old < generation);
-            folded.map(|old| journal::path(&directory, old)).try_for_each(fs::remove_file)
+            folded.map(|old| journal::path(&directory, old)).try_for_each(fs::remove_file)?;
+            Ok(pages)
         })?);
         self.files.stale_pages.clear();
         self.jobs.stale_pages.clear();

@@ -5,6 +5,7 @@
 
 use std::io;
 use std::path::Path;
+use std::time::Duration;
 
 use bstr::{BStr, BString};
 use serde::de::DeserializeOwned;
@@ -14,11 +15,12 @@ use crate::graph::{Globals, Graph, Id, Node, Table};
 use crate::sealed::{seal, unseal};
 
 pub const PAGE_SIZE: usize = 256;
+const FOLDER: &str = "pages";
 const HEAD_KEY: &[u8] = b"head";
 pub const FILES: u8 = b'f';
 pub const JOBS: u8 = b'j';
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 struct Head {
     /// The first journal that is not in the pages.
     generation: u64,
@@ -33,6 +35,10 @@ fn key(table: u8, page: usize) -> Vec<u8> {
 
 fn missing() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "a page is missing")
+}
+
+pub fn is_locked(error: &io::Error) -> bool {
+    error.to_string().contains("could not acquire lock")
 }
 
 fn convert(error: sled::Error) -> io::Error {
@@ -67,14 +73,27 @@ impl Checkpoint {
     }
 }
 
-#[derive(Clone)]
 pub struct Pages(sled::Db);
 
 impl Pages {
     pub fn open(directory: &Path) -> io::Result<Self> {
         // Pages are read once, at the start, so sled's cache would only double the graph's memory.
-        let config = sled::Config::new().path(directory).cache_capacity(1 << 20).flush_every_ms(None);
+        let config =
+            sled::Config::new().path(directory.join(FOLDER)).cache_capacity(1 << 20).flush_every_ms(None);
+        // sled's own threads let go of its lock a moment after it is closed.
+        for _ in 0..200 {
+            match config.open().map_err(convert) {
+                Err(error) if is_locked(&error) => std::thread::sleep(Duration::from_millis(10)),
+                opened => return opened.map(Self),
+            }
+        }
         config.open().map(Self).map_err(convert)
+    }
+
+    /// Drops what an unfinished first checkpoint left.
+    pub fn create(directory: &Path) -> io::Result<Self> {
+        let _ = std::fs::remove_dir_all(directory.join(FOLDER));
+        Self::open(directory)
     }
 
     fn load_table<I: Id, N: Node<Record: DeserializeOwned>>(
@@ -97,8 +116,7 @@ impl Pages {
 
     /// The graph, and the generation of the first journal to replay on it.
     pub fn load(&self) -> io::Result<(Graph, u64)> {
-        let head: Head =
-            self.0.get(HEAD_KEY).map_err(convert)?.map_or(Ok(Head::default()), |head| unseal(&head))?;
+        let head: Head = unseal(&self.0.get(HEAD_KEY).map_err(convert)?.ok_or_else(missing)?)?;
         let mut graph = Graph::default();
         let (files, jobs) = std::thread::scope(|scope| {
             let jobs = scope.spawn(|| self.load_table(JOBS, head.job_count));

@@ -73,7 +73,7 @@ fn pages_that_went_back_in_time_are_noticed() {
     let Opened { store, mut graph, .. } = Store::open(&directory).unwrap();
     make(&mut graph, b"file", 7);
     store.close(&mut graph).unwrap();
-    fs::write(directory.join("db"), "").unwrap();
+    fs::write(directory.join("pages/db"), "").unwrap();
 
     let opened = Store::open(&directory).unwrap();
     assert!(opened.notice.unwrap().contains("set aside"));
