@@ -89,7 +89,7 @@ fn moved_copied_and_emptied_repositories_just_work() {
     let deep = repo.path(repo.outside(&"long".repeat(50)));
     fs::rename(&repo.root, &deep).unwrap();
     repo.root = deep;
-    repo.lmake("a.copy").ran(0);
+    repo.lmake("a.copy").count("done", 0).never_says("quarantine");
     repo.sh("cp -a . ../twin; cd ../twin; trap 'lmake --stop' EXIT; printf 2 > a; lmake a.copy");
     repo.holds("../twin/a.copy", "2");
     repo.holds("a.copy", "1");

@@ -49,14 +49,18 @@ fn ldepend_verbose_prints_checksums() {
 
 #[test]
 fn change_in_a_parallel_dependency_does_not_hide_an_error_beside_it() {
-    let jobs = [("parallel", "ldepend a broken"), ("sequential", "ldepend a; ldepend broken")];
+    let jobs = [
+        ("parallel", "echo parallel >> ../runs; ldepend a broken"),
+        ("sequential", "echo sequential >> ../runs; ldepend a; ldepend broken"),
+    ];
     let repo = repo(&jobs, &[("a", "1")]);
     repo.lmake_fails("parallel sequential");
     repo.write("a", "2");
-    repo.lmake_fails("parallel").ran(0);
-    repo.lmake_fails("sequential").ran_only(&["sequential"]);
-    repo.lshow("-d parallel").says("   / ").says("   \\ ");
-    repo.lshow("-d sequential").never_says("   / ");
+    repo.remove("../runs");
+    repo.lmake_fails("parallel sequential");
+    repo.holds("../runs", "sequential\n");
+    repo.lshow("-a parallel").says("   / ").says("   \\ ");
+    repo.lshow("-a sequential").never_says("   / ");
 }
 
 #[test]

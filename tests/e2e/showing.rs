@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use crate::harness::{COPY, Repo};
+use crate::harness::{COPY, Repo, lacks_tool, skip};
 
 #[test]
 fn dependencies_are_shown_both_ways() {
@@ -14,7 +14,7 @@ fn dependencies_are_shown_both_ways() {
     assert_eq!(lines[..2], [vec!["Compile", "main.o"], vec!["S", "SRC", "main.c"]]);
     assert!(lines.contains(&vec!["second/n.h"]), "{deps}");
     assert!(deps.stdout.lines().skip(1).all(|line| line.starts_with(' ')), "{deps}");
-    repo.lshow("-a main.o").says("first/n.h").says("(absent)").says("second/n.h");
+    repo.lshow("-a main.o").says("first/n.h").says("(no file)").says("second/n.h");
     repo.lshow("-D second/n.h").says("\n  Compile main.o\n").never_says("word.o");
     repo.lshow("-D main.o").says("\n  Link prog\n");
     repo.sh("cd lib; lshow -d ../main.o word.o").says(" ../second/n.h\n").says("Compile word.o\n");
@@ -84,6 +84,25 @@ fn executable_script_redoes_any_job() {
     assert!(!repo.exists("hit"));
     repo.lmake_fails("failing");
     repo.try_sh("lshow -S failing | sh").exits(5);
+}
+
+#[test]
+fn executable_script_enters_the_jobs_chroot() {
+    let repo = Repo::new();
+    if lacks_tool("nsenter") {
+        return;
+    }
+    if repo.try_sh("chroot / true || unshare -Ur true").code != Some(0) {
+        return skip("this user cannot chroot");
+    }
+    let jail = repo.outside("jail");
+    let probe = r#"#include <unistd.h>
+        int main(void) { return access("/probe", F_OK) || access("Lmakefile.py", F_OK) || write(1, "in", 2) < 0; }"#;
+    repo.write(format!("{jail}/probe.c"), probe);
+    repo.sh(&format!("cd {jail}; cc -static -o probe probe.c"));
+    repo.rules(&format!("class Jailed(Rule):\n    target = 'out'\n    chroot = '{jail}'\n    shell = ('/probe',)\n    cmd = ''"));
+    repo.sh("lmake out; rm out; lshow -S out | sh");
+    repo.holds("out", "in");
 }
 
 #[test]

@@ -52,8 +52,9 @@ pub fn script(title: &str, root: &Path, autodep: &Path, report: &CommandReport) 
     // This traces nothing, but gives `ldepend` and its like someone to talk to.
     line(&[b"  ", &shell_quote(as_bytes(autodep)), b" -m none -o /dev/null -- \\"]);
     if let Some(jail) = &command.chroot {
-        let enter = br#" /bin/sh -c 'cd "$0" && exec "$@"' "#;
-        line(&[b"  \"$(command -v chroot)\" ", &absolute(jail), enter, &directory, b" \\"]);
+        // Unlike `chroot`, `nsenter` keeps the job in its directory, and needs no shell in the jail.
+        line(&[br#"  $([ "$(id -u)" = 0 ] || echo unshare -Uc --keep-caps) \"#]);
+        line(&[b"  nsenter --root=", &absolute(jail), b" --wd=", &directory, b" -- \\"]);
     }
     let stdin = command.stdin.as_ref().map_or_else(|| "/dev/null".into(), |name| absolute(name));
     let stdout = command.stdout.as_ref().map(|name| [b" >", absolute(name).as_slice()].concat());

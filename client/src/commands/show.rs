@@ -162,7 +162,7 @@ fn column_width(cells: &[String]) -> usize {
 fn dep_label(dep: &DepReport) -> String {
     let mut remarks = Vec::new();
     if is_absent(dep) {
-        remarks.push("absent".to_owned());
+        remarks.push("no file".to_owned());
     } else if dep.kind == DepKind::Listing {
         remarks.push("listed".to_owned());
     }

@@ -77,7 +77,9 @@ impl Page {
     pub fn error(&mut self, program: &str, lines: &[Line]) {
         let Some((headline, rest)) = lines.split_first() else { return };
         self.line(Tone::Error, &format!("{program}: {}", self.text(headline)));
-        rest.iter().for_each(|line| self.note(Tone::Plain, line));
+        let rest: Vec<_> = rest.iter().map(|line| self.text(line)).collect();
+        let indent = if rest.iter().all(|text| text.starts_with(INDENT)) { "" } else { INDENT };
+        rest.iter().for_each(|text| self.line(Tone::Plain, &format!("{indent}{text}")));
     }
 
     /// What the user's own code printed. A carriage return starts a line, as it would undo the indent.
