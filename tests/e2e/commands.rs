@@ -1,4 +1,4 @@
-//! The options of `lmake`, `lforget` and `lfreeze`.
+//! The options of `lmake`, `lforget`, `lfreeze` and `autodep`.
 
 use crate::harness::{COPY, Repo};
 
@@ -188,4 +188,22 @@ fn frozen_jobs_and_files_are_listed_and_thawed_apart() {
     repo.sh("lfreeze -l -f").says("loose").never_says("a.copy");
     repo.sh("lfreeze -D -f; lfreeze -l").says("a.copy").never_says("loose");
     assert_eq!(repo.sh("lfreeze -D; lfreeze -l").stdout, "");
+}
+
+#[test]
+fn each_option_of_autodep_changes_what_it_lists() {
+    let repo = Repo::with("", &[("real/read", ""), ("probed", "")]);
+    repo.sh("ln -s real link");
+    let trace = |options: &str| {
+        repo.sh(&format!("autodep {options} sh -c 'cat link/read; test -e probed; : > made'"))
+    };
+    trace("").says(" link\n").says(" real/read\n").says(" probed\n").says(" made\n");
+    trace("-i").says("real/read").never_says("probed");
+    trace("-s none").says("link/read").never_says("real/read");
+    trace("-m none").never_says("real/read");
+    trace("-m ptrace -o ../list").never_says("real/read");
+    assert!(repo.read("../list").contains("real/read"));
+    repo.try_sh("autodep sh -c 'cd new || exit 9'").exits(9);
+    repo.sh("autodep -d sh -c 'cd new'");
+    assert!(repo.exists("new"));
 }

@@ -186,3 +186,12 @@ fn ltarget_turns_each_recorded_flag_on_and_off() {
         assert!(line(" usual").contains(flag) && !line(" bare").contains(flag), "{flag} in {shown}");
     }
 }
+
+#[test]
+fn null_option_takes_names_from_stdin() {
+    let command = r"printf 'a b\0' | ldepend -0; printf 'c d\0' | ltarget -w -0; touch 'c d'";
+    let repo = repo(&[("out", command)], &[("a b", "1")]);
+    repo.lmake("out");
+    repo.lshow("-d out").says(" a b\n");
+    repo.lshow("-t out").says(" c d\n");
+}
