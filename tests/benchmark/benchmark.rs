@@ -96,7 +96,9 @@ fn run(options: &Options) -> Result<()> {
             for (bench, samples) in &mut benches {
                 let tool = bench.tool;
                 eprintln!("{shape}: run {run} of {}, {tool}", options.runs);
-                bench.round(&options.figures, samples).map_err(|error| format!("{shape}, {tool}: {error}"))?;
+                bench
+                    .round(&options.figures, samples)
+                    .map_err(|error| format!("{shape}, {tool}: {error}"))?;
             }
         }
         let rows: Vec<_> = benches.into_iter().map(|(bench, samples)| (bench.tool, samples)).collect();

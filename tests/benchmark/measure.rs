@@ -72,7 +72,13 @@ pub struct Bench {
 }
 
 impl Bench {
-    pub fn prepare(folder: &Path, shape: Shape, tool: Tool, lmake: &Path, parallelism: usize) -> Result<Self> {
+    pub fn prepare(
+        folder: &Path,
+        shape: Shape,
+        tool: Tool,
+        lmake: &Path,
+        parallelism: usize,
+    ) -> Result<Self> {
         let tree = Tree::prepare(folder, shape, &tool.name())?;
         tool.write_build_file(&tree)?;
         Ok(Self { tool, tree, lmake: lmake.to_owned(), parallelism, peak_memory: 0 })
@@ -123,14 +129,18 @@ impl Bench {
                 thread::sleep(CLOCK_TICK);
                 self.tree.edit_header()?;
             }
-            samples.add(figure, self.build(if figure == Figure::Edit { Work::AfterEdit } else { Work::Nothing })?);
+            samples.add(
+                figure,
+                self.build(if figure == Figure::Edit { Work::AfterEdit } else { Work::Nothing })?,
+            );
         }
         Ok(())
     }
 
     /// Gives its length in seconds.
     fn build(&mut self, work: Work) -> Result<f64> {
-        let (time, jobs) = if self.tool == Tool::Floor { self.run_floor(work)? } else { self.run_tool(work)? };
+        let (time, jobs) =
+            if self.tool == Tool::Floor { self.run_floor(work)? } else { self.run_tool(work)? };
         let expected = match work {
             Work::Everything => self.tree.shape.jobs() + 1,
             Work::AfterEdit => READERS_OF_EDITED_HEADER + 2,
@@ -186,7 +196,9 @@ impl Bench {
 
     fn stop_server(&self) -> Result<()> {
         let mut command = Command::new(&self.lmake);
-        if self.tool.method().is_some() && !command.arg("--stop").current_dir(&self.tree.root).status()?.success() {
+        if self.tool.method().is_some()
+            && !command.arg("--stop").current_dir(&self.tree.root).status()?.success()
+        {
             return Err("cannot stop the server".into());
         }
         Ok(())

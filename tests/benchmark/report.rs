@@ -51,7 +51,8 @@ pub fn by_tool(figures: &[Figure], rows: &Rows) -> String {
 pub fn headline(figures: &[Figure], results: &[(Shape, Rows)]) -> Option<String> {
     let mut lines = vec![line("Figure", results.iter().map(|(shape, _)| shape.to_string()))];
     for &figure in figures {
-        let ratios: Option<Vec<_>> = results.iter().map(|(_, rows)| ratio(rows, Tool::Auto, figure)).collect();
+        let ratios: Option<Vec<_>> =
+            results.iter().map(|(_, rows)| ratio(rows, Tool::Auto, figure)).collect();
         lines.push(line(title(figure), ratios?.into_iter()));
     }
     Some(table(lines))
@@ -66,7 +67,8 @@ fn table(mut lines: Vec<Vec<String>>) -> String {
     let widths: Vec<_> = (0..lines[0].len()).map(width).collect();
     lines.insert(1, widths.iter().map(|&width| "-".repeat(width)).collect());
     let format = |line: &Vec<String>| {
-        let cells: String = line.iter().zip(&widths).map(|(cell, width)| format!("| {cell:width$} ")).collect();
+        let cells: String =
+            line.iter().zip(&widths).map(|(cell, width)| format!("| {cell:width$} ")).collect();
         cells + "|\n"
     };
     lines.iter().map(format).collect()

@@ -55,7 +55,8 @@ impl Tool {
             Self::Make | Self::Floor => !line.starts_with("make"),
             _ => {
                 let mut words = line.split(' ').filter(|word| !word.is_empty());
-                matches!(words.next(), Some("done" | "steady" | "rerun" | "may_rerun")) && words.next() != Some("src")
+                matches!(words.next(), Some("done" | "steady" | "rerun" | "may_rerun"))
+                    && words.next() != Some("src")
             }
         }
     }
@@ -141,7 +142,12 @@ pub fn build_directly(tree: &Tree, programs: usize, sources: usize, parallelism:
 }
 
 /// Gives the number of jobs that succeeded.
-fn run_all(tree: &Tree, jobs: Range<usize>, parallelism: usize, arguments: impl Fn(usize) -> Vec<String> + Sync) -> usize {
+fn run_all(
+    tree: &Tree,
+    jobs: Range<usize>,
+    parallelism: usize,
+    arguments: impl Fn(usize) -> Vec<String> + Sync,
+) -> usize {
     let (next, succeeded) = (AtomicUsize::new(jobs.start), AtomicUsize::new(0));
     let work = || {
         let taken = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));

@@ -96,7 +96,8 @@ impl Tree {
         for program in 0..self.shape.programs {
             fs::create_dir_all(self.root.join(format!("p{program}")))?;
             for index in 0..SOURCES {
-                let (source_name, header_name) = (format!("p{program}/s{index}.c"), format!("p{program}/h{index}.h"));
+                let (source_name, header_name) =
+                    (format!("p{program}/s{index}.c"), format!("p{program}/h{index}.h"));
                 fs::write(self.root.join(&source_name), source(program, index))?;
                 fs::write(self.root.join(&header_name), header(program, index, 0))?;
                 writeln!(manifest, "{source_name}\n{header_name}")?;
@@ -141,12 +142,15 @@ impl Tree {
     pub fn check(&self) -> Result<()> {
         let (program, value) = (self.root.join(executable(0)), self.edited_value()?);
         let is_fresh = match self.shape.compiler {
-            Compiler::Gcc => Command::new(program).output()?.stdout == format!("{}\n", value * INCLUDES).as_bytes(),
+            Compiler::Gcc => {
+                Command::new(program).output()?.stdout == format!("{}\n", value * INCLUDES).as_bytes()
+            }
             Compiler::StandIn => {
                 fs::read_to_string(program)?.matches(&header(0, EDITED_HEADER, value)).count() == INCLUDES
             }
         };
-        let is_whole = [TOP_TARGET, &executable(self.shape.programs - 1)].map(|name| self.root.join(name).exists());
+        let is_whole =
+            [TOP_TARGET, &executable(self.shape.programs - 1)].map(|name| self.root.join(name).exists());
         if is_fresh && is_whole == [true; 2] { Ok(()) } else { Err("the build's result is wrong".into()) }
     }
 }
@@ -180,7 +184,8 @@ fn source(program: usize, index: usize) -> String {
 /// A kept one is not built again, as lmake would take it for an upgraded compiler.
 fn stand_in(folder: &Path) -> Result<String> {
     let (source, program) = (folder.join("stand-in.c"), folder.join("stand-in"));
-    let name = program.to_str().filter(|name| name.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)));
+    let name =
+        program.to_str().filter(|name| name.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)));
     let name = name.ok_or("the trees' folder must have a name that needs no quotes; see --keep")?;
     if !program.exists() {
         fs::write(&source, include_str!("stand-in.c"))?;
