@@ -47,15 +47,16 @@ class _ProbingFinder(FileFinder):
     def find_spec(self, fullname: str, target: ModuleType | None = None) -> ModuleSpec | None:
         name = fullname.rpartition(".")[2]
         base = os.path.join(self.path, name)
-        candidates = [(os.path.join(base, "__init__.py"), [base])]
-        for file, locations in [*candidates, *((base + end, None) for end in (*EXTENSION_SUFFIXES, ".py"))]:
+        # Only Python source hides a standard module: a C project may well build `random` or `queue.so`.
+        is_standard = fullname in _STANDARD_MODULES
+        endings = [".py"] if is_standard else [*EXTENSION_SUFFIXES, ".py"]
+        for file, locations in [(f"{base}/__init__.py", [base]), *((base + end, None) for end in endings)]:
             if os.path.isfile(file):
                 loader = (SourceFileLoader if file.endswith(".py") else ExtensionFileLoader)(fullname, file)
                 return spec_from_file_location(
                     fullname, file, loader=loader, submodule_search_locations=locations
                 )
-        # A bare directory never hides a standard module, and a built file may well be called `random`.
-        if fullname not in _STANDARD_MODULES and os.path.isdir(base):
+        if not is_standard and os.path.isdir(base):
             spec = ModuleSpec(fullname, None)
             spec.submodule_search_locations = [base]
             return spec

@@ -152,8 +152,8 @@ class Script:
         if result:
             sys.exit(f"cmd returned {result!r}, and a true value means failure")
 
-    def format_exception(self, error: BaseException) -> list[str]:
-        """A traceback without our own frame, and with the source lines of rebuilt functions."""
+    def format_exception(self, error: BaseException, our_frames: int = 1) -> list[str]:
+        """A traceback without our own frames, and with the source lines of rebuilt functions."""
         path = sys.path[:]
         sys.path[:] = [directory for directory in path if directory not in ("", lmake.root_dir)]
         try:
@@ -162,7 +162,9 @@ class Script:
 
             for file, source in self.sources.items():
                 linecache.cache[file] = (len(source), None, source.splitlines(keepends=True), file)
-            frames = error.__traceback__ and error.__traceback__.tb_next
+            frames = error.__traceback__
+            for _ in range(our_frames):
+                frames = frames and frames.tb_next
             return traceback.format_exception(type(error), error, frames)
         finally:
             sys.path[:] = path

@@ -31,7 +31,7 @@ class _Formulas:
         namespace: dict[str, Any] = {"script": self.script}
         exec(compile(source, "<f-strings>", "exec", dont_inherit=True), namespace)
         self.script.enter_repository()
-        self.formulas: list[tuple[Callable[[], str], str, str]] = namespace["formulas"]
+        self.formulas: list[tuple[Callable[[], str], str, str, str]] = namespace["formulas"]
         self.environment: dict[str, str | None] = namespace["environment"]
         self.globals = [dict(vars(module)) for module in self.script.rule_modules]
 
@@ -86,13 +86,13 @@ class _Evaluator:
             self.loaded[rule].prepare(job)
             values = []
             for index in expressions:
-                formula, attribute, file = self.loaded[rule].formulas[index]
-                where = f"{attribute} in rule {rule} ({file})"
+                formula, attribute, file, text = self.loaded[rule].formulas[index]
+                where = f"{attribute} in rule {rule} ({file}): {text!r}"
                 values.append(formula())
         except BaseException as error:
             read = dict(self.read)
             script = self.loaded[rule].script if rule in self.loaded else Script()
-            lines = "".join(script.format_exception(error)).splitlines()
+            lines = "".join(script.format_exception(error, our_frames=2)).splitlines()
             self.read = read
             return {"Err": [f"cannot evaluate {where}", *lines]}
         return {"Ok": values}

@@ -54,11 +54,11 @@ class Templates:
         parts = [self._fold(part, place, job_names) for part in self._split(text)]
         if all(isinstance(part, str) or part.name in self._known for part in parts):
             return {"pieces": self._pieces(parts)}
-        source = " ".join(repr(part) if isinstance(part, str) else part.source for part in parts)
+        source = " ".join(repr(part) if isinstance(part, str) else part.source for part in parts if part)
         self._serializer.job_names = job_names
         variable = self._serializer.formula(f"lambda: ({source})", place.module_globals)
         self._serializer.finish()
-        self._formulas.append(f"({variable}, {place.attribute!r}, {place.file!r})")
+        self._formulas.append(f"({variable}, {place.attribute!r}, {place.file!r}, {text!r})")
         return {"python": len(self._formulas) - 1}
 
     def evaluator(self) -> str:
