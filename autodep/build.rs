@@ -25,7 +25,14 @@ fn main() {
         let mut rustc = Command::new(wrapper.as_ref().unwrap_or(&variable("RUSTC")));
         rustc.args(wrapper.map(|_| variable("RUSTC")));
         rustc.args(["shim/lib.rs", "--crate-name=lmake_shim", "--crate-type=cdylib", "--edition=2024"]);
-        rustc.args(["-Copt-level=2", "-Cpanic=abort", "-Clto=fat", "-Ccodegen-units=1", "-Cstrip=symbols"]);
+        rustc.args([
+            "-Copt-level=2",
+            "-Cforce-unwind-tables=no",
+            "-Cpanic=abort",
+            "-Clto=fat",
+            "-Ccodegen-units=1",
+            "-Cstrip=symbols",
+        ]);
         rustc.args(["-Clink-arg=-nostdlib", &format!("-Clink-arg={LINKER_OPTIONS}")]);
         rustc
             .args(["--check-cfg=cfg(audit,prove_no_panic,test)", "-Wclippy::undocumented_unsafe_blocks"])

@@ -3,7 +3,7 @@
 //! Under the net, a function that is missing here is only slower.
 
 use crate::imports::variable;
-use crate::intercept::Meaning::{Exactly, Includes, Nothing, RealPath, StatOpenFile, Unload};
+use crate::intercept::Meaning::{Exactly, Includes, Nothing, OpenStream, RealPath, StatOpenFile, Unload};
 use crate::intercept::{Hook, Meaning};
 use crate::kernel::*;
 use crate::runtime::text;
@@ -49,7 +49,8 @@ hooks! {
     __open_2 | __open64_2 (path, flags) => opening_checked(HERE, path, flags);
     __openat_2 | __openat64_2 (directory, path, flags) => opening_checked(directory, path, flags);
     creat | creat64 (path, mode) => opening(HERE, path, O_WRONLY | O_CREAT | O_TRUNC, mode);
-    fopen | fopen64 | freopen | freopen64 (path, mode) => opening_stream(path, mode);
+    fopen | fopen64 (path, mode) => OpenStream(path, mode, stream_flags(mode));
+    freopen | freopen64 (path, mode) => Includes(Call::Open, [HERE, path, stream_flags(mode), 0, 0]);
     posix_spawn_file_actions_addopen (_, _, path, flags) => Includes(Call::Open, [HERE, path, flags, 0, 0]);
     truncate | truncate64 (path, size) => following(if size == 0 { Truncate } else { Update }, path);
 
@@ -124,17 +125,17 @@ fn opening_checked(directory: u64, path: u64, flags: u64) -> Meaning {
     if flags & O_CREAT == 0 { opening(directory, path, flags, 0) } else { Nothing }
 }
 
-fn opening_stream(path: u64, mode: u64) -> Meaning {
+fn stream_flags(mode: u64) -> u64 {
     // SAFETY: the C library is about to read the same string.
     let letters = unsafe { text(mode) }.iter().take_while(|&&letter| letter != b',');
-    let flags = letters.fold(0, |flags, letter| match letter {
-        b'w' => flags | O_CREAT | O_TRUNC,
+    letters.fold(0, |flags, letter| match letter {
+        b'w' => flags | O_WRONLY | O_CREAT | O_TRUNC,
         b'a' => flags | O_CREAT,
         b'+' => flags | O_RDWR,
+        b'e' => flags | O_CLOEXEC,
         b'x' => flags | O_EXCL,
         _ => flags,
-    });
-    Includes(Call::Open, [HERE, path, flags, 0, 0])
+    })
 }
 
 fn inspecting(directory: u64, path: u64, buffer: u64, flags: u64) -> Meaning {

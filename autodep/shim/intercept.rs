@@ -2,13 +2,12 @@
 
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::imports::{IMPORTS, set_errno};
+use crate::composite::{open_stream, real_path};
+use crate::imports::set_errno;
 use crate::job::Job;
 use crate::kernel::{self, EACCES, EINVAL, ELOOP, ENOENT, ENOSYS, ENOTDIR, EPERM, Stat};
 use crate::loader;
-use crate::report::Buffer;
-use crate::shared::PATH_MAX;
-use crate::shared::call::{AT_FDCWD, Call, O_CLOEXEC, O_PATH, Operation, Request};
+use crate::shared::call::{AT_FDCWD, Call, Operation, Request};
 use crate::shared::journal::Outcome;
 use crate::trampoline::Verdict;
 
@@ -22,6 +21,8 @@ pub enum Meaning {
     StatOpenFile(u64, u64),
     /// `realpath`, for which the C library makes a system call per component.
     RealPath(u64, u64),
+    /// `fopen`, with its path, its mode, and the flags that these amount to.
+    OpenStream(u64, u64, u64),
     /// `mkstemp` or a variant, whose first argument holds the file's name only afterwards.
     Temporary([u64; 3]),
     /// A library may be about to go.
@@ -48,7 +49,7 @@ impl Hook {
         self.0.store(next.map_or(0, |next| next.address | u64::from(next.is_plain) << 63), Relaxed);
     }
 
-    fn next(&self, name: &[u8]) -> Option<Next> {
+    pub fn next(&self, name: &[u8]) -> Option<Next> {
         if self.0.load(Relaxed) == 0 {
             self.remember(loader::find_next(name));
         }
@@ -62,14 +63,21 @@ impl Hook {
         let Some(job) = Job::current() else { return Verdict::forward(next.address) };
         let verdict = match meaning {
             Meaning::Exactly(number, call, arguments) if next.is_plain => {
-                perform(job, number, &request(call, arguments), arguments)
+                perform(job, number, &request(call, arguments), arguments).map(conclude)
             }
             Meaning::StatOpenFile(descriptor, buffer) if next.is_plain && job.has_net => {
                 // SAFETY: the very call that the process asked for.
                 Some(conclude(unsafe { job.call(kernel::FSTAT, [descriptor, buffer, 0, 0, 0]) }))
             }
             Meaning::RealPath(path, buffer) if next.is_plain && job.has_net => real_path(job, path, buffer),
+            Meaning::OpenStream(path, mode, flags) if next.is_plain && job.has_net => {
+                open_stream(job, path, mode, flags)
+            }
             _ if job.has_net => None,
+            Meaning::OpenStream(path, _, flags) => {
+                job.announce(&request(Call::Open, [AT_FDCWD as u64, path, flags, 0, 0]));
+                None
+            }
             Meaning::Exactly(_, call, arguments) | Meaning::Includes(call, arguments) => {
                 job.announce(&request(call, arguments));
                 None
@@ -89,11 +97,11 @@ impl Hook {
     }
 }
 
-fn request(call: Call, [first, second, third, fourth, fifth]: [u64; 5]) -> Request {
+pub fn request(call: Call, [first, second, third, fourth, fifth]: [u64; 5]) -> Request {
     call.request(&[first, second, third, fourth, fifth, 0])
 }
 
-fn at_path(operation: Operation, path: u64) -> Request {
+pub fn at_path(operation: Operation, path: u64) -> Request {
     request(Call::Following(operation), [AT_FDCWD as u64, path, 0, 0, 0])
 }
 
@@ -109,7 +117,7 @@ fn conclude(result: i64) -> Verdict {
 }
 
 /// `None` leaves the call to the C library, which has fallbacks for kernels that lack or forbid it.
-fn perform(job: &Job, number: u64, request: &Request, mut arguments: [u64; 5]) -> Option<Verdict> {
+pub fn perform(job: &Job, number: u64, request: &Request, mut arguments: [u64; 5]) -> Option<i64> {
     let (operation, path) = (request.operation, request.places[0].path);
     // `readlink` may be told to write over its own path.
     let may_overwrite_path = operation == Operation::ReadLink
@@ -140,7 +148,7 @@ fn perform(job: &Job, number: u64, request: &Request, mut arguments: [u64; 5]) -
         }
     }
     let is_recent = number == kernel::STATX || number == kernel::FACCESSAT2;
-    (!is_recent || !matches!(result, ENOSYS | EPERM)).then(|| conclude(result))
+    (!is_recent || !matches!(result, ENOSYS | EPERM)).then_some(result)
 }
 
 fn make_temporary(job: &Job, next: Next, [template, second, third]: [u64; 3]) -> Verdict {
@@ -158,40 +166,4 @@ fn identify(job: &Job, descriptor: u64) -> Outcome {
     // SAFETY: `stat` has room for the answer.
     let result = unsafe { job.call(kernel::FSTAT, [descriptor, &raw mut stat as u64, 0, 0, 0]) };
     if result == 0 { Outcome(stat.inode()) } else { Outcome::PRESENT }
-}
-
-/// Lets the kernel resolve the whole path at once. Anything unusual is left to the C library.
-fn real_path(job: &Job, path: u64, destination: u64) -> Option<Verdict> {
-    let report = |outcome| {
-        if job.wants(Operation::Inspect) {
-            // SAFETY: it is called once the kernel has read the path.
-            unsafe { job.report(&at_path(Operation::Inspect, path), outcome) }
-        }
-    };
-    // SAFETY: the kernel checks the path.
-    let descriptor =
-        match unsafe { job.call(kernel::OPENAT, [AT_FDCWD as u64, path, O_PATH | O_CLOEXEC, 0, 0]) } {
-            // On failure, glibc leaves the part that it could resolve in the caller's buffer.
-            ENOENT if destination == 0 => {
-                report(Outcome::ABSENT);
-                set_errno(-ENOENT);
-                return Some(Verdict::answer(0));
-            }
-            result => u64::try_from(result).ok()?,
-        };
-    let mut buffer = Buffer::uninit();
-    let name = job.name_of(descriptor as i32, &mut buffer);
-    // SAFETY: the descriptor is ours.
-    unsafe { job.call(kernel::CLOSE, [descriptor, 0, 0, 0, 0]) };
-    let name = name.filter(|name| name.len() < PATH_MAX)?;
-    report(Outcome::PRESENT);
-    let copy = if destination == 0 { IMPORTS.malloc?(name.len() + 1) } else { destination as *mut u8 };
-    if !copy.is_null() {
-        // SAFETY: `realpath` is given `PATH_MAX` bytes, or else we have just allocated enough.
-        unsafe {
-            copy.copy_from_nonoverlapping(name.as_ptr(), name.len());
-            copy.add(name.len()).write(0);
-        }
-    }
-    Some(Verdict::answer(copy as u64))
 }

@@ -7,6 +7,7 @@
 #![no_std]
 #![no_builtins]
 
+mod composite;
 mod hooks;
 mod imports;
 mod intercept;

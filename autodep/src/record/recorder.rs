@@ -2,19 +2,20 @@
 
 use std::os::unix::ffi::OsStrExt;
 use std::sync::LazyLock;
+use std::time::SystemTime;
 
 use bstr::{BString, ByteSlice};
 use lmake_proto::Name;
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::job::{Access, JobSpec, LinkSupport, Method, Read, Seen, Tracing, TrackOutside};
 use lmake_proto::path::{as_bytes, as_path, below, parent};
-use lmake_proto::stamp::{Kind, Moment, Stamp, Status};
+use lmake_proto::stamp::{Kind, Stamp};
 use nix::unistd::{AccessFlags, Pid};
 
 use super::ledger::{Entry, Ledger, file_stamp};
 use super::program::{Format, candidates};
 use super::resolve::{Location, Origin, Resolved, Resolver};
-use super::tree::{NodeId, TOP, Tree, Zone};
+use super::tree::{Facts, NodeId, TOP, Tree, Zone};
 use crate::shared::call::Operation;
 use crate::shared::journal::Outcome;
 
@@ -35,7 +36,7 @@ pub struct Recorder<'a> {
     resolver: Resolver<'a>,
     ledger: Ledger,
     tracing: Tracing,
-    started: Moment,
+    started: SystemTime,
     /// Set while we record what a process did some time ago, to what it found.
     late: Option<Outcome>,
     /// The shim's path, which is no input of the job.
@@ -66,7 +67,7 @@ impl<'a> Recorder<'a> {
             resolver,
             ledger: Ledger::default(),
             tracing,
-            started: Moment::now(),
+            started: SystemTime::now(),
             late: None,
             shim: None,
         };
@@ -202,8 +203,6 @@ impl<'a> Recorder<'a> {
     fn entry(&mut self, file: &Resolved, role: Role) -> Option<&mut Entry> {
         let (tree, node) = (&mut *self.resolver.tree, file.node);
         let (late, started) = (self.late, self.started);
-        let has_changed_since_start =
-            |status: Status| status.is_file() && status.changed > started && status.changed <= Moment::now();
         match tree[node].zone {
             Zone::Inside => {
                 let is_exact = self.tracing.link_support == LinkSupport::Full;
@@ -222,7 +221,8 @@ impl<'a> Recorder<'a> {
                             (_, Some(facts)) if !facts.status.is_file() => true,
                             (Outcome(inode), Some(facts)) => facts.inode == inode,
                         };
-                        is_exact && !agrees || tree[node].status().is_some_and(has_changed_since_start)
+                        is_exact && !agrees
+                            || tree[node].facts.is_some_and(|facts| facts.was_written_since(started))
                     });
                     (tree.name(node).into(), if differs { Seen::Unknown } else { tree[node].status().into() })
                 });
@@ -240,10 +240,14 @@ impl<'a> Recorder<'a> {
                     return None;
                 }
                 let name = file.spelling.as_ref().unwrap_or(&tree[node].path);
-                Some(self.ledger.outside(node, name, || match Status::following_links(as_path(name)) {
-                    Some(status) if late.is_some() && has_changed_since_start(status) => Seen::Unknown,
-                    status => status.into(),
-                }))
+                Some(self.ledger.outside(
+                    node,
+                    name,
+                    || match as_path(name).metadata().ok().map(Facts::from) {
+                        Some(facts) if late.is_some() && facts.was_written_since(started) => Seen::Unknown,
+                        facts => facts.map(|facts| facts.status).into(),
+                    },
+                ))
             }
             Zone::Hidden | Zone::Processes => None,
         }

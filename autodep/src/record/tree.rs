@@ -3,10 +3,11 @@
 //! Within a job, a node is looked at once, unless the job is changing it. From one job to the next, only
 //! what is outside the repository is kept, and only while its directory's stamp stays the same.
 
-use std::fs;
+use std::fs::{self, Metadata};
 use std::ops::{Index, IndexMut};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
+use std::time::SystemTime;
 
 use bstr::BString;
 use lmake_proto::path::{ADMIN_DIRECTORY, as_path, below};
@@ -35,7 +36,27 @@ pub enum Zone {
 pub struct Facts {
     pub status: Status,
     pub inode: u64,
+    pub modified: Option<SystemTime>,
     pub is_executable: bool,
+}
+
+impl From<Metadata> for Facts {
+    fn from(metadata: Metadata) -> Self {
+        Self {
+            status: Status::from(&metadata),
+            inode: metadata.ino(),
+            modified: metadata.modified().ok(),
+            is_executable: metadata.mode() & 0o100 != 0,
+        }
+    }
+}
+
+impl Facts {
+    /// A new hard link, which changes only ctime, does not count; nor does a date from a wrong clock.
+    pub fn was_written_since(&self, start: SystemTime) -> bool {
+        self.status.is_file()
+            && self.modified.is_some_and(|modified| modified > start && modified <= SystemTime::now())
+    }
 }
 
 /// Orders looks at the disk and starts of jobs.
@@ -229,11 +250,7 @@ impl Tree {
     }
 
     pub fn look(&mut self, node: NodeId) -> Option<Kind> {
-        let facts = as_path(&self[node].path).symlink_metadata().ok().map(|metadata| Facts {
-            status: Status::from(&metadata),
-            inode: metadata.ino(),
-            is_executable: metadata.mode() & 0o100 != 0,
-        });
+        let facts = as_path(&self[node].path).symlink_metadata().ok().map(Facts::from);
         self.learn(node, facts);
         self[node].kind()
     }

@@ -66,8 +66,8 @@ impl Net {
             return Err(Errno::from_raw(-listener as i32).desc().into());
         }
         // SAFETY: `seccomp` has just returned this descriptor.
-        let net =
-            Self { listener: unsafe { OwnedFd::from_raw_fd(listener as i32) }, launches, spawner, cookie };
+        let listener = unsafe { OwnedFd::from_raw_fd(listener as i32) };
+        let net = Self { listener, launches, spawner, cookie };
         // SAFETY: this request takes its flags by value.
         unsafe { libc::ioctl(net.listener.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SET_FLAGS, SYNC_WAKE_UP) };
         net.probe().map_err(|error| format!("this kernel cannot resume a stopped call: {error}"))?;
