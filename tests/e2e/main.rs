@@ -2,15 +2,30 @@
 
 mod harness;
 
+mod attributes;
 mod bad_input;
+mod bad_makefiles;
 mod building;
 mod commands;
+mod config;
 mod console;
+mod crashes;
 mod daemon;
+mod edits;
 mod example;
 mod job_commands;
+mod limits;
 mod lua;
+mod model;
+mod python_commands;
+mod python_module;
+mod python_package;
+mod resources;
+mod selection;
 mod showing;
+mod sources;
+mod target_flags;
 mod terminal;
+mod tracing;
 mod tutorial;
 mod usage;
