@@ -275,7 +275,7 @@ impl Walk<'_> {
         if !expressions.is_empty() {
             let (subject, values) =
                 (Subject::Resources(key.to_vec()), self.engine.instance(job, rule, &stems).values());
-            match self.engine.evaluator.evaluate(subject, rule, expressions, || values) {
+            match self.engine.evaluator.evaluate(subject, rule, expressions, 0, || values) {
                 None => return Err(self.wait_for(Node::Python)),
                 Some(Err(lines)) => return Ok(Err(lines.to_vec())),
                 Some(Ok(values)) => computed = values.into_iter(),

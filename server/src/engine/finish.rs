@@ -245,13 +245,13 @@ impl Engine {
                 self.graph.files.edit(file).marks.remove(FileMarks::ANNOUNCED);
             } else {
                 let made = node.record.made;
-                if let Some((other, _)) = made
-                    .filter(|&(other, _)| other != job && self.graph.jobs[other].ended_at > run.started_at)
-                {
-                    has_clashed |= self.settle_clash(file, flags, other);
-                }
+                let is_rival =
+                    |&other: &JobId| other != job && self.graph.jobs[other].ended_at > run.started_at;
+                let rival = made.map(|(other, _)| other).filter(is_rival);
+                has_clashed |= rival.is_some_and(|other| self.settle_clash(file, flags, other));
                 let record = self.graph.files.edit(file);
-                record.marks.remove(FileMarks::DOUBTED);
+                // The rival may have written last.
+                record.marks.set(FileMarks::DOUBTED, rival.is_some());
                 record.made = match output.role {
                     Role::Target => Some((job, content)),
                     Role::TaintedTarget => None,

@@ -101,15 +101,15 @@ impl Walk<'_> {
         let node = &graph.jobs[job];
         let declared = |file| targets.find(graph.files.name(file)).map(|target| target.flags);
         for old in &node.record.targets {
-            claims.entry(old.file).or_insert_with(|| {
-                let flags = if node.record.command == rule.command_digest {
-                    Some(old.flags)
-                } else {
-                    declared(old.file)
-                };
-                let flags = flags.filter(|flags| flags.contains(TargetFlags::WRITE));
-                flags.map_or((Claim::Leftover, old.flags), |flags| (Claim::Inherited, flags))
-            });
+            // What `ltarget` said holds for as long as the command that said it.
+            let flags =
+                if node.record.command == rule.command_digest { Some(old.flags) } else { declared(old.file) };
+            let flags = flags.filter(|flags| flags.contains(TargetFlags::WRITE));
+            let inherited = flags.map_or((Claim::Leftover, old.flags), |flags| (Claim::Inherited, flags));
+            claims
+                .entry(old.file)
+                .and_modify(|named| named.1 = flags.unwrap_or(named.1))
+                .or_insert(inherited);
         }
         // What another job made is left to it: this one may not make it at all.
         for &file in &node.offered {

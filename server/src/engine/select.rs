@@ -276,8 +276,13 @@ impl<'a> Search<'a> {
         let mut computed = Vec::new().into_iter();
         if !expressions.is_empty() {
             let values = || Instance::new(rule, stems, Vec::new()).values();
-            let answer =
-                self.engine.evaluator.evaluate(Subject::Deps(key.to_vec()), rule, expressions, values);
+            let answer = self.engine.evaluator.evaluate(
+                Subject::Deps(key.to_vec()),
+                rule,
+                expressions,
+                self.chain.len(),
+                values,
+            );
             computed = answer.ok_or(Halt::Waiting)?.map_err(Halt::Broken)?.into_iter();
         }
         let values =

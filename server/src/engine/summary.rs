@@ -40,6 +40,7 @@ impl Engine {
             let record = &self.graph.jobs[job].record;
             let tokens = match visit.phase {
                 Phase::Queued { job_tokens, .. } => job_tokens,
+                _ if let Some(tokens) = self.rule(job).constant_tokens => tokens,
                 _ if record.state == State::NeverRan => 1.0,
                 _ => record.run.job_tokens.into(),
             };

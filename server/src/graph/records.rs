@@ -24,7 +24,7 @@ bitflags! {
         const ANNOUNCED = 1 << 4;
         /// The stamp changed since the user was told.
         const TOUCHED = 1 << 5;
-        /// Records were lost, so a job may have made another content than `made`.
+        /// Records were lost, or two jobs wrote it at once, so a job may have made another content than `made`.
         const DOUBTED = 1 << 6;
     }
 

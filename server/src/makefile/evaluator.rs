@@ -28,6 +28,8 @@ use crate::rules::Rule;
 use crate::text::to_bytes;
 
 const PATIENCE: Duration = Duration::from_millis(5);
+/// A search that gives up starts again from its top, which costs in proportion to its depth.
+const PATIENCE_PER_LEVEL: Duration = Duration::from_micros(20);
 
 pub type Answer = Result<Vec<BString>, Rc<Vec<Line>>>;
 
@@ -180,12 +182,13 @@ impl Evaluator {
         any
     }
 
-    /// A value for each expression; `None` until the answer comes.
+    /// A value for each expression; `None` until the answer comes. `depth` is that of the search that asks.
     pub fn evaluate(
         &mut self,
         subject: Subject,
         rule: &Rule,
         expressions: Vec<usize>,
+        depth: usize,
         job: impl FnOnce() -> JobValues,
     ) -> Option<Answer> {
         if !self.answers.contains_key(&subject) {
@@ -196,7 +199,11 @@ impl Evaluator {
             self.answers.insert(subject.clone(), None);
             self.awaited.push_back((subject.clone(), asked));
             if self.awaited.len() == 1
-                && let Ok(evaluation) = self.helper.as_ref()?.evaluations.recv_timeout(PATIENCE)
+                && let Ok(evaluation) = self
+                    .helper
+                    .as_ref()?
+                    .evaluations
+                    .recv_timeout(PATIENCE + PATIENCE_PER_LEVEL * depth as u32)
             {
                 self.record(evaluation);
             }

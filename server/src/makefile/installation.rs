@@ -39,8 +39,12 @@ impl Installation {
 
     /// So that an upgrade of lmake, which moves its files, does not change every command.
     pub fn anonymize(&self, value: &str) -> Vec<String> {
-        let own = [&self.programs, &self.python_path].map(|directory| to_text(as_bytes(directory)));
-        let entry = |entry: &str| if own.contains(&entry.into()) { "\0".into() } else { entry.into() };
+        let [programs, python] =
+            [&self.programs, &self.python_path].map(|directory| to_text(as_bytes(directory)));
+        let entry = |entry: &str| {
+            let rest = entry.strip_prefix(&*python).or((entry == programs).then_some(""));
+            rest.map_or(entry.into(), |rest| format!("\0{rest}"))
+        };
         value.split(':').map(entry).collect()
     }
 
@@ -58,7 +62,10 @@ impl Installation {
     pub fn python_environment(&self, client: &Environment) -> Environment {
         let locations = self.locations();
         let kept = client.iter().filter(|(name, _)| locations.iter().all(|(ours, _)| ours != name));
-        kept.cloned().chain(locations.clone()).collect()
+        // Or a command made from a set would differ from one reading to the next.
+        let seed: (BString, BString) = ("PYTHONHASHSEED".into(), "0".into());
+        let seed = client.iter().all(|(name, _)| *name != seed.0).then_some(seed);
+        kept.cloned().chain(locations.clone()).chain(seed).collect()
     }
 
     pub fn python_command(&self, python: &str, mode: &str) -> Vec<BString> {

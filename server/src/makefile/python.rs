@@ -108,7 +108,10 @@ impl<'a> Python<'a> {
             _ => failure(format!("its description makes no sense ({error})"), "please report this"),
         })?;
         let value = reading.result.map_err(|lines| lines.into_iter().map(Line::new).collect::<Vec<_>>())?;
-        let mut files = Files::traced(result.accesses, result.started);
+        // Our own package never changes under its name, but Python caches its bytecode there.
+        let mut accesses = result.accesses;
+        accesses.retain(|access| !as_path(&access.name).starts_with(&self.installation.python_path));
+        let mut files = Files::traced(accesses, result.started);
         if result.incomplete.is_some() {
             files = Files::unknown();
         }

@@ -49,6 +49,8 @@ pub struct Rule {
     pub recipe: Recipe,
     pub cwd: Name,
     pub tracing: Tracing,
+    /// `job_tokens`, if it is the same for all jobs.
+    pub constant_tokens: Option<f64>,
     /// A job that last ran with another digest runs again.
     pub command_digest: u64,
     /// A job that failed with another digest runs again.
@@ -116,6 +118,8 @@ impl Rule {
             stems,
             is_anti: description.recipe.is_none(),
             cwd: to_bytes(&recipe.cwd),
+            constant_tokens: command::fill(&recipe.job_tokens, &[])
+                .and_then(|text| text.to_str().ok()?.parse().ok()),
             recipe,
             tracing,
             command_digest,

@@ -10,6 +10,7 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
@@ -180,7 +181,9 @@ impl Repo {
     /// A command that starts in the root, with lmake's programs first in its `PATH`.
     pub fn command(&self, program: &str) -> Command {
         let inherited = env::var_os("PATH").unwrap_or_default();
-        let path = env::join_paths([programs().to_owned()].into_iter().chain(env::split_paths(&inherited)));
+        let path = env::join_paths(
+            [programs(), python_folder()].map(Path::to_owned).into_iter().chain(env::split_paths(&inherited)),
+        );
         let mut command = Command::new(program);
         command.current_dir(&self.root).env("PATH", path.unwrap()).env("RUST_BACKTRACE", "1");
         // Under a git hook, these would lead our `git add` to the developer's own repository.
@@ -258,6 +261,17 @@ impl Repo {
         kill(server, Signal::SIGKILL).unwrap();
         wait_for("the server to die", || !is_alive(server));
     }
+
+    /// For when the server may not have started yet, or `LMAKE/server.pid` may name a dead one.
+    pub fn kill_server_if_any(&self) {
+        let server = fs::read_to_string(self.path("LMAKE/server.pid")).unwrap_or_default();
+        if let Ok(server) = server.trim().parse().map(Pid::from_raw)
+            && fs::read_link(format!("/proc/{server}/cwd")).is_ok_and(|directory| directory == self.root)
+            && kill(server, Signal::SIGKILL).is_ok()
+        {
+            wait_for("the server to die", || !is_alive(server));
+        }
+    }
 }
 
 impl Drop for Repo {
@@ -309,6 +323,18 @@ impl Gate {
 /// The folder of lmake's programs.
 pub fn programs() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_lmake")).parent().unwrap()
+}
+
+/// Where the real `python3` is. A version manager's stand-in would take most of the tests' time.
+fn python_folder() -> &'static Path {
+    static FOLDER: OnceLock<PathBuf> = OnceLock::new();
+    FOLDER.get_or_init(|| {
+        let python =
+            Command::new("python3").args(["-c", "import sys; print(sys.executable)"]).output().unwrap();
+        let folder = Path::new(str::from_utf8(&python.stdout).unwrap().trim()).parent().unwrap();
+        // A system folder would bring its other programs ahead of the user's.
+        if folder.join("sh").exists() { programs() } else { folder }.to_owned()
+    })
 }
 
 #[track_caller]

@@ -1,0 +1,71 @@
+//! Limits stand above real use, and past one comes a clear refusal.
+
+use crate::harness::{COPY, Repo};
+
+const CHAIN: &str = "
+class Step(Rule):
+    target = 'n{N:[1-9][0-9]*}'
+    dep = 'n{int(N) - 1}'
+    cmd = 'cat'
+class Bottom(Rule):
+    target = 'n0'
+    cmd = 'exit 1'
+";
+
+#[test]
+fn chain_100_000_deep_does_not_overflow_the_stack() {
+    let repo = Repo::with(CHAIN, &[]);
+    repo.lmake_fails("n100000").ran(0).says("max_dep_depth");
+    repo.more_rules("lmake.config.max_dep_depth = 200_000");
+    let outcome = repo.lmake_fails("n100000").count("failed", 1).count("dep_err", 100_000);
+    assert!(outcome.summary().lines().count() < 40);
+}
+
+#[test]
+fn rules_that_branch_without_end_are_refused() {
+    let rules = "
+        for letter in 'ab':
+            class Grow(Rule):
+                name = letter
+                target = '{File:.+}.x'
+                dep = '{File}' + letter + '.x'
+                cmd = 'cat'
+    ";
+    Repo::with(rules, &[]).lmake_fails("seed.x").says("infinite recursion").says("seeda.x");
+}
+
+#[test]
+fn runaway_regular_expression_names_its_rule() {
+    let repo = Repo::with("class Greedy(Rule):\n    target = '{:(?:(?=a)a+)+b}'\n    cmd = 'true'\n", &[]);
+    repo.lmake_fails(&"a".repeat(60)).says("Greedy").says("simplify");
+}
+
+#[test]
+fn name_too_long_for_a_file_is_not_buildable() {
+    let repo = Repo::with(COPY, &[(&"a".repeat(253), "")]);
+    repo.lmake_fails(&format!("{}.copy", "a".repeat(253))).ran(0).says("too long");
+}
+
+#[test]
+fn job_that_never_settles_is_given_up() {
+    let rules = "
+        class Spoiler(Rule):
+            targets = {'OUT': '{Name:left|right}', 'SIDE': ('{*:left|right}', '-Match', 'Incremental')}
+            cmd = 'echo $Name | tee left > right'
+    ";
+    Repo::with(rules, &[]).lmake_fails("left right").says("still out of date after");
+}
+
+#[test]
+fn dependency_that_was_reversed_is_no_cycle() {
+    let rules = |first: &str, second: &str| {
+        format!(
+            "class A(Rule):\n    target = 'a'\n    cmd = '{first}'\nclass B(Rule):\n    target = 'b'\n    cmd = '{second}'\n"
+        )
+    };
+    let repo = Repo::with(&rules("cat b", "echo 1"), &[]);
+    repo.lmake("a");
+    repo.rules(&rules("echo 2", "cat a"));
+    repo.lmake("b a");
+    repo.holds("b", "2\n");
+}
