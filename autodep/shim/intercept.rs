@@ -3,11 +3,11 @@
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::composite::{open_stream, real_path};
-use crate::imports::set_errno;
+use crate::imports::{IMPORTS, set_errno};
 use crate::job::Job;
-use crate::kernel::{self, EACCES, EINVAL, ELOOP, ENOENT, ENOSYS, ENOTDIR, EPERM, Stat};
+use crate::kernel::{self, EACCES, EINTR, EINVAL, ELOOP, ENOENT, ENOSYS, ENOTDIR, EPERM, Stat};
 use crate::loader;
-use crate::shared::call::{AT_FDCWD, Call, Operation, Request};
+use crate::shared::call::{AT_FDCWD, Arguments, Call, Operation, Request};
 use crate::shared::journal::Outcome;
 use crate::trampoline::Verdict;
 
@@ -58,7 +58,13 @@ impl Hook {
     }
 
     #[inline(never)]
-    pub fn intercept(&self, name: &[u8], meaning: Meaning) -> Verdict {
+    pub fn intercept(
+        &self,
+        name: &[u8],
+        meaning: Meaning,
+        retry: Option<Failure>,
+        arguments: &Arguments,
+    ) -> Verdict {
         let Some(next) = self.next(name) else { return conclude(ENOSYS) };
         let Some(job) = Job::current() else { return Verdict::forward(next.address) };
         let verdict = match meaning {
@@ -93,7 +99,42 @@ impl Hook {
             }
             Meaning::StatOpenFile(..) | Meaning::Nothing => None,
         };
-        verdict.unwrap_or(Verdict::forward(next.address))
+        let retried = || call_until_uninterrupted(next, retry.filter(|_| job.has_net)?, arguments);
+        verdict.or_else(retried).unwrap_or(Verdict::forward(next.address))
+    }
+}
+
+/// What a function returns when it fails.
+#[derive(Clone, Copy)]
+pub enum Failure {
+    MinusOne,
+    Null,
+}
+
+fn call_until_uninterrupted(next: Next, failure: Failure, arguments: &Arguments) -> Option<Verdict> {
+    let &[first, second, third, fourth, fifth, _] = arguments;
+    let errno = IMPORTS.errno_location?();
+    // SAFETY: these functions take at most five words, and `errno` is this thread's.
+    unsafe {
+        let function =
+            core::mem::transmute::<u64, extern "C" fn(u64, u64, u64, u64, u64) -> u64>(next.address);
+        // At the end of a directory, `readdir` returns null and leaves `errno` as it was.
+        let before = *errno;
+        loop {
+            *errno = 0;
+            let result = function(first, second, third, fourth, fifth);
+            let has_failed = match failure {
+                Failure::MinusOne => result as i32 == -1,
+                Failure::Null => result == 0,
+            };
+            if !has_failed || *errno == 0 {
+                *errno = before;
+                return Some(Verdict::answer(result));
+            }
+            if i64::from(*errno) != -EINTR {
+                return Some(Verdict::answer(result));
+            }
+        }
     }
 }
 

@@ -21,6 +21,7 @@ pub const OPENAT: u64 = number(257, 56);
 pub const READ: u64 = number(0, 63);
 pub const READLINKAT: u64 = number(267, 78);
 pub const RENAMEAT: u64 = number(264, 38);
+pub const RENAMEAT2: u64 = number(316, 276);
 pub const SENDMSG: u64 = number(46, 211);
 pub const SHMAT: u64 = number(30, 196);
 pub const SHMDT: u64 = number(67, 197);

@@ -60,7 +60,11 @@ pub extern "C" fn report_libraries() {
         // SAFETY: the loader keeps the name while it calls us.
         let path = unsafe { text(path) };
         if path.contains(&b'/') {
-            report_search(job, path.rsplit(|&byte| byte == b'/').next().unwrap_or(path));
+            let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or(path);
+            // The loader and the shim were named by their paths.
+            if !name.starts_with(b"ld-") && !name.starts_with(b"lmake-") {
+                report_search(job, name);
+            }
             announce_library(job, path.as_ptr() as u64);
         }
         0

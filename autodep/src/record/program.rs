@@ -4,11 +4,12 @@ use std::fs::OpenOptions;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use bstr::{BString, ByteSlice};
-use lmake_proto::path::as_path;
+use lmake_proto::path::{as_path, parent};
 
 use crate::shared::PATH_MAX;
 
 const PT_INTERP: u64 = 3;
+const PT_NOTE: u64 = 4;
 /// The kernel reads no more of a `#!` line.
 const FIRST_LINE_SIZE: usize = 256;
 
@@ -17,10 +18,10 @@ pub enum Format {
     Script {
         interpreter: BString,
     },
-    /// With no loader, it is statically linked.
     Elf {
         loader: Option<BString>,
-        is_64_bit: bool,
+        /// What it is, if that keeps the shim from seeing its calls.
+        unhookable: Option<&'static str>,
     },
     Other,
 }
@@ -49,13 +50,24 @@ impl Format {
         let (word, table_at, count_at) = if is_64_bit { (8, 32, 56) } else { (4, 28, 44) };
         let (entry_size, offset_at, size_at) = if is_64_bit { (56, 8, 32) } else { (32, 4, 16) };
         let table = read(number(&head, table_at, word)?, entry_size * number(&head, count_at, 2)? as usize)?;
-        let Some(entry) = table.chunks(entry_size).find(|entry| number(entry, 0, 4) == Some(PT_INTERP))
-        else {
-            return Some(Self::Elf { loader: None, is_64_bit });
+        let segments = |kind, size| {
+            let entries = table.chunks(entry_size).filter(move |entry| number(entry, 0, 4) == Some(kind));
+            let content = move |entry| {
+                read(number(entry, offset_at, word)?, number(entry, size_at, word)?.min(size) as usize)
+            };
+            entries.filter_map(content)
         };
-        let name =
-            read(number(entry, offset_at, word)?, PATH_MAX.min(number(entry, size_at, word)? as usize))?;
-        Some(Self::Elf { loader: Some(name[..name.find_byte(0)?].into()), is_64_bit })
+        let loader =
+            segments(PT_INTERP, PATH_MAX as u64).find_map(|name| Some(name[..name.find_byte(0)?].into()));
+        // The loader, which can be run as a program, has no loader of its own.
+        let unhookable = if loader.is_none() && !path[parent(path).len()..].starts_with(b"/ld-") {
+            Some("statically linked")
+        } else if !is_64_bit {
+            Some("a 32-bit program")
+        } else {
+            segments(PT_NOTE, 16).any(|note| note.ends_with(b"Go\0\0")).then_some("a Go program")
+        };
+        Some(Self::Elf { loader, unhookable })
     }
 }
 

@@ -8,7 +8,7 @@ use bstr::{BString, ByteSlice};
 use lmake_proto::Name;
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::job::{Access, JobSpec, LinkSupport, Method, Read, Seen, Tracing, TrackOutside};
-use lmake_proto::path::{as_bytes, as_path, below, parent};
+use lmake_proto::path::{as_bytes, as_path, below};
 use lmake_proto::stamp::{Kind, Stamp};
 use nix::unistd::{AccessFlags, Pid};
 
@@ -366,19 +366,16 @@ impl<'a> Recorder<'a> {
             if !matches!(self.tree().kind(file.node), Some(Kind::Regular | Kind::Link)) {
                 return;
             }
-            let path = self.tree()[file.node].path.clone();
-            match Format::of(&path) {
+            match self.tree().format(file.node) {
                 Format::Script { interpreter } => {
                     next = self.resolve(Location::new(location.origin, &interpreter))
                 }
-                Format::Elf { loader, is_64_bit } => {
+                Format::Elf { loader, unhookable } => {
                     if let Some(loader) = &loader {
                         self.record_one(Operation::Read, Location::new(location.origin, loader));
                     }
-                    // The loader, which can be run as a program, has no loader of its own.
-                    let is_dynamic = loader.is_some() || path[parent(&path).len()..].starts_with(b"/ld-");
-                    if self.tracing.method == Method::LdAudit && !(is_dynamic && is_64_bit) {
-                        let what = if is_dynamic { "a 32-bit program" } else { "statically linked" };
+                    if let Some(what) = unhookable.filter(|_| self.tracing.method == Method::LdAudit) {
+                        let path = self.tree()[file.node].path.clone();
                         self.give_up(format!(
                             "{path} is {what}, so ld_audit cannot trace it; use autodep = 'auto'"
                         ));

@@ -14,6 +14,8 @@ use lmake_proto::path::{ADMIN_DIRECTORY, as_path, below};
 use lmake_proto::stamp::{Kind, Moment, Stamp, Status};
 use rustc_hash::FxHashMap;
 
+use super::program::Format;
+
 /// A larger tree is dropped between jobs.
 const KEPT_NODES: usize = 20_000;
 
@@ -111,6 +113,7 @@ pub struct Tree {
     tmp: BString,
     /// The directories that processes have made their root.
     floors: Vec<NodeId>,
+    formats: FxHashMap<(NodeId, Stamp), Format>,
     now: Tick,
     job_start: Tick,
 }
@@ -127,7 +130,7 @@ impl Tree {
             tree[tree.root].path != root
                 || tree.tmp != tmp
                 || tree.floors.len() > 1
-                || tree.nodes.len() > KEPT_NODES
+                || tree.nodes.len() + tree.formats.len() > KEPT_NODES
         });
         let tree = kept.get_or_insert_with(|| Self::new(root, tmp));
         tree.job_start = tree.tick();
@@ -136,7 +139,15 @@ impl Tree {
 
     fn new(root: &[u8], tmp: &[u8]) -> Self {
         let nodes = vec![Node::new("/".into(), TOP, Zone::Outside, 0)];
-        let mut tree = Self { nodes, root: TOP, tmp: tmp.into(), floors: vec![TOP], now: 0, job_start: 0 };
+        let mut tree = Self {
+            nodes,
+            root: TOP,
+            tmp: tmp.into(),
+            floors: vec![TOP],
+            formats: FxHashMap::default(),
+            now: 0,
+            job_start: 0,
+        };
         tree.set_zone(b"/dev", Zone::Hidden);
         tree.set_zone(b"/sys", Zone::Hidden);
         tree.root = tree.set_zone(root, Zone::Inside);
@@ -277,6 +288,20 @@ impl Tree {
             directory.filter(|status| status.changed_before(Moment::file_clock())).map(|status| status.stamp);
         if stamp.is_none() || stamp != node.stable.1 {
             node.stable = (now, stamp);
+        }
+    }
+
+    /// What kind of program `node` is. Job after job runs the same few, so their headers are remembered.
+    pub fn format(&mut self, node: NodeId) -> Format {
+        let clock = Moment::file_clock();
+        self.look(node);
+        let is_settled = |status: &Status| status.kind == Kind::Regular && status.changed_before(clock);
+        let path = &self.nodes[node.0 as usize].path;
+        match self[node].status().filter(is_settled) {
+            Some(status) => {
+                self.formats.entry((node, status.stamp)).or_insert_with(|| Format::of(path)).clone()
+            }
+            None => Format::of(path),
         }
     }
 

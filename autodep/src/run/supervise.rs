@@ -235,6 +235,7 @@ impl<'a, 'b> Supervision<'a, 'b> {
                 Waited::Changed { thread, status, usage } => (thread, status, usage),
                 waited => return self.has_children = matches!(waited, Waited::Nothing),
             };
+            self.has_children = true;
             if libc::WIFSTOPPED(status) {
                 if let Some(tracer) = &mut self.senses.tracer {
                     tracer.resume(thread, status, Some(self.observer));

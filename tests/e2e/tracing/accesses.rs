@@ -162,6 +162,29 @@ fn static_program_makes_an_ld_audit_trace_incomplete() {
 }
 
 #[test]
+fn go_program_is_traced_by_the_complete_methods_and_refused_by_ld_audit() {
+    if crate::harness::lacks_tool("go") {
+        return;
+    }
+    let script = "HOME=$TMPDIR go list -e . > /dev/null";
+    let setup = "echo 'module x' > go.mod; echo 'package x' > x.go";
+    for method in COMPLETE_METHODS {
+        Rig::new(method, setup).sh(script).has("go.mod< x.go<");
+    }
+    Rig::new(Method::LdAudit, setup).try_sh(script).is_incomplete("ld_audit cannot trace it");
+}
+
+#[test]
+fn rustc_is_traced_by_every_method() {
+    for method in TRACING_METHODS {
+        let mut rig = Rig::new(method, "echo 'mod part;' > lib.rs; : > part.rs");
+        let rustc = std::path::Path::new(env!("CARGO")).with_file_name("rustc");
+        let script = format!("{} --crate-type=lib --emit=metadata -o out lib.rs", rustc.display());
+        rig.sh(&script).has("lib.rs< part.rs< part/mod.rs?");
+    }
+}
+
+#[test]
 fn link_support_says_which_links_are_followed() {
     for (level, expected) in [
         (LinkSupport::None, "current/alias<"),

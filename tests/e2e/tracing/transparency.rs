@@ -7,7 +7,7 @@ use std::os::unix::net::{SocketAddr, UnixStream};
 use lmake_proto::job::Method;
 
 use super::rig::{COMPLETE_METHODS, Rig, Runner, TRACING_METHODS};
-use crate::harness::programs;
+use crate::harness::{programs, skip};
 
 #[test]
 fn bad_pointer_huge_path_and_link_loop_get_the_kernels_error() {
@@ -86,6 +86,54 @@ fn threads_vfork_signals_and_closed_descriptors_lose_nothing() {
             "{method:?}"
         );
     }
+}
+
+#[test]
+fn signal_never_interrupts_a_call_that_it_would_not_interrupt_untraced() {
+    let mut rig = Rig::new(Method::Auto, "mkdir d; : > d/x");
+    let body = r#"
+        struct sigaction action = {.sa_handler = read_in_handler};
+        struct itimerval often = {{0, 200}, {0, 200}};
+        sigaction(SIGALRM, &action, 0), setitimer(ITIMER_REAL, &often, 0);
+        while (signals_taken < 2000) {
+            DIR *directory = opendir("d");
+            must(directory && readdir(directory) && readdir(directory) && readdir(directory));
+            must(!fchmod(dirfd(directory), 0755) && !closedir(directory) && !eaccess("d/x", R_OK));
+            must(!mkdir("e", 0777) && !remove("e") && execv("absent", words) && errno == ENOENT);
+        }"#;
+    rig.compile("tool", "", body);
+    rig.sh("../tool").has("d/ d/x? absent<");
+}
+
+#[test]
+fn process_that_becomes_another_user_is_traced_but_refused_by_the_socket() {
+    if !nix::unistd::geteuid().is_root() {
+        return skip("only root can become another user");
+    }
+    let mut rig = Rig::new(Method::Auto, "chmod 755 . ..; echo > data");
+    rig.compile("nobody", "", "must(!setgid(65534) && !setuid(65534)); execvp(words[1], words + 1);");
+    rig.sh("../nobody /bin/cat data").is("data<");
+    let body = r#"
+        struct sockaddr_un address = {AF_UNIX}; char answer;
+        char *name = strrchr(getenv("LMAKE_AUTODEP_ENV"), ':') + 1;
+        int connection = socket(AF_UNIX, SOCK_STREAM, 0);
+        strcpy(address.sun_path + 1, name);
+        must(!setuid(65534) && !connect(connection, (void *)&address, 3 + strlen(name)));
+        must(read(connection, &answer, 1) <= 0);"#;
+    rig.compile("caller", "", body);
+    let trace = rig.try_sh("../caller");
+    assert_eq!(trace.0.stderr, "");
+    trace.is_incomplete("another user");
+}
+
+#[test]
+fn mount_that_hides_the_repositorys_names_makes_the_trace_incomplete() {
+    let mut rig = Rig::new(Method::Auto, "mkdir sub ../view ../other; echo > sub/data");
+    if !rig.repo.command("unshare").args(["-rm", "true"]).status().is_ok_and(|status| status.success()) {
+        return skip("user namespaces are forbidden");
+    }
+    rig.sh("unshare -rm sh -c 'mount --bind ../other ../view; cat sub/data'").has("sub/data<");
+    rig.try_sh("unshare -rm sh -c 'mount --bind sub ../view; cat ../view/data'").is_incomplete("mounts");
 }
 
 #[test]
