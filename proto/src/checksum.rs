@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::fs::{self, OpenOptions};
+use std::hash::Hasher;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -9,7 +10,8 @@ use std::path::Path;
 
 use nix::fcntl::OFlag;
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
+use twox_hash::XxHash3_64;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::stamp::{Kind, Status};
 
@@ -58,12 +60,13 @@ impl Checksum {
         if size < chunk.len() && size as u64 == metadata.size() {
             return Ok(Self(xxh3_64_with_seed(&chunk[..size], seed)));
         }
-        let mut hasher = Xxh3::with_seed(seed);
+        // This implementation gives the same values, and picks its vector instructions at run time.
+        let mut hasher = XxHash3_64::with_seed(seed);
         while size > 0 {
-            hasher.update(&chunk[..size]);
+            hasher.write(&chunk[..size]);
             size = file.read(&mut chunk)?;
         }
-        Ok(Self(hasher.digest()))
+        Ok(Self(hasher.finish()))
     }
 }
 

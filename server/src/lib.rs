@@ -5,6 +5,7 @@ mod daemon;
 mod engine;
 mod frozen;
 mod graph;
+mod look;
 mod makefile;
 mod rules;
 mod runners;

@@ -15,6 +15,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::graph::{FileId, IdSet};
+use crate::look::directory_path;
 
 const WRITES: Mask = Mask::IN_MODIFY.union(Mask::IN_CLOSE_WRITE);
 const RENAMINGS: Mask = Mask::IN_CREATE.union(Mask::IN_DELETE).union(Mask::IN_MOVE);
@@ -98,7 +99,7 @@ impl Watcher {
 
     fn watch_directory(&mut self, name: &[u8]) -> (Cover, Option<WatchDescriptor>) {
         let Some(inotify) = &self.inotify else { return (Cover::Unwatched, None) };
-        let path = as_path(if name.is_empty() { b"." } else { name });
+        let path = directory_path(name);
         match inotify.add_watch(path, COMMON | RENAMINGS | Mask::IN_ONLYDIR) {
             Ok(watch) => {
                 self.directory_watches.entry(watch).or_default().push(name.into());

@@ -1,5 +1,6 @@
 //! Times lmake beside ninja and make, on generated C projects. Run `cargo bench -- --help`.
 
+mod growth;
 mod measure;
 mod report;
 mod tool;
@@ -12,6 +13,7 @@ use std::{fs, thread};
 
 use clap::{Parser, ValueEnum};
 
+use crate::growth::Growth;
 use crate::measure::{Bench, Figure, Samples};
 use crate::tool::Tool;
 use crate::tree::Shape;
@@ -24,6 +26,7 @@ const LARGE_TREE: usize = 20_000;
 const EXAMPLES: &str = "\
 Examples:
   cargo bench
+  cargo bench -- --growth
   cargo bench -- --trees gcc:1200 --tools ninja,auto,ld_preload --figures full
   cargo bench -- --trees stand-in:120000 --tools ninja,auto --figures warm,cold --keep /var/tmp/trees";
 
@@ -39,6 +42,9 @@ struct Options {
     tools: Vec<Tool>,
     #[arg(long, value_delimiter = ',', default_value = "full,warm,cold,edit,memory")]
     figures: Vec<Figure>,
+    /// Instead, time lmake alone on flows of extreme shapes
+    #[arg(long, value_delimiter = ',', num_args = 0.., default_missing_value = "rules,deps,stars,headers,large,rounds")]
+    growth: Vec<Growth>,
     /// How many times the tools take turns
     #[arg(long, default_value = "3")]
     runs: NonZero<usize>,
@@ -80,6 +86,10 @@ fn run(options: &Options) -> Result<()> {
     let built = Path::new(env!("CARGO_BIN_EXE_lmake"));
     let lmake = options.binaries.as_ref().map_or_else(|| built.to_owned(), |folder| folder.join("lmake"));
     let lmake = lmake.canonicalize().map_err(|error| format!("{}: {error}", lmake.display()))?;
+    if !options.growth.is_empty() {
+        println!("{}", growth::run(&options.growth, &lmake)?);
+        return Ok(());
+    }
     let parallelism = options.jobs.map_or_else(thread::available_parallelism, Ok)?.get();
     let mut results = Vec::new();
     for &shape in &options.trees {

@@ -183,15 +183,10 @@ impl Bench {
         if !status.success() {
             return Err(format!("the build failed ({status}){}", self.end_of_log()).into());
         }
-        let memory = if is_lmake { self.server_memory()? } else { memory };
+        let memory = if is_lmake { server_memory(&self.tree.root)? } else { memory };
         self.peak_memory = self.peak_memory.max(memory);
         let lines = BufReader::new(File::open(self.log())?).lines().map_while(io::Result::ok);
         Ok((time, lines.filter(|line| self.tool.reports_job(line)).count()))
-    }
-
-    fn server_memory(&self) -> Result<u64> {
-        let pid = fs::read_to_string(self.tree.root.join("LMAKE/server.pid"))?.trim().parse()?;
-        Ok(peak_memory(pid).ok_or("the server is gone")?)
     }
 
     fn stop_server(&self) -> Result<()> {
@@ -213,6 +208,11 @@ impl Bench {
         let lines: Vec<_> = text.lines().collect();
         lines[lines.len().saturating_sub(20)..].iter().map(|line| format!("\n  {line}")).collect()
     }
+}
+
+pub fn server_memory(root: &Path) -> Result<u64> {
+    let pid = fs::read_to_string(root.join("LMAKE/server.pid"))?.trim().parse()?;
+    Ok(peak_memory(pid).ok_or("the server is gone")?)
 }
 
 fn peak_memory(pid: u32) -> Option<u64> {

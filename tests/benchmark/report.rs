@@ -26,12 +26,19 @@ fn ratio(rows: &Rows, tool: Tool, figure: Figure) -> Option<String> {
     Some(if ratio < 0.1 { format!("{ratio:.4}") } else { format!("{ratio:.2}") })
 }
 
+pub fn megabytes(bytes: f64) -> String {
+    format!("{:.1} MB", bytes / 1e6)
+}
+
+pub fn seconds(time: f64) -> String {
+    if time < 1.0 { format!("{:.1} ms", time * 1e3) } else { format!("{time:.2} s") }
+}
+
 fn cell(rows: &Rows, tool: Tool, figure: Figure) -> String {
     let value = match median(rows, tool, figure) {
         None => return String::new(),
-        Some(bytes) if figure == Figure::Memory => format!("{:.1} MB", bytes / 1e6),
-        Some(seconds) if seconds < 1.0 => format!("{:.1} ms", seconds * 1e3),
-        Some(seconds) => format!("{seconds:.2} s"),
+        Some(bytes) if figure == Figure::Memory => megabytes(bytes),
+        Some(time) => seconds(time),
     };
     match ratio(rows, tool, figure) {
         Some(ratio) if tool != Tool::Ninja => format!("{value} ({ratio})"),
@@ -58,11 +65,11 @@ pub fn headline(figures: &[Figure], results: &[(Shape, Rows)]) -> Option<String>
     Some(table(lines))
 }
 
-fn line(label: impl ToString, cells: impl Iterator<Item = String>) -> Vec<String> {
+pub fn line(label: impl ToString, cells: impl Iterator<Item = String>) -> Vec<String> {
     [label.to_string()].into_iter().chain(cells).collect()
 }
 
-fn table(mut lines: Vec<Vec<String>>) -> String {
+pub fn table(mut lines: Vec<Vec<String>>) -> String {
     let width = |column: usize| lines.iter().map(|line| line[column].len()).max().unwrap_or(0);
     let widths: Vec<_> = (0..lines[0].len()).map(width).collect();
     lines.insert(1, widths.iter().map(|&width| "-".repeat(width)).collect());

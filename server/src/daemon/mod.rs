@@ -141,7 +141,7 @@ impl Daemon {
             if timer.deadline() != deadline.into() {
                 timer.as_mut().reset(deadline.into());
             }
-            let has_idle_work = !self.admission.is_busy() && engine.is_some_and(Engine::has_idle_work);
+            let has_idle_work = engine.is_some_and(Engine::has_idle_work);
             tokio::select! {
                 biased;
                 Some(message) = inbox.recv() => self.handle(message),

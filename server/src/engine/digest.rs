@@ -8,9 +8,10 @@ use lmake_proto::path;
 use lmake_proto::stamp::Status;
 use rustc_hash::FxHashSet;
 
-use super::disk::{listing_name, stand_in_content};
+use super::disk::listing_name;
 use super::launch::Run;
 use crate::graph::{DepMarks, FileId, Graph, JobId, Target};
+use crate::look::stand_in_content;
 use crate::rules::{JobTargets, Rule};
 
 /// The flags of a file that matches no target.
@@ -188,8 +189,8 @@ impl<'a> Sorter<'a> {
         // A source that the job read and wrote is, from now on, as the job left it.
         let left = after.map_or(Checksum::ABSENT, |(_, content)| content);
         let statics = self.sorted.inputs[..self.sorted.static_count].iter_mut().zip(&self.run.static_deps);
-        for (input, &(_, before)) in
-            statics.filter(|(input, _)| self.known.contains(&file) && input.file == file)
+        let is_known = self.known.contains(&file);
+        for (input, &(_, before)) in statics.take_while(|_| is_known).filter(|(input, _)| input.file == file)
         {
             input.content = Some(if is_source { left } else { before });
         }

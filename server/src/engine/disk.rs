@@ -2,23 +2,23 @@
 //!
 //! A directory's listing is a file too, whose name ends with a slash.
 
-use std::num::NonZero;
-
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
-use lmake_proto::path::{self, as_path, is_absolute};
-use lmake_proto::stamp::{Kind, Moment, Stamp, Status};
+use lmake_proto::path::{self, is_absolute};
+use lmake_proto::stamp::{Kind, Moment, Status};
+use nix::errno::Errno;
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::{Message, Post};
 use crate::graph::{FileId, FileMarks, FileRecord, FileState, Graph, IdSet, Tick};
-use crate::makefile::inputs::listing_digest;
+use crate::look::{
+    BULK_SIZE, Sight, directory_path, entries, in_parallel, is_as_recorded, is_directory, listing_digest,
+    look, stamp, status,
+};
 use crate::watcher::{Change, Cover, Watcher};
 
 /// Hashing this much takes about as long as handing it to another thread.
 const INLINE_HASH_SIZE: u64 = 256 << 10;
-/// Fewer files than this are not worth starting threads for.
-pub const BULK_SIZE: usize = 1000;
 
 pub fn listing_name(directory: &[u8]) -> Name {
     [if directory.is_empty() { b"." } else { directory }, b"/"].concat().into()
@@ -26,67 +26,6 @@ pub fn listing_name(directory: &[u8]) -> Name {
 
 pub fn listed_directory(name: &[u8]) -> Option<&[u8]> {
     name.strip_suffix(b"/").map(|directory| if directory == b"." { b"" } else { directory })
-}
-
-/// The result of looking at a file.
-pub struct Sight {
-    pub status: Option<Status>,
-    /// `None` if it is too large to hash on the spot.
-    pub content: Option<Checksum>,
-    pub settled: bool,
-}
-
-fn status(name: &[u8]) -> Option<Status> {
-    if is_absolute(name) { Status::following_links(as_path(name)) } else { Status::of(as_path(name)) }
-}
-
-fn stamp(status: Option<Status>) -> Stamp {
-    status.filter(Status::is_file).map_or_else(Stamp::default, |status| status.stamp)
-}
-
-fn is_directory(status: Option<Status>) -> bool {
-    status.is_some_and(|status| status.kind == Kind::Directory)
-}
-
-fn is_as_recorded(status: Option<Status>, record: &FileRecord) -> bool {
-    record.marks.contains(FileMarks::SETTLED)
-        && record.stamp == stamp(status)
-        && record.marks.contains(FileMarks::DIRECTORY) == is_directory(status)
-}
-
-/// Stands for a content that was not read: it changes whenever the file may have.
-pub fn stand_in_content(status: Status) -> Checksum {
-    Checksum(status.stamp.0)
-}
-
-fn look(name: &[u8], record: &FileRecord, size_limit: u64) -> Sight {
-    let now = Moment::file_clock();
-    let status = status(name);
-    let Some(file) = status.filter(Status::is_file) else {
-        return Sight { status, content: Some(Checksum::ABSENT), settled: true };
-    };
-    if is_as_recorded(status, record) {
-        return Sight { status, content: Some(record.content), settled: true };
-    }
-    let content = (file.size <= size_limit).then(|| Checksum::of_kind(as_path(name), file.kind));
-    let settled = file.is_settled(now) && !matches!(content, Some(Err(_)));
-    Sight { status, content: content.map(|content| content.unwrap_or(stand_in_content(file))), settled }
-}
-
-fn in_parallel<F: Sync, T: Send>(files: &[F], work: impl Fn(&F) -> T + Sync) -> Vec<T> {
-    let run = |files: &[F]| files.iter().map(&work).collect::<Vec<_>>();
-    if files.len() < BULK_SIZE {
-        return run(files);
-    }
-    let threads = std::thread::available_parallelism().map_or(1, NonZero::get).min(16);
-    std::thread::scope(|scope| {
-        let shares: Vec<_> =
-            files.chunks(files.len().div_ceil(threads)).map(|share| scope.spawn(|| run(share))).collect();
-        shares
-            .into_iter()
-            .flat_map(|share| share.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-            .collect()
-    })
 }
 
 pub struct Disk {
@@ -99,7 +38,7 @@ pub struct Disk {
     /// Files that each request checks with `stat`.
     polled: Vec<FileId>,
     is_polled: IdSet<FileId>,
-    /// Files that wait for a watch of their own, and are polled until then.
+    /// Files that get a watch of their own when there is time, or at the next request.
     unguarded: Vec<FileId>,
     /// Sources, then other files, that have such a watch or wait for one.
     guarded: [(IdSet<FileId>, usize); 2],
@@ -141,7 +80,8 @@ impl Disk {
         self.source_count = self.source_count.saturating_add_signed(if is_source { 1 } else { -1 });
         let mut entry = name;
         // A directory counts as an entry of its parent for as long as it has entries of its own.
-        while let directory @ [_, ..] = path::parent(entry) {
+        while !entry.is_empty() {
+            let directory = path::parent(entry);
             let count = self.source_directories.entry_ref(directory).or_insert(0);
             *count = count.saturating_add_signed(if is_source { 1 } else { -1 });
             if *count != u32::from(is_source) {
@@ -164,6 +104,21 @@ impl Disk {
 
     fn listing(&self, graph: &Graph, directory: &[u8]) -> Checksum {
         listing_digest(directory, |entry| self.counts_in_listing(graph, &path::join(directory, entry)))
+    }
+
+    /// Whether a job that `started` then has surely seen the listing as it is now.
+    pub fn is_listing_steady(&self, graph: &Graph, directory: &[u8], started: Moment) -> bool {
+        if Status::following_links(directory_path(directory)).is_some_and(|status| status.is_settled(started))
+        {
+            return true;
+        }
+        // Built files change the directory all the time; it is enough that every source is there, and old.
+        let is_old = |status: Status| !status.is_file() || status.is_settled(started);
+        let names = entries(directory).map(|entry| path::join(directory, &entry));
+        let old =
+            names.filter(|name| self.counts_in_listing(graph, name) && status(name).is_some_and(is_old));
+        !is_absolute(directory)
+            && old.count() == self.source_directories.get(directory).map_or(0, |&count| count as usize)
     }
 
     fn poll_from_now_on(&mut self, file: FileId) {
@@ -190,6 +145,12 @@ impl Disk {
         if *count < budget && !self.is_polled.contains(file) && files.insert(file) {
             *count += 1;
             self.unguarded.push(file);
+        }
+    }
+
+    fn drop_guard(&mut self, file: FileId) {
+        for (files, count) in &mut self.guarded {
+            *count -= usize::from(files.remove(file));
         }
     }
 
@@ -293,9 +254,7 @@ impl Disk {
         for change in self.watcher.drain() {
             match change {
                 Change::File { file, written } => {
-                    for (files, count) in &mut self.guarded {
-                        *count -= usize::from(files.remove(file));
-                    }
+                    self.drop_guard(file);
                     changed.push((file, written));
                 }
                 Change::Name { name, written, came_or_went } => {
@@ -340,20 +299,25 @@ impl Disk {
     }
 
     /// Files whose changes inotify would not have reported, and that may have changed.
-    pub fn poll_unwatched(&self, graph: &Graph) -> Vec<FileId> {
-        self.poll(graph, self.polled.iter().chain(&self.unguarded).copied())
+    pub fn poll_unwatched(&mut self, graph: &Graph) -> Vec<FileId> {
+        let mut changed = self.guard(graph, usize::MAX);
+        changed.extend(self.poll(graph, self.polled.iter().copied()));
+        changed
     }
 
-    pub fn has_idle_work(&self) -> bool {
-        !self.unguarded.is_empty()
+    pub fn unguarded_count(&self) -> usize {
+        self.unguarded.len()
     }
 
-    /// Gives a few files a watch of their own. Returns those that changed before they had it.
-    pub fn guard_some(&mut self, graph: &Graph) -> Vec<FileId> {
-        let files = self.unguarded.split_off(self.unguarded.len().saturating_sub(100));
+    /// Gives up to `count` files a watch of their own. Returns those that changed before they had it.
+    pub fn guard(&mut self, graph: &Graph, count: usize) -> Vec<FileId> {
+        let files = self.unguarded.split_off(self.unguarded.len().saturating_sub(count));
         for &file in &files {
-            if self.watcher.watch_file(file, graph.files.name(file)).is_err() {
-                self.poll_from_now_on(file);
+            match self.watcher.watch_file(file, graph.files.name(file)) {
+                Ok(()) => {}
+                // It asks again if it comes back.
+                Err(Errno::ENOENT) => self.drop_guard(file),
+                Err(_) => self.poll_from_now_on(file),
             }
         }
         self.poll(graph, files.into_iter())

@@ -8,15 +8,18 @@ use lmake_proto::job::{FromRunner, ToRunner};
 use lmake_proto::request::{Action, BuildOptions, Exit, Reply};
 
 use super::build::{Build, Node, Phase, Visit};
-use super::disk::BULK_SIZE;
 use super::launch::MAX_CLOCK_TICK;
 use super::walk::Walk;
 use super::{Client, ClientId, Engine, Message};
 use crate::graph::{FileId, FileState, IdSet};
+use crate::look::BULK_SIZE;
 use crate::runners::Slot;
 
 /// Past this, a client that does not read loses live output.
 const MAX_OUTPUT_BACKLOG: usize = 16 << 20;
+
+/// How many files get their watch between two looks at the inbox.
+const IDLE_SLICE: usize = 100;
 
 impl Engine {
     pub fn start(&mut self, client: Client, action: Action) {
@@ -273,12 +276,12 @@ impl Engine {
     }
 
     pub fn has_idle_work(&self) -> bool {
-        !self.is_busy() && self.disk.has_idle_work()
+        self.disk.unguarded_count() >= if self.is_busy() { IDLE_SLICE } else { 1 }
     }
 
     /// Takes well under a millisecond.
     pub fn do_idle_work(&mut self) {
-        let changed = self.disk.guard_some(&self.graph);
+        let changed = self.disk.guard(&self.graph, IDLE_SLICE);
         self.suspect(changed);
     }
 }

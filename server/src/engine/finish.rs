@@ -9,7 +9,7 @@ use lmake_proto::flags::TargetFlags;
 use lmake_proto::job::{Ending, JobResult, Seen};
 use lmake_proto::path::{self, as_path};
 use lmake_proto::request::Reply;
-use lmake_proto::stamp::{Moment, Status};
+use lmake_proto::stamp::Moment;
 use nix::sys::signal::Signal;
 
 use super::Engine;
@@ -148,19 +148,6 @@ impl Engine {
         Some(())
     }
 
-    /// Whether the listing is surely the one that the job saw, although the directory has changed.
-    fn is_listing_steady(&self, directory: &[u8], started: Moment) -> bool {
-        let is_old = |name: &[u8]| {
-            Status::of(as_path(name)).is_some_and(|status| !status.is_file() || status.is_settled(started))
-        };
-        let files = &self.graph.files;
-        let sources = files.ids().filter(|&file| files[file].is_source()).map(|file| files.name(file));
-        Status::following_links(as_path(if directory.is_empty() { b"." } else { directory }))
-            .is_some_and(|status| status.is_settled(started))
-            || (!path::is_absolute(directory)
-                && sources.filter(|name| path::parent(name) == directory).all(is_old))
-    }
-
     /// What the job read, or `UNKNOWN` if the file may have changed under it.
     fn content_read(&self, input: &Input, run: &Run, started: Moment) -> Checksum {
         let (name, node) = (self.graph.files.name(input.file), &self.graph.files[input.file]);
@@ -171,7 +158,7 @@ impl Engine {
             (_, Some(directory), _) => {
                 is_unchanged
                     || (self.sources_changed_at < run.started_at
-                        && self.is_listing_steady(directory, started))
+                        && self.disk.is_listing_steady(&self.graph, directory, started))
             }
             (.., Seen::Directory) if self.disk.holds_sources(name) => return SOURCE_DIRECTORY,
             (.., Seen::Directory | Seen::Absent) => return Checksum::ABSENT,

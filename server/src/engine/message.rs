@@ -7,9 +7,9 @@ use lmake_proto::request::{Exit, Reply, Request};
 use nix::unistd::Pid;
 use tokio::sync::mpsc;
 
-use super::disk::Sight;
 use crate::channel::Outbox;
 use crate::graph::FileId;
+use crate::look::Sight;
 use crate::runners::Slot;
 
 pub type ClientId = u64;

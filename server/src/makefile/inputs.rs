@@ -1,15 +1,14 @@
 //! The files and environment variables that Python read, and whether any has changed since.
 
-use std::fs;
-
 use bstr::{BString, ByteSlice};
 use lmake_proto::checksum::Checksum;
 use lmake_proto::job::{Access, Seen};
 use lmake_proto::path::{ADMIN_DIRECTORY, as_path, is_absolute};
-use lmake_proto::stamp::{Moment, Status};
+use lmake_proto::stamp::{Moment, Stamp, Status};
 use lmake_proto::{Environment, Name};
 use serde::{Deserialize, Serialize};
 
+use crate::look::{listing_digest, status};
 use crate::sealed::digest;
 use crate::text::to_bytes;
 
@@ -35,15 +34,6 @@ pub fn environment_digest(environment: &Environment, read: Option<&[BString]>) -
     digest(&pairs)
 }
 
-/// A digest of the names in a directory that `counts`.
-pub fn listing_digest(directory: &[u8], counts: impl Fn(&[u8]) -> bool) -> Checksum {
-    let entries = fs::read_dir(as_path(if directory.is_empty() { b"." } else { directory }));
-    let names = entries.into_iter().flatten().flatten().map(|entry| entry.file_name().into_encoded_bytes());
-    let mut names: Vec<_> = names.filter(|name| counts(name)).collect();
-    names.sort_unstable();
-    Checksum::of_bytes(&names.join(&0))
-}
-
 #[derive(Clone, Serialize, Deserialize)]
 struct Input {
     name: Name,
@@ -51,15 +41,7 @@ struct Input {
     /// Of a file in the repository, or of a listing: a new stamp alone is no change.
     content: Option<Checksum>,
     /// For a listed directory, the stamp that its entries had, once settled.
-    listed: Option<Option<lmake_proto::stamp::Stamp>>,
-}
-
-fn status(name: &[u8]) -> Option<Status> {
-    match name {
-        b"" => Status::of(".".as_ref()),
-        _ if is_absolute(name) => Status::following_links(as_path(name)),
-        _ => Status::of(as_path(name)),
-    }
+    listed: Option<Option<Stamp>>,
 }
 
 fn entries(directory: &[u8]) -> Checksum {
@@ -80,7 +62,7 @@ impl Input {
         let is_steady = |status: Status| !(status.is_file() || listed) || status.is_settled(started);
         let is_sound = seen.is_none_or(|seen| seen == status.into())
             && status.is_none_or(is_steady)
-            && (content.is_none() || status == self::status(&name));
+            && (content.is_none() || status == crate::look::status(&name));
         let seen = if is_sound { status.into() } else { Seen::Unknown };
         Self { name, seen, content, listed: listed.then(|| status.map(|status| status.stamp)) }
     }

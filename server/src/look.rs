@@ -1,0 +1,92 @@
+//! Looks at files and directories, with no memory. Outside the repository, links are followed.
+
+use std::fs;
+use std::num::NonZero;
+use std::path::Path;
+
+use lmake_proto::checksum::Checksum;
+use lmake_proto::path::{as_path, is_absolute};
+use lmake_proto::stamp::{Kind, Moment, Stamp, Status};
+
+use crate::graph::{FileMarks, FileRecord};
+
+/// Fewer files than this are not worth starting threads for.
+pub const BULK_SIZE: usize = 1000;
+
+/// The root is the empty name.
+pub fn directory_path(name: &[u8]) -> &Path {
+    as_path(if name.is_empty() { b"." } else { name })
+}
+
+pub fn status(name: &[u8]) -> Option<Status> {
+    if is_absolute(name) { Status::following_links(as_path(name)) } else { Status::of(directory_path(name)) }
+}
+
+pub fn entries(directory: &[u8]) -> impl Iterator<Item = Vec<u8>> + use<> {
+    let entries = fs::read_dir(directory_path(directory)).into_iter().flatten().flatten();
+    entries.map(|entry| entry.file_name().into_encoded_bytes())
+}
+
+/// A digest of the names in a directory that `counts`.
+pub fn listing_digest(directory: &[u8], counts: impl Fn(&[u8]) -> bool) -> Checksum {
+    let mut names: Vec<_> = entries(directory).filter(|name| counts(name)).collect();
+    names.sort_unstable();
+    Checksum::of_bytes(&names.join(&0))
+}
+
+/// The result of looking at a file.
+pub struct Sight {
+    pub status: Option<Status>,
+    /// `None` if it is too large to hash on the spot.
+    pub content: Option<Checksum>,
+    pub settled: bool,
+}
+
+pub fn stamp(status: Option<Status>) -> Stamp {
+    status.filter(Status::is_file).map_or_else(Stamp::default, |status| status.stamp)
+}
+
+pub fn is_directory(status: Option<Status>) -> bool {
+    status.is_some_and(|status| status.kind == Kind::Directory)
+}
+
+pub fn is_as_recorded(status: Option<Status>, record: &FileRecord) -> bool {
+    record.marks.contains(FileMarks::SETTLED)
+        && record.stamp == stamp(status)
+        && record.marks.contains(FileMarks::DIRECTORY) == is_directory(status)
+}
+
+/// Stands for a content that was not read: it changes whenever the file may have.
+pub fn stand_in_content(status: Status) -> Checksum {
+    Checksum(status.stamp.0)
+}
+
+pub fn look(name: &[u8], record: &FileRecord, size_limit: u64) -> Sight {
+    let now = Moment::file_clock();
+    let status = status(name);
+    let Some(file) = status.filter(Status::is_file) else {
+        return Sight { status, content: Some(Checksum::ABSENT), settled: true };
+    };
+    if is_as_recorded(status, record) {
+        return Sight { status, content: Some(record.content), settled: true };
+    }
+    let content = (file.size <= size_limit).then(|| Checksum::of_kind(as_path(name), file.kind));
+    let settled = file.is_settled(now) && !matches!(content, Some(Err(_)));
+    Sight { status, content: content.map(|content| content.unwrap_or(stand_in_content(file))), settled }
+}
+
+pub fn in_parallel<F: Sync, T: Send>(files: &[F], work: impl Fn(&F) -> T + Sync) -> Vec<T> {
+    let run = |files: &[F]| files.iter().map(&work).collect::<Vec<_>>();
+    if files.len() < BULK_SIZE {
+        return run(files);
+    }
+    let threads = std::thread::available_parallelism().map_or(1, NonZero::get).min(16);
+    std::thread::scope(|scope| {
+        let shares: Vec<_> =
+            files.chunks(files.len().div_ceil(threads)).map(|share| scope.spawn(|| run(share))).collect();
+        shares
+            .into_iter()
+            .flat_map(|share| share.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    })
+}
