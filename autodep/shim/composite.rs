@@ -85,9 +85,15 @@ pub fn real_path(job: &Job, path: u64, destination: u64) -> Option<Verdict> {
 
 /// When it fails, glibc leaves in the caller's buffer the path as far as its first missing component.
 fn copy_up_to_missing(job: &Job, path: &[u8], destination: &mut [u8]) -> Option<()> {
-    let mut end = 0;
+    let mut end: usize = 0;
     for part in path.strip_prefix(b"/")?.split(|&byte| byte == b'/') {
-        (!matches!(part, b"" | b"." | b"..")).then_some(())?;
+        // What comes before is a directory, or the kernel would have given another error.
+        if part == b".." {
+            end = destination.get(..end)?.iter().rposition(|&byte| byte == b'/').unwrap_or(0);
+        }
+        if matches!(part, b"" | b"." | b"..") {
+            continue;
+        }
         let room = destination.get_mut(end..)?.get_mut(..part.len() + 2)?;
         room.iter_mut().zip(b"/".iter().chain(part).chain(b"\0")).for_each(|(to, from)| *to = *from);
         end += part.len() + 1;

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 
 use bstr::{BString, ByteSlice};
-use lmake_proto::job::{JOB_VARIABLE, JobSpec, Method};
+use lmake_proto::job::{JOB_VARIABLE, JobSpec};
 use lmake_proto::path::{as_bytes, as_path, below};
 use nix::errno::Errno;
 use nix::unistd::{getegid, geteuid};
@@ -20,7 +20,6 @@ use crate::trace::shim::{AUDIT, PRELOAD};
 
 /// The kernel's limit on one argument, with its NUL.
 const MAX_ARGUMENT_SIZE: usize = 128 << 10;
-const AUDIT_TUNABLES: &[u8] = b"glibc.rtld.optional_static_tls=32768";
 const DEFAULT_PATH: &[u8] = b"/bin:/usr/bin";
 
 pub fn explain(spec: &JobSpec, step: Step, error: Errno) -> String {
@@ -111,11 +110,6 @@ pub fn environment(spec: &JobSpec, choice: &Choice, job_variable: &[u8]) -> Resu
     let mut added: Vec<(&[u8], &[u8])> = vec![(JOB_VARIABLE.as_bytes(), job_variable)];
     added.extend(spec.tmp_variables.iter().map(|name| (name.as_slice(), spec.tmp.as_slice())));
     added.extend(libraries.iter().map(|(name, list)| (*name, list.as_slice())));
-    // With an auditor, glibc sizes thread-local storage before it knows the program's libraries, and rustc
-    // does not start. The job's own setting comes last, and wins.
-    let tunables = (choice.method == Method::LdAudit)
-        .then(|| bstr::join(":", [AUDIT_TUNABLES].into_iter().chain(value_of(spec, "GLIBC_TUNABLES"))));
-    added.extend(tunables.as_deref().map(|tunables| (&b"GLIBC_TUNABLES"[..], tunables)));
     let given = spec.environment.iter().map(|(name, value)| (name.as_slice(), value.as_slice()));
     let kept = given.filter(|(name, _)| added.iter().all(|(other, _)| other != name));
     let variables = kept.chain(added.iter().copied().filter(|(_, value)| !value.is_empty()));

@@ -3,9 +3,10 @@
 use libc::{
     BPF_ABS, BPF_ALU, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_K, BPF_LD, BPF_MISC, BPF_RET, BPF_W, BPF_X, BPF_XOR,
 };
-use libc::{SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, sock_filter, sock_fprog};
+use libc::{BPF_AND, BPF_SUB, SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, sock_filter, sock_fprog};
 
-use super::table::TABLES;
+use super::literal::{EmptyLiteral, PAGE_MASK};
+use super::table::{NATIVE, TABLES};
 use crate::shared::system::marked;
 
 const BPF_TAX: u32 = 0;
@@ -14,6 +15,8 @@ const BPF_TAX: u32 = 0;
 const NUMBER: u32 = 0;
 const ARCHITECTURE: u32 = 4;
 const ADDRESS_LOW: u32 = 8;
+const PATH_LOW: u32 = 24;
+const FLAGS_LOW: u32 = 40;
 const MARK_LOW: u32 = 56;
 const MARK_HIGH: u32 = 60;
 
@@ -33,7 +36,7 @@ fn give(action: u32) -> sock_filter {
 
 /// The distances count the instructions that are skipped.
 fn jump(test: u32, operand: u32, if_true: usize, if_false: usize) -> sock_filter {
-    let distance = |count| u8::try_from(count).expect("a table has fewer than 240 traced calls");
+    let distance = |count| u8::try_from(count).expect("a table has fewer than 200 traced calls");
     sock_filter {
         jt: distance(if_true),
         jf: distance(if_false),
@@ -41,9 +44,32 @@ fn jump(test: u32, operand: u32, if_true: usize, if_false: usize) -> sock_filter
     }
 }
 
+/// Starts with the call's number loaded, and goes on to what follows unless it allows the call.
+fn allow_literals(literals: &[EmptyLiteral]) -> Vec<sock_filter> {
+    let test = |literal: &EmptyLiteral| {
+        [
+            load(ADDRESS_LOW),
+            statement(BPF_MISC | BPF_TAX, 0),
+            statement(BPF_ALU | BPF_AND | BPF_K, PAGE_MASK),
+            jump(BPF_JEQ, literal.offset, 0, 4),
+            load(PATH_LOW),
+            statement(BPF_ALU | BPF_SUB | BPF_X, 0),
+            jump(BPF_JEQ, literal.distance, 0, 1),
+            give(SECCOMP_RET_ALLOW),
+        ]
+    };
+    let tests: Vec<sock_filter> = literals.iter().flat_map(test).collect();
+    let is_fstat = [
+        jump(BPF_JEQ, libc::SYS_newfstatat as u32, 0, tests.len() + 2),
+        load(FLAGS_LOW),
+        jump(BPF_JEQ, libc::AT_EMPTY_PATH as u32, 0, tests.len()),
+    ];
+    [&is_fstat[..], &tests].concat()
+}
+
 impl Filter {
     /// `action` is what becomes of a traced call. With no `cookie`, no call counts as marked.
-    pub fn new(action: u32, cookie: Option<u64>) -> Self {
+    pub fn new(action: u32, cookie: Option<u64>, literals: &[EmptyLiteral]) -> Self {
         let stop = match cookie {
             None => vec![give(action)],
             Some(cookie) => vec![
@@ -77,6 +103,9 @@ impl Filter {
                     .map(|(index, number)| jump(BPF_JEQ, number, count - index, 0)),
             );
             section.push(give(SECCOMP_RET_ALLOW));
+            if table.architecture == NATIVE {
+                section.extend(allow_literals(literals));
+            }
             section.extend(&stop);
             program.push(jump(BPF_JEQ, table.architecture, 0, section.len()));
             program.extend(section);

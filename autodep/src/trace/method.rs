@@ -31,7 +31,9 @@ impl Means {
     fn try_net(&mut self) -> Result<Method, String> {
         let powers = *self.powers.get_or_insert_with(Powers::probe);
         powers.read_memory.map_err(|error| error.desc())?;
-        self.net.get_or_insert_with(Net::install).as_ref().map(|_| Method::Auto).map_err(String::clone)
+        let net = self.net.get_or_insert_with(Net::install).as_mut().map_err(|cause| cause.clone())?;
+        net.improve();
+        Ok(Method::Auto)
     }
 
     fn try_ptrace(&mut self) -> Result<Method, String> {

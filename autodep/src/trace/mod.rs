@@ -2,6 +2,7 @@
 
 pub mod filter;
 pub mod journal;
+mod literal;
 pub mod method;
 pub mod net;
 pub mod ptrace;

@@ -3,6 +3,7 @@
 //! A filter stays on a thread for good, and its children inherit it. So one thread carries it, and does
 //! nothing but start the jobs of the `auto` method.
 
+use std::cell::RefCell;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
@@ -14,6 +15,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, getpid, gettid};
 
 use super::filter::Filter;
+use super::literal::Literals;
 use super::trap::{Observer, Reaction, Trap};
 use super::{random, shim};
 use crate::run::launch::Launch;
@@ -28,6 +30,9 @@ pub struct Net {
     launches: SyncSender<Arc<Launch>>,
     spawner: Pid,
     pub cookie: u64,
+    literals: RefCell<Literals>,
+    /// How many of those the filter knows.
+    known_literals: usize,
 }
 
 fn spawn_jobs(filter: &Filter, installed: &SyncSender<(i64, Pid)>, launches: &Receiver<Arc<Launch>>) {
@@ -52,9 +57,24 @@ fn spawn_jobs(filter: &Filter, installed: &SyncSender<(i64, Pid)>, launches: &Re
 
 impl Net {
     pub fn install() -> Result<Self, String> {
+        Self::knowing(Literals::default())
+    }
+
+    /// Between jobs, changes to a filter that stops fewer calls, if the last job has shown how.
+    pub fn improve(&mut self) {
+        let literals = self.literals.get_mut();
+        if literals.found.len() > self.known_literals {
+            self.known_literals = literals.found.len();
+            if let Ok(better) = Self::knowing(literals.clone()) {
+                *self = better;
+            }
+        }
+    }
+
+    fn knowing(literals: Literals) -> Result<Self, String> {
         // The high half of an unmarked call's register is most often 0 or all ones.
         let cookie = (random() | 1 << 62) & !(1 << 61);
-        let filter = Filter::new(libc::SECCOMP_RET_USER_NOTIF, Some(cookie));
+        let filter = Filter::new(libc::SECCOMP_RET_USER_NOTIF, Some(cookie), &literals.found);
         let (installed, installation) = mpsc::sync_channel(1);
         let (launches, queue) = mpsc::sync_channel(1);
         std::thread::Builder::new()
@@ -67,7 +87,14 @@ impl Net {
         }
         // SAFETY: `seccomp` has just returned this descriptor.
         let listener = unsafe { OwnedFd::from_raw_fd(listener as i32) };
-        let net = Self { listener, launches, spawner, cookie };
+        let net = Self {
+            listener,
+            launches,
+            spawner,
+            cookie,
+            known_literals: literals.found.len(),
+            literals: literals.into(),
+        };
         // SAFETY: this request takes its flags by value.
         unsafe { libc::ioctl(net.listener.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SET_FLAGS, SYNC_WAKE_UP) };
         net.probe().map_err(|error| format!("this kernel cannot resume a stopped call: {error}"))?;
@@ -91,6 +118,7 @@ impl Net {
         // A call vanishes when its process is killed or interrupted, so errors here are nobody's loss.
         let Ok(seccomp_notif { id, pid, data, .. }) = self.receive() else { return };
         let thread = Pid::from_raw(pid as i32);
+        self.literals.borrow_mut().study(thread, &data);
         let trap = Trap { thread, architecture: data.arch, number: data.nr as u64, arguments: data.args };
         let result =
             observer.filter(|_| thread != self.spawner).and_then(|observer| match observer.observe(&trap) {

@@ -50,7 +50,7 @@ impl Tracer {
         let steps = unsafe { libc::prctl(libc::PR_GET_SECCOMP) } != 0;
         (
             Self { steps },
-            Filter::new(if steps { libc::SECCOMP_RET_ALLOW } else { libc::SECCOMP_RET_TRACE }, None),
+            Filter::new(if steps { libc::SECCOMP_RET_ALLOW } else { libc::SECCOMP_RET_TRACE }, None, &[]),
         )
     }
 

@@ -73,7 +73,7 @@ fn paths_through_proc_and_descriptors_are_followed() {
 fn link_to_proc_is_followed_or_the_trace_says_that_it_is_not() {
     let (setup, script) = ("echo > data; ln -s /proc/self/cwd here", "cat here/data");
     Rig::new(Method::Ptrace, setup).sh(script).is("here< data<");
-    Rig::new(Method::Auto, setup).try_sh(script).is_incomplete("/proc/self/cwd");
+    Rig::new(Method::Auto, setup).try_sh(script).gave_up("/proc/self/cwd");
 }
 
 #[test]
@@ -152,13 +152,26 @@ fn raw_system_calls_of_every_age_are_seen_in_every_kind_of_program() {
 }
 
 #[test]
+fn stat_with_the_empty_path_flag_and_a_real_path_is_seen_however_many_jobs_came_before() {
+    let mut rig = Rig::new(Method::Auto, "");
+    let body = r#"
+        static char name[9]; struct stat status;
+        strcpy(name, words[1]), fstat(0, &status), fstatat(open(".", O_PATH), name, &status, AT_EMPTY_PATH);"#;
+    rig.compile("tool", "", body);
+    for _ in 0..3 {
+        rig.sh("env -i ../tool ''").is("");
+        rig.sh("env -i ../tool real").is("real?");
+    }
+}
+
+#[test]
 fn static_program_makes_an_ld_audit_trace_incomplete() {
     let mut rig = Rig::new(Method::LdAudit, "");
     if rig.cannot_compile("-static") {
         return;
     }
-    rig.try_sh("../probe").is_incomplete("probe is statically linked");
-    rig.try_run(&["../probe"]).is_incomplete("probe is statically linked");
+    rig.try_sh("../probe").gave_up("probe is statically linked");
+    rig.try_run(&["../probe"]).gave_up("probe is statically linked");
 }
 
 #[test]
@@ -171,13 +184,18 @@ fn go_program_is_traced_by_the_complete_methods_and_refused_by_ld_audit() {
     for method in COMPLETE_METHODS {
         Rig::new(method, setup).sh(script).has("go.mod< x.go<");
     }
-    Rig::new(Method::LdAudit, setup).try_sh(script).is_incomplete("ld_audit cannot trace it");
+    Rig::new(Method::LdAudit, setup).try_sh(script).gave_up("ld_audit cannot trace it");
 }
 
 #[test]
 fn rustc_is_traced_by_every_method() {
     for method in TRACING_METHODS {
         let mut rig = Rig::new(method, "echo 'mod part;' > lib.rs; : > part.rs");
+        if method == Method::LdAudit {
+            rig.spec
+                .environment
+                .push(("GLIBC_TUNABLES".into(), "glibc.rtld.optional_static_tls=65536".into()));
+        }
         let rustc = std::path::Path::new(env!("CARGO")).with_file_name("rustc");
         let script = format!("{} --crate-type=lib --emit=metadata -o out lib.rs", rustc.display());
         rig.sh(&script).has("lib.rs< part.rs< part/mod.rs?");

@@ -81,11 +81,11 @@ fn endings_tell_how_the_job_ended() {
         assert_eq!(rig.try_sh("exit 3").0.ending, Ending::Exited(3));
         assert_eq!(rig.try_sh("kill -TERM 0").0.ending, Ending::Signaled(15));
         assert_eq!(rig.try_run(&["./bare"]).0.ending, Ending::Exited(4));
-        rig.try_run(&["no-such-program"]).is_broken("cannot find the program no-such-program");
-        rig.try_run(&["./plain"]).is_broken("cannot run ./plain").is("plain<");
-        rig.try_run(&["true", "a\0b"]).is_broken("NUL");
+        rig.try_run(&["no-such-program"]).broke("cannot find the program no-such-program");
+        rig.try_run(&["./plain"]).broke("cannot run ./plain").is("plain<");
+        rig.try_run(&["true", "a\0b"]).broke("NUL");
         rig.spec.command.directory = "nowhere".into();
-        rig.try_run(&["true"]).is_broken("cannot enter nowhere");
+        rig.try_run(&["true"]).broke("cannot enter nowhere");
     }
 }
 
@@ -101,7 +101,7 @@ fn huge_script_runs_and_huge_output_is_cut() {
 
 #[test]
 fn output_that_cannot_be_saved_breaks_the_job() {
-    Rig::new(Method::Auto, ": > ../outputs").try_sh("echo lost").is_broken("cannot save the job's output");
+    Rig::new(Method::Auto, ": > ../outputs").try_sh("echo lost").broke("cannot save the job's output");
 }
 
 #[test]

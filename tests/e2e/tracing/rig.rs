@@ -191,12 +191,12 @@ impl Trace {
     }
 
     #[track_caller]
-    pub fn is_incomplete(self, cause: &str) {
+    pub fn gave_up(self, cause: &str) {
         assert!(self.0.incomplete.as_ref().is_some_and(|text| text.contains(cause)), "{:?}", self.0);
     }
 
     #[track_caller]
-    pub fn is_broken(self, cause: &str) -> Self {
+    pub fn broke(self, cause: &str) -> Self {
         assert!(
             matches!(&self.0.ending, Ending::Broken(text) if text.contains(cause)),
             "{:?}",

@@ -34,7 +34,8 @@ fn realpath_and_fopen_give_what_the_c_library_gives() {
     let mut rig =
         Rig::new(Method::Auto, "mkdir -p d/e; echo text > d/f; ln -s d/e link; ln -s nowhere/x dangling");
     let body = r#"
-        char *paths[] = {"", ".", "d/f", "d/f/", "d/f/x", "link/../f", "link/no/more", "d/no/more", "dangling", "no"};
+        char *paths[] = {"", ".", "d/f", "d/f/", "d/f/x", "link/../f", "link/no/more", "d/no/more", "dangling",
+                         "d/e/.././/no/../f"};
         for (int index = 0; index < 20; index++) {
             char path[PATH_MAX], found[PATH_MAX] = "", line[9] = "", *made;
             sprintf(path, "%s%s%s", index % 2 ? getcwd(0, 0) : "", index % 2 ? "/" : "", paths[index / 2]);
@@ -123,7 +124,7 @@ fn process_that_becomes_another_user_is_traced_but_refused_by_the_socket() {
     rig.compile("caller", "", body);
     let trace = rig.try_sh("../caller");
     assert_eq!(trace.0.stderr, "");
-    trace.is_incomplete("another user");
+    trace.gave_up("another user");
 }
 
 #[test]
@@ -133,7 +134,7 @@ fn mount_that_hides_the_repositorys_names_makes_the_trace_incomplete() {
         return skip("user namespaces are forbidden");
     }
     rig.sh("unshare -rm sh -c 'mount --bind ../other ../view; cat sub/data'").has("sub/data<");
-    rig.try_sh("unshare -rm sh -c 'mount --bind sub ../view; cat ../view/data'").is_incomplete("mounts");
+    rig.try_sh("unshare -rm sh -c 'mount --bind sub ../view; cat ../view/data'").gave_up("mounts");
 }
 
 #[test]
@@ -205,7 +206,7 @@ fn garbage_on_the_socket_fails_that_job_alone() {
         let _silent = UnixStream::connect_addr(&address).unwrap();
         UnixStream::connect_addr(&address).unwrap().write_all(garbage).unwrap();
         gate.open();
-        rig.finish().is_incomplete("garbage");
+        rig.finish().gave_up("garbage");
         rig.sh("ldepend a").is("a<");
     }
 }
