@@ -2,8 +2,8 @@
 
 use std::io::{self, Read, Write};
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 /// Room for a job with millions of dependencies.
 pub const MAX_MESSAGE_SIZE: usize = 1 << 30;
@@ -28,7 +28,7 @@ pub fn encode(value: &impl Serialize, buffer: &mut Vec<u8>) -> io::Result<()> {
 }
 
 /// Decodes what `encode` wrote, which must be the whole of `body`.
-pub fn decode<T: DeserializeOwned>(body: &[u8]) -> io::Result<T> {
+pub fn decode<'a, T: Deserialize<'a>>(body: &'a [u8]) -> io::Result<T> {
     // Borrowed decoding checks a length against the input before anything is allocated for it.
     let config = bincode::config::standard().with_limit::<MAX_MESSAGE_SIZE>();
     let (value, used) = bincode::serde::borrow_decode_from_slice(body, config).map_err(invalid)?;

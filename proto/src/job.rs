@@ -59,7 +59,7 @@ pub struct Command {
     /// Where the job starts, from the root.
     pub directory: Name,
     pub chroot: Option<BString>,
-    /// A file, from the root, in place of `/dev/null`. The runner does not report it as read.
+    /// A file, from the root, in place of `/dev/null`. The runner reports it as read.
     pub stdin: Option<Name>,
     /// A file, from the root, that is created for the job. The runner reports it as written.
     pub stdout: Option<Name>,
@@ -134,7 +134,9 @@ pub struct JobSpec {
     pub environment: Environment,
     pub tracing: Tracing,
     pub clear: Vec<Clear>,
-    /// Made after clearing, with their parents.
+    /// Directories that are then removed, in this order, if they are empty.
+    pub prune: Vec<Name>,
+    /// Made after that, with their parents.
     pub directories: Vec<Name>,
     /// Static targets. One that exists after the job, with another stamp than before, is reported as
     /// written even if the trace missed it.

@@ -28,6 +28,11 @@ pub fn parent(name: &[u8]) -> &[u8] {
     &name[..name.rfind_byte(b'/').unwrap_or(0)]
 }
 
+/// `name` itself, then each directory above it, short of the root.
+pub fn ancestors(name: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::successors(Some(name), |name| Some(parent(name))).take_while(|name| !name.is_empty())
+}
+
 pub fn join(directory: &[u8], name: &[u8]) -> Name {
     if directory.is_empty() { name.into() } else { [directory, b"/", name].concat().into() }
 }

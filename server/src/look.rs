@@ -3,12 +3,15 @@
 use std::fs;
 use std::num::NonZero;
 use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::path::{as_path, is_absolute};
 use lmake_proto::stamp::{Kind, Moment, Stamp, Status};
 
-use crate::graph::{FileMarks, FileRecord};
+use crate::graph::{FileId, FileMarks, FileRecord, Graph};
+use crate::sealed::digest;
 
 /// Fewer files than this are not worth starting threads for.
 pub const BULK_SIZE: usize = 1000;
@@ -22,16 +25,18 @@ pub fn status(name: &[u8]) -> Option<Status> {
     if is_absolute(name) { Status::following_links(as_path(name)) } else { Status::of(directory_path(name)) }
 }
 
-pub fn entries(directory: &[u8]) -> impl Iterator<Item = Vec<u8>> + use<> {
+/// Each name, and whether it is a symbolic link or a directory, which a listing tells too.
+pub fn entries(directory: &[u8]) -> impl Iterator<Item = (Vec<u8>, Option<(bool, bool)>)> + use<> {
     let entries = fs::read_dir(directory_path(directory)).into_iter().flatten().flatten();
-    entries.map(|entry| entry.file_name().into_encoded_bytes())
+    let kind = |entry: &fs::DirEntry| entry.file_type().ok().map(|kind| (kind.is_symlink(), kind.is_dir()));
+    entries.map(move |entry| (entry.file_name().into_encoded_bytes(), kind(&entry)))
 }
 
 /// A digest of the names in a directory that `counts`.
 pub fn listing_digest(directory: &[u8], counts: impl Fn(&[u8]) -> bool) -> Checksum {
-    let mut names: Vec<_> = entries(directory).filter(|name| counts(name)).collect();
+    let mut names: Vec<_> = entries(directory).filter(|(name, _)| counts(name)).collect();
     names.sort_unstable();
-    Checksum::of_bytes(&names.join(&0))
+    Checksum(digest(&names))
 }
 
 /// The result of looking at a file.
@@ -80,13 +85,59 @@ pub fn in_parallel<F: Sync, T: Send>(files: &[F], work: impl Fn(&F) -> T + Sync)
     if files.len() < BULK_SIZE {
         return run(files);
     }
-    let threads = std::thread::available_parallelism().map_or(1, NonZero::get).min(16);
+
     std::thread::scope(|scope| {
-        let shares: Vec<_> =
-            files.chunks(files.len().div_ceil(threads)).map(|share| scope.spawn(|| run(share))).collect();
+        let shares: Vec<_> = files
+            .chunks(files.len().div_ceil(thread_count()))
+            .map(|share| scope.spawn(|| run(share)))
+            .collect();
         shares
             .into_iter()
             .flat_map(|share| share.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
             .collect()
     })
+}
+
+fn thread_count() -> usize {
+    std::thread::available_parallelism().map_or(1, NonZero::get).min(16)
+}
+
+/// Files with their records, and their names with a NUL between them.
+type Share = (Vec<(FileId, FileRecord)>, Vec<u8>);
+type Sights = Vec<Vec<(FileId, Sight)>>;
+
+/// A look at many files, which other threads get on with until this one joins them.
+pub struct Survey {
+    shares: Arc<Mutex<Vec<Share>>>,
+    helpers: Vec<JoinHandle<Sights>>,
+    size_limit: u64,
+}
+
+impl Survey {
+    pub fn start(graph: &Graph, files: Vec<FileId>, size_limit: u64) -> Self {
+        let share = |files: &[FileId]| {
+            let names: Vec<_> = files.iter().map(|&file| graph.files.name(file)).collect();
+            (files.iter().map(|&file| (file, graph.files[file].record.clone())).collect(), names.join(&0))
+        };
+        let shares = Arc::new(Mutex::new(files.chunks(BULK_SIZE / 4).map(share).collect()));
+        let spawn = |_| {
+            let shares = shares.clone();
+            std::thread::Builder::new().spawn(move || Self::work(&shares, size_limit)).ok()
+        };
+        Self { helpers: (1..thread_count()).filter_map(spawn).collect(), shares, size_limit }
+    }
+
+    fn work(shares: &Mutex<Vec<Share>>, size_limit: u64) -> Sights {
+        let look_at = |(files, names): Share| {
+            let named = files.into_iter().zip(names.split(|&byte| byte == 0));
+            named.map(|((file, record), name)| (file, look(name, &record, size_limit))).collect()
+        };
+        std::iter::from_fn(|| shares.lock().ok()?.pop()).map(look_at).collect()
+    }
+
+    pub fn finish(self) -> impl Iterator<Item = (FileId, Sight)> {
+        let own = Self::work(&self.shares, self.size_limit);
+        let theirs = self.helpers.into_iter().filter_map(|helper| helper.join().ok());
+        theirs.chain([own]).flatten().flatten()
+    }
 }

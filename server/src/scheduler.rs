@@ -5,6 +5,7 @@ use std::collections::BinaryHeap;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use crate::graph::JobId;
 use crate::makefile::description::LocalBackend;
@@ -22,7 +23,7 @@ pub struct Demand(Rc<[Need]>);
 /// The amounts that a running job holds, in the order of its demand.
 pub struct Grant {
     demand: Demand,
-    pub amounts: Box<[u64]>,
+    pub amounts: SmallVec<[u64; 2]>,
 }
 
 #[derive(Default)]
@@ -107,13 +108,13 @@ impl Pool {
 }
 
 /// The time, in milliseconds, from the start of a job to the end of the longest path through it.
-pub type Pressure = u64;
+pub type Pressure = u32;
 
 /// Jobs with the same demand wait in one line, so a full pool costs one look at each line.
 #[derive(Default)]
 pub struct Queue {
-    lines: FxHashMap<Demand, BinaryHeap<(Pressure, Reverse<u64>, JobId)>>,
-    arrivals: u64,
+    lines: FxHashMap<Demand, BinaryHeap<(Pressure, Reverse<u32>, JobId)>>,
+    arrivals: u32,
 }
 
 impl Queue {
@@ -122,7 +123,7 @@ impl Queue {
     }
 
     pub fn push(&mut self, job: JobId, demand: Demand, pressure: Pressure) {
-        self.arrivals += 1;
+        self.arrivals = self.arrivals.wrapping_add(1);
         self.lines.entry(demand).or_default().push((pressure, Reverse(self.arrivals), job));
     }
 

@@ -5,8 +5,7 @@ use std::path::Path;
 use std::{fs, mem};
 
 use lmake_proto::frame;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 const SEAL_SIZE: usize = mem::size_of::<u64>();
@@ -20,7 +19,7 @@ pub fn seal(value: &impl Serialize) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-pub fn unseal<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
+pub fn unseal<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> io::Result<T> {
     match bytes.split_first_chunk::<SEAL_SIZE>() {
         Some((seal, body)) if u64::from_le_bytes(*seal) == xxh3_64(body) => frame::decode(body),
         _ => Err(io::Error::new(io::ErrorKind::InvalidData, "wrong checksum")),

@@ -90,6 +90,8 @@ fn job_that_hard_links_its_source_settles() {
     let repo = Repo::with(rules, &[("a", "1")]);
     repo.lmake("out").ran(1);
     repo.lmake("out").ran(0);
+    repo.write("a", "3");
+    repo.lmake("out").ran(1);
     repo.sh("rm a; printf 2 > a");
     repo.lmake("out").ran(1);
     repo.holds("out", "2");
@@ -211,6 +213,104 @@ fn file_that_an_f_string_read_is_an_input_of_the_rules() {
     repo.write("x.choice", "b");
     repo.lmake("x.out");
     repo.holds("x.out", "second");
+}
+
+#[test]
+fn input_that_is_a_link_depends_on_what_it_leads_to() {
+    let repo = Repo::with(COPY, &[("a", "1")]);
+    repo.sh("ln -s a.copy link; git add link");
+    repo.lmake("link.copy");
+    repo.write("a", "2");
+    repo.lmake("link.copy");
+    repo.holds("link.copy", "2");
+}
+
+#[test]
+fn dependency_that_moves_to_another_key_reruns_the_job() {
+    let rules = "
+        FIRST, SECOND = 'a', ''
+        class Show(Rule):
+            target = 'out'
+            deps = {'P': FIRST, 'Q': SECOND}
+            cmd = 'echo P=$P Q=$Q'
+    ";
+    let repo = Repo::with(rules, &[("a", "")]);
+    repo.lmake("out");
+    repo.edit("Lmakefile.py", "'a', ''", "'', 'a'");
+    repo.lmake("out");
+    repo.holds("out", "P= Q=a\n");
+}
+
+#[test]
+fn listing_follows_kinds_and_edits_during_the_job() {
+    let repo = Repo::with("", &[("d/file", ""), ("d/sub/file", ""), ("d/other", "")]);
+    let gate = repo.gate("gate");
+    repo.rules(&format!(
+        "class List(Rule):\n    target = 'out'\n    cmd = 'find d -maxdepth 1 ! -type l | sort; {}'\n",
+        gate.wait()
+    ));
+    let build = repo.start("out");
+    gate.reached();
+    repo.sh("rm -r d/sub");
+    gate.open();
+    build.finish();
+    repo.sh("git rm -qr --cached d/sub; lmake out");
+    repo.holds("out", "d\nd/file\nd/other\n");
+    repo.sh("ln -sf file d/other; lmake out");
+    repo.holds("out", "d\nd/file\n");
+}
+
+#[test]
+fn job_that_lists_directories_of_its_own_runs_once() {
+    let rules = "
+        class Scratch(Rule):
+            target = 'scratch'
+            cmd = 'd=$(mktemp -d -p .); touch $d/x; ls $d; rm -r $d'
+        class Tree(Rule):
+            targets = {'FILES': 'tree/{*:.+}'}
+            cmd = 'mkdir tree/deep; touch tree/deep/x; find tree'
+    ";
+    let repo = Repo::with(rules, &[]);
+    repo.lmake("scratch tree/deep/x").count("done", 2).ran(2);
+    repo.lmake("scratch tree/deep/x").ran(0);
+}
+
+#[test]
+fn targets_turn_from_directories_to_files_and_back() {
+    let rules = "
+        class Star(Rule):
+            targets = {'FILES': 'star/{*:.+}'}
+            cmd = 'name=star/$(cat name); mkdir -p $(dirname $name); touch $name'
+        class Deep(Rule):
+            target = 'x/file'
+            dep = 'deep'
+            cmd = 'cat'
+        class Flat(Rule):
+            target = 'x'
+            dep = 'flat'
+            cmd = 'cat'
+    ";
+    let repo = Repo::with(rules, &[("name", "x/file"), ("deep", "")]);
+    repo.lmake("star/x/file x/file");
+    repo.sh("echo x > name; git mv deep flat");
+    repo.lmake("star/x x");
+    repo.sh("echo x/file > name; git mv flat deep");
+    repo.lmake("star/x/file x/file").never_says("quarantine");
+}
+
+#[test]
+fn request_made_after_an_edit_gets_the_new_version_from_a_shared_job() {
+    let repo = Repo::with(COPY, &[("a", "1"), ("b", "")]);
+    let gate = repo.gate("gate");
+    repo.more_rules(&format!("class Slow(Rule):\n    target = 'out'\n    cmd = 'cat a; {}'\n", gate.wait()));
+    let _first = repo.start("-j 2 out");
+    gate.reached();
+    repo.write("a", "2");
+    let second = repo.start("-j 2 out b.copy");
+    second.wait_to_say("done");
+    gate.open();
+    second.finish().exits(0);
+    repo.holds("out", "2");
 }
 
 #[test]

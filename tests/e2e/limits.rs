@@ -69,3 +69,39 @@ fn dependency_that_was_reversed_is_no_cycle() {
     repo.lmake("b a");
     repo.holds("b", "2\n");
 }
+
+#[test]
+fn dependency_that_an_edit_reversed_is_no_cycle() {
+    let rules = "
+        class A(Rule):
+            target = 'a'
+            dep = 'order.copy'
+            cmd = 'if grep -q ab; then cat b; else echo 2; fi'
+        class B(Rule):
+            target = 'b'
+            cmd = 'if grep -q ab order; then echo 1; else cat a; fi'
+    ";
+    let repo = Repo::with(COPY, &[("order", "ab")]);
+    repo.more_rules(rules);
+    repo.lmake("a");
+    repo.write("order", "ba");
+    repo.lmake("a b");
+    repo.holds("b", "2\n");
+}
+
+#[test]
+fn phony_target_may_need_a_file_below_its_own_name() {
+    let rules = "
+        class Docs(Rule):
+            targets = {'ALL': ('docs', 'Phony')}
+            dep = 'docs/index'
+            cmd = 'true'
+        class Index(Rule):
+            target = 'docs/index'
+            cmd = 'true'
+    ";
+    let repo = Repo::with(rules, &[]);
+    for order in ["docs/index docs", "--stop", "docs docs/index"] {
+        repo.lmake(order);
+    }
+}

@@ -45,7 +45,9 @@ pub fn c_string(bytes: &[u8]) -> Result<CString, String> {
 
 pub fn open_streams(spec: &JobSpec, recorder: &mut Recorder) -> Result<(Option<File>, Option<File>), String> {
     let stdin = spec.command.stdin.as_ref().map(|name| {
-        File::open(in_root(spec, name))
+        let path = in_root(spec, name);
+        recorder.record_one(Operation::Read, Location::new(Origin::Runner, as_bytes(&path)));
+        File::open(path)
             .map_err(|error| format!("cannot open {name} as the job's input ({error}); check the rule's dep"))
     });
     let stdin = stdin.transpose()?;

@@ -33,6 +33,9 @@ pub fn clear(spec: &JobSpec, quarantined: &mut Vec<(Name, Name)>) -> Result<(), 
             return Err(format!("cannot get {name} out of the job's way ({error}); move it by hand"));
         }
     }
+    for name in &spec.prune {
+        let _ = fs::remove_dir(in_root(spec, name));
+    }
     for name in &spec.directories {
         let path = in_root(spec, name);
         if !path.is_dir() {

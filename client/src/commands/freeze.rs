@@ -20,7 +20,7 @@ Examples:
 #[derive(Parser)]
 #[command(name = "lfreeze", version, after_help = EXAMPLES)]
 pub struct Arguments {
-    /// The files to freeze or thaw, or whose jobs to
+    /// The files, or the targets of the jobs, to freeze or thaw
     #[arg(required_unless_present_any = ["list", "delete_all"], conflicts_with_all = ["list", "delete_all"])]
     targets: Vec<OsString>,
     /// Freeze the targets (the default)

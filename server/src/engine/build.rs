@@ -37,7 +37,7 @@ pub enum Phase {
     Woken,
     Queued {
         reason: Staleness,
-        job_tokens: f64,
+        job_tokens: f32,
     },
     /// It waits for a running job that writes the same files.
     Blocked,
@@ -53,7 +53,8 @@ pub struct Visit {
     pub round: Round,
     pub pending: u32,
     pub waiters: SmallVec<[(Node, Round); 1]>,
-    pub pressure: Option<Pressure>,
+    /// Zero until it is worked out.
+    pub pressure: Pressure,
 }
 
 /// Why a file cannot be used.
@@ -102,10 +103,9 @@ pub struct Attempts {
     pub streak: (Staleness, u32),
     /// This target is needed on disk.
     pub restore: Option<FileId>,
-    /// Its doubtful dependencies close a cycle, so it runs without waiting for them.
+    /// It is in a cycle, so it does not wait for its doubtful dependencies.
     pub skip_doubtful: bool,
-    /// It was known to be out of date when it last had to wait.
-    pub waits_while_stale: bool,
+
     pub unreported: Option<Box<Unreported>>,
 }
 
@@ -114,6 +114,7 @@ pub struct Build {
     pub options: BuildOptions,
     pub asked_at: Moment,
     pub began: Instant,
+    pub started_at: Tick,
     pub targets: Vec<FileId>,
     pub root_faults: Vec<Option<FileFault>>,
 
@@ -146,11 +147,18 @@ pub struct Build {
 }
 
 impl Build {
-    pub fn new(client: Client, options: BuildOptions, targets: Vec<FileId>, file_count: usize) -> Self {
+    pub fn new(
+        client: Client,
+        options: BuildOptions,
+        targets: Vec<FileId>,
+        file_count: usize,
+        now: Tick,
+    ) -> Self {
         let began = Instant::now();
         let mut build = Self {
             client,
             asked_at: Moment::now(),
+            started_at: now,
             began,
             root_faults: vec![None; targets.len()],
             targets,
@@ -257,9 +265,13 @@ impl Build {
     /// Says how a run ended, once that is known.
     pub fn report(&mut self, keyword: Keyword, job: JobName, run: Unreported) {
         self.count(keyword);
-        let is_wasted = matches!(keyword, Keyword::Rerun | Keyword::Killed);
-        *if is_wasted { &mut self.summary.rerun_time } else { &mut self.summary.useful_time } += run.duration;
-        let stderr = if is_wasted || keyword == Keyword::DepErr { BString::default() } else { run.stderr };
+        match keyword {
+            Keyword::Killed => {}
+            Keyword::Rerun => self.summary.rerun_time += run.duration,
+            _ => self.summary.useful_time += run.duration,
+        }
+        let is_moot = matches!(keyword, Keyword::Rerun | Keyword::Killed | Keyword::DepErr);
+        let stderr = if is_moot { BString::default() } else { run.stderr };
         let event =
             Event { keyword, job, duration: Some(run.duration), host: None, notes: run.notes, stderr };
         self.client.send(&Reply::Event(event));

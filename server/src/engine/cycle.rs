@@ -41,14 +41,12 @@ impl Walk<'_> {
         let Some(cycle) = self.find_cycle().filter(|cycle| !cycle.is_empty()) else { return false };
         // The cycle may only go through what a job used to read.
         for &job in &cycle {
-            if let Some(attempts) = self.build.attempts.get_mut(&job)
-                && attempts.waits_while_stale
-                && !attempts.skip_doubtful
-            {
-                attempts.skip_doubtful = true;
+            if !std::mem::replace(&mut self.build.attempts.entry(job).or_default().skip_doubtful, true) {
                 self.build.wake(Node::Job(job));
-                return true;
             }
+        }
+        if !self.build.ready.is_empty() {
+            return true;
         }
         let mut lines = vec![Line::new("cycle detected; each of these needs the next:")];
         for &job in cycle.iter().take(SHOWN_LENGTH).chain(cycle.first()) {

@@ -11,7 +11,7 @@ use rustc_hash::FxHashSet;
 use super::disk::listing_name;
 use super::launch::Run;
 use crate::graph::{DepMarks, FileId, Graph, JobId, Target};
-use crate::look::stand_in_content;
+use crate::look::{stand_in_content, status};
 use crate::rules::{JobTargets, Rule};
 
 /// The flags of a file that matches no target.
@@ -125,7 +125,8 @@ impl<'a> Sorter<'a> {
             None => {}
         }
         // A pattern such as `cache/{*:.*}` speaks for the listing of `cache` too.
-        let listing = access.listed.then(|| listing_name(&access.name));
+        let is_scratch = || access.seen == Seen::Absent && status(&access.name).is_none();
+        let listing = (access.listed && !is_scratch()).then(|| listing_name(&access.name));
         let is_ignored =
             |name| self.targets.find(name).is_some_and(|target| !target.flags.contains(TargetFlags::DEP));
         if let Some(listing) = listing.as_ref().filter(|name| access.name.is_empty() || !is_ignored(name)) {
@@ -135,13 +136,10 @@ impl<'a> Sorter<'a> {
     }
 
     fn is_own(&self, name: &[u8], flags: TargetFlags) -> bool {
-        let directories = std::iter::successors(Some(name), |name| {
-            Some(path::parent(name)).filter(|name| !name.is_empty())
-        });
         let is_offered =
             |name| self.targets.find(name).is_some_and(|target| target.flags.contains(TargetFlags::MATCH));
         flags.contains(TargetFlags::MATCH)
-            || (path::is_canonical(name) && directories.skip(1).any(is_offered))
+            || (path::is_canonical(name) && path::ancestors(name).skip(1).any(is_offered))
     }
 
     fn depend(&mut self, file: FileId, access: &Access, flags: TargetFlags, content: Option<Checksum>) {
@@ -172,6 +170,12 @@ impl<'a> Sorter<'a> {
             self.sorted.wrote_source |= is_forbidden;
             let fault = Line::new("unexpected write to ").file(&access.name);
             let fault = if after.is_none() { fault.text(" (removed)") } else { fault };
+            let is_declared = self.targets.find(&access.name).is_some();
+            let fault = if is_declared && !may_write {
+                fault.text(", which matches a target with -Write")
+            } else {
+                fault
+            };
             self.sorted.illegal.push(if is_source { fault.text(", which is a source") } else { fault });
             if access.seen == Seen::Absent && !is_source { Role::Target } else { Role::Trespass }
         } else if used_old_content
@@ -237,8 +241,8 @@ impl<'a> Sorter<'a> {
         }
         if !sorted.illegal.is_empty() {
             sorted.illegal.push(Line::new(match sorted.wrote_source {
-                true => "consider : lmake --source-ok, or a target with the flag SourceOk",
-                false => "consider : add it to the rule's targets, or write it in $TMPDIR",
+                true => "consider : a target with the flag SourceOk, or ltarget --write --source-ok",
+                false => "consider : a target that matches it, ltarget --write, or writing it in $TMPDIR",
             }));
         }
         sorted

@@ -12,8 +12,8 @@ use rustc_hash::{FxBuildHasher, FxHashSet};
 use super::{Message, Post};
 use crate::graph::{FileId, FileMarks, FileRecord, FileState, Graph, IdSet, Tick};
 use crate::look::{
-    BULK_SIZE, Sight, directory_path, entries, in_parallel, is_as_recorded, is_directory, listing_digest,
-    look, stamp, status,
+    Sight, Survey, directory_path, entries, in_parallel, is_as_recorded, is_directory, listing_digest, look,
+    stamp, status,
 };
 use crate::watcher::{Change, Cover, Watcher};
 
@@ -114,7 +114,7 @@ impl Disk {
         }
         // Built files change the directory all the time; it is enough that every source is there, and old.
         let is_old = |status: Status| !status.is_file() || status.is_settled(started);
-        let names = entries(directory).map(|entry| path::join(directory, &entry));
+        let names = entries(directory).map(|(entry, _)| path::join(directory, &entry));
         let old =
             names.filter(|name| self.counts_in_listing(graph, name) && status(name).is_some_and(is_old));
         !is_absolute(directory)
@@ -223,18 +223,17 @@ impl Disk {
         }
     }
 
-    /// Looks at many files on all cores, ahead of the walk.
-    pub fn observe_all(&mut self, graph: &mut Graph, mut files: Vec<FileId>) {
+    /// Starts to look at many files on the other cores, ahead of the walk.
+    pub fn start_survey(&mut self, graph: &Graph, mut files: Vec<FileId>) -> Survey {
         files.retain(|&file| {
             listed_directory(graph.files.name(file)).is_none() && self.cover(graph, file) != Cover::Missing
         });
-        for share in files.chunks(32 * BULK_SIZE) {
-            let views: Vec<_> =
-                share.iter().map(|&file| (graph.files.name(file), &graph.files[file].record)).collect();
-            let sights = in_parallel(&views, |&(name, record)| look(name, record, INLINE_HASH_SIZE));
-            for (&file, sight) in share.iter().zip(sights) {
-                self.accept(graph, file, &sight);
-            }
+        Survey::start(graph, files, INLINE_HASH_SIZE)
+    }
+
+    pub fn finish_survey(&mut self, graph: &mut Graph, survey: Survey) {
+        for (file, sight) in survey.finish() {
+            self.accept(graph, file, &sight);
         }
     }
 

@@ -39,7 +39,7 @@ impl Engine {
         let mut asked = IdSet::default();
         let mut targets: Vec<_> = targets.iter().map(|name| self.graph.files.intern(name)).collect();
         targets.retain(|&file| asked.insert(file));
-        let build = Build::new(client, options, targets, self.graph.files.len());
+        let build = Build::new(client, options, targets, self.graph.files.len(), self.disk.tick);
         self.look_ahead(&build.targets);
         self.builds.insert(build.client.id, Box::new(build));
     }
@@ -62,7 +62,11 @@ impl Engine {
         }
         if leaves.len() >= BULK_SIZE {
             leaves.sort_unstable();
-            self.disk.observe_all(&mut self.graph, leaves);
+            let survey = self.disk.start_survey(&self.graph, leaves);
+            for &file in targets {
+                self.resolve(file);
+            }
+            self.disk.finish_survey(&mut self.graph, survey);
         }
     }
 

@@ -36,6 +36,7 @@ struct Scan {
 fn own_staleness(
     record: &JobRecord,
     rule: &Rule,
+    command: u64,
     options: &BuildOptions,
     has_run: bool,
 ) -> Option<Staleness> {
@@ -43,7 +44,7 @@ fn own_staleness(
         State::NeverRan => Some(Staleness::NeverRan),
         State::Started | State::Killed => Some(Staleness::Interrupted),
         State::Forgotten => Some(Staleness::Forgotten),
-        _ if record.command != rule.command_digest => Some(Staleness::CommandChanged),
+        _ if record.command != command => Some(Staleness::CommandChanged),
         _ if has_run => None,
         State::Failed(_) if record.resources != rule.resources_digest => Some(Staleness::ResourcesChanged),
         State::Failed(failure)
@@ -83,12 +84,15 @@ impl Walk<'_> {
     fn first_staleness(&self, job: JobId) -> Option<Staleness> {
         let node = &self.engine.graph.jobs[job];
         let has_run = self.build.attempts.get(&job).is_some_and(|attempts| attempts.runs > 0);
-        own_staleness(&node.record, self.engine.rule(job), &self.build.options, has_run).or_else(|| {
-            let planned = node.plan.iter().flat_map(|plan| &plan.deps).map(|dep| dep.file);
-            let recorded =
-                node.record.deps.iter().take(node.record.static_count as usize).map(|dep| dep.file);
-            (!planned.eq(recorded)).then_some(Staleness::StaticDepsChanged)
-        })
+        let command = self.engine.command_digest(job);
+        own_staleness(&node.record, self.engine.rule(job), command, &self.build.options, has_run).or_else(
+            || {
+                let planned = node.plan.iter().flat_map(|plan| &plan.deps).map(|dep| dep.file);
+                let recorded =
+                    node.record.deps.iter().take(node.record.static_count as usize).map(|dep| dep.file);
+                (!planned.eq(recorded)).then_some(Staleness::StaticDepsChanged)
+            },
+        )
     }
 
     /// The reasons that count only if every dependency is sound.
@@ -155,13 +159,7 @@ impl Walk<'_> {
             self.check(&mut scan, dep, need, is_doubtful);
             rank += 1;
         }
-        if scan.is_pending {
-            if scan.stale.is_some() && rank > self.engine.graph.jobs[job].record.static_count as usize {
-                self.build.attempts.entry(job).or_default().waits_while_stale = true;
-            }
-            return Err(Pending);
-        }
-        Ok(scan)
+        if scan.is_pending { Err(Pending) } else { Ok(scan) }
     }
 
     fn check(&mut self, scan: &mut Scan, dep: Dep, need: Need, is_doubtful: bool) {
@@ -222,9 +220,7 @@ impl Walk<'_> {
         if stable {
             self.engine.graph.mark_clean(job);
         }
-        if let Some(attempts) = self.build.attempts.get_mut(&job) {
-            attempts.restore = None;
-        }
+
         if let Some(run) = self.take_unreported(job) {
             let keyword = match (run.deferred, run.changed) {
                 (false, true) => Keyword::Done,
@@ -233,6 +229,17 @@ impl Walk<'_> {
                 (true, false) => Keyword::WasSteady,
             };
             self.build.report(keyword, self.engine.job_name(job), run);
+        }
+        if let Some(attempts) = self.build.attempts.get_mut(&job) {
+            attempts.restore = None;
+            // Most jobs are done with, and there may be a million.
+            let is_usual = matches!(
+                attempts.streak.0,
+                Staleness::NeverRan | Staleness::CommandChanged | Staleness::DepChanged(_)
+            );
+            if is_usual && attempts.runs == 1 && stable {
+                self.build.attempts.remove(&job);
+            }
         }
     }
 
@@ -317,7 +324,10 @@ impl Walk<'_> {
         });
         Ok(match queued {
             Ok((demand, job_tokens)) => {
-                self.build.fresh.push((job, demand));
+                // Shared, as most jobs in a row ask for the same.
+                let same =
+                    self.build.fresh.last().map(|(_, last)| last).filter(|&last| *last == demand).cloned();
+                self.build.fresh.push((job, same.unwrap_or(demand)));
                 Step::Parked(Phase::Queued { reason, job_tokens })
             }
             Err(lines) => {

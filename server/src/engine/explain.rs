@@ -113,6 +113,14 @@ impl Explanation<'_> {
                     let hint = self.search.engine.dangling_hint(name);
                     self.say(1, hint);
                 }
+                None if self.chain.len() > 1 && as_path(&[b"/", name].concat()).is_file() => {
+                    self.say(
+                        1,
+                        Line::new(
+                            "in deps, a leading / is the root of the repository; files outside need no entry",
+                        ),
+                    );
+                }
                 None if self.chain.len() == 1 && self.lines.len() == 1 => {
                     self.say(
                         1,

@@ -13,7 +13,7 @@ use lmake_proto::stamp::Moment;
 use nix::sys::signal::Signal;
 
 use super::Engine;
-use super::build::{JobFault, Node, Phase, Unreported};
+use super::build::{Build, JobFault, Node, Phase, Unreported};
 use super::digest::{Digest, Input, Role, Sorted, Sorter};
 use super::disk::listed_directory;
 use super::launch::Run;
@@ -154,7 +154,7 @@ impl Engine {
         let is_unchanged = node.changed_at < run.started_at;
         let is_sound = match (input.content, listed_directory(name), input.seen) {
             (Some(content), ..) => return content,
-            (_, Some(_), Seen::Absent) => false,
+
             (_, Some(directory), _) => {
                 is_unchanged
                     || (self.sources_changed_at < run.started_at
@@ -192,7 +192,11 @@ impl Engine {
                 && input.content.is_none()
                 && matches!(input.seen, Seen::File(stamp) if !stamp.equals_apart_from_ctime(node.record.stamp))
             {
-                for build in self.builds.values_mut().filter(|build| run.builds.contains(&build.client.id)) {
+                // One that joined the run later may have begun after the edit; for it, the job just runs again.
+                let has_used = |build: &Build| {
+                    run.builds.contains(&build.client.id) && build.started_at < run.started_at
+                };
+                for build in self.builds.values_mut().filter(|build| has_used(build)) {
                     build.use_source(file, run.started_at);
                 }
             }
@@ -264,8 +268,9 @@ impl Engine {
             }
         }
         let facts = &mut self.graph.jobs.edit(job).run;
-        (facts.started, facts.duration, facts.cpu_time) = (result.started, result.duration, result.cpu_time);
-        (facts.peak_memory, facts.method) = (result.peak_memory, result.method);
+        (facts.seconds, facts.cpu_seconds) = (result.duration.as_secs_f32(), result.cpu_time.as_secs_f32());
+        (facts.started, facts.method) = (result.started, result.method);
+        facts.peak_megabytes = result.peak_memory as f32 / 1e6;
         (facts.has_stdout, facts.has_stderr) = (result.has_stdout, has_stderr);
     }
 
@@ -291,10 +296,10 @@ impl Engine {
         let changed = is_other || run.previous_state == State::NeverRan || targets.iter().any(replaced);
 
         if state != State::Killed {
-            let deps = self.deps(&run, &sorted.inputs, result.started);
+            let (deps, command) = (self.deps(&run, &sorted.inputs, result.started), self.command_digest(job));
             self.graph.set_deps(job, deps);
             let record = self.graph.jobs.edit(job);
-            (record.static_count, record.command) = (sorted.static_count as u32, rule.command_digest);
+            (record.static_count, record.command) = (sorted.static_count as u32, command);
         }
         if state == State::Succeeded {
             self.learn_duration(job, result.duration);
@@ -340,7 +345,7 @@ impl Engine {
             let attempts = build.attempts.entry(job).or_default();
             let is_restored = attempts.restore.is_some();
             attempts.runs += u32::from(node.record.state != State::Killed);
-            (attempts.skip_doubtful, attempts.waits_while_stale) = (false, false);
+            attempts.skip_doubtful = false;
             match &node.record.state {
                 _ if build.is_interrupted => build.report(Keyword::Killed, name.clone(), report()),
                 // It was another build's interrupt.

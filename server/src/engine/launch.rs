@@ -70,18 +70,18 @@ impl Build {
 
 impl Walk<'_> {
     fn pressure(&mut self, node: Node) -> Pressure {
-        let own =
-            if let Node::Job(job) = node { self.engine.estimate(job).as_millis() as Pressure + 1 } else { 0 };
+        let own = if let Node::Job(job) = node { self.engine.estimate(job).as_millis() } else { 0 };
+        let own = Pressure::try_from(own + 1).unwrap_or(Pressure::MAX);
         let Some(visit) = self.build.visits.get_mut(&node) else { return 0 };
-        if let Some(pressure) = visit.pressure {
-            return pressure;
+        if visit.pressure > 0 {
+            return visit.pressure;
         }
         // This much stands in for it if the waiters form a cycle.
-        visit.pressure = Some(own);
+        visit.pressure = own;
         let waiters = visit.waiters.clone();
         let above = with_stack(|| waiters.iter().map(|&(waiter, _)| self.pressure(waiter)).max());
-        let pressure = own + above.unwrap_or(0);
-        self.build.visits.entry(node).and_modify(|visit| visit.pressure = Some(pressure));
+        let pressure = own.saturating_add(above.unwrap_or(0));
+        self.build.visits.entry(node).and_modify(|visit| visit.pressure = pressure);
         pressure
     }
 
@@ -122,7 +122,7 @@ impl Walk<'_> {
         job: JobId,
         demand: Demand,
         reason: Staleness,
-        job_tokens: f64,
+        job_tokens: f32,
     ) -> Result<Step, Pending> {
         let rules = self.engine.rules.clone();
         let rule = &rules.rules[self.engine.rule_index(job)];
@@ -133,7 +133,7 @@ impl Walk<'_> {
             self.fail(job, JobFault::Refused(rule.fault("targets", &cause)));
             return Ok(Step::Concluded);
         }
-        let claims = self.claims(job, rule, &targets);
+        let claims = self.claims(job, &targets);
         if let Some(run) =
             self.engine.runs.values_mut().find(|run| run.preparation.claims.conflict_with(&claims))
         {
@@ -150,14 +150,16 @@ impl Walk<'_> {
             slot,
             reason,
             granted: grant.amounts.clone(),
-            job_tokens: job_tokens as f32,
+            job_tokens,
             kept_tmp: rule.recipe.keep_tmp || options.keep_tmp,
             ..self.engine.graph.jobs[job].record.run.clone()
         };
         let is_live = options.live_output && self.makes_asked_target(job);
         let instance = Instance { rule, stems: &stems, targets, deps: self.engine.dep_names(job) };
         let clear = std::mem::take(&mut preparation.clear);
-        let spec = JobSpec { clear, live_output: is_live, ..self.engine.job_spec(job, &instance, &facts) };
+        let prune = instance.targets.own_directories(&clear);
+        let spec =
+            JobSpec { clear, prune, live_output: is_live, ..self.engine.job_spec(job, &instance, &facts) };
         let began = Instant::now();
         let record = self.engine.graph.jobs.edit(job);
         record.run = facts;

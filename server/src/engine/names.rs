@@ -6,9 +6,18 @@ use lmake_proto::flags::{DepFlags, TargetFlags};
 
 use super::Engine;
 use super::disk::listed_directory;
-use crate::graph::{FileId, JobId, Staleness};
+use crate::graph::{FileId, JobId, Plan, Staleness};
 use crate::rules::command::Instance;
 use crate::rules::{JobTargets, Rule, job_stems};
+use crate::sealed::digest;
+
+/// The rule's digest, unless this job leaves some of its `deps` empty: then it matters which.
+pub fn command_digest(rule: &Rule, plan: &Plan) -> u64 {
+    if plan.deps.len() == rule.recipe.deps.len() {
+        return rule.command_digest;
+    }
+    digest(&(rule.command_digest, plan.deps.iter().map(|dep| dep.index).collect::<Vec<_>>()))
+}
 
 impl Engine {
     /// Only for a job that selection has met.
@@ -22,6 +31,10 @@ impl Engine {
 
     pub(super) fn rule(&self, job: JobId) -> &Rule {
         &self.rules.rules[self.rule_index(job)]
+    }
+
+    pub(super) fn command_digest(&self, job: JobId) -> u64 {
+        self.graph.jobs[job].plan.as_ref().map_or(0, |plan| command_digest(self.rule(job), plan))
     }
 
     pub(super) fn static_dep(&self, job: JobId, rank: usize) -> Option<(FileId, DepFlags)> {

@@ -5,12 +5,14 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{JobName, Keyword, Line};
 use lmake_proto::flags::TargetFlags;
 use lmake_proto::job::Clear;
+use lmake_proto::path::{self, as_path};
+use lmake_proto::stamp::Status;
 use rustc_hash::FxHashMap;
 
 use super::build::JobFault;
 use super::walk::{Pending, Walk};
 use crate::graph::{FileId, FileMarks, FileRecord, JobId, State, Target};
-use crate::rules::{JobTargets, Rule};
+use crate::rules::JobTargets;
 
 /// How a job comes to have a say over a file.
 #[derive(Clone, Copy, PartialEq)]
@@ -21,6 +23,8 @@ enum Claim {
     Inherited,
     /// The last run left it, by a rule that has changed or against the rule.
     Leftover,
+    /// Some job once made a file where a directory of its targets must go.
+    Obstacle,
 }
 
 #[derive(Debug, PartialEq)]
@@ -48,6 +52,9 @@ fn fate(file: &FileRecord, Circumstances { job, claim, flags, manual_ok, crashed
     let made = file.made.filter(|&(_, content)| content != Checksum::ABSENT);
     let is_as_made = made.is_some_and(|(_, content)| content == file.content);
     let is_ours = made.is_some_and(|(maker, _)| maker == job);
+    if claim == Claim::Obstacle {
+        return if is_as_made { Fate::Remove } else { Fate::Quarantine };
+    }
     let is_incremental = flags.contains(TargetFlags::INCREMENTAL);
     if claim == Claim::Leftover {
         return if is_as_made && is_ours { Fate::Remove } else { Fate::Leave };
@@ -92,7 +99,8 @@ impl Claims {
 }
 
 impl Walk<'_> {
-    pub(super) fn claims(&mut self, job: JobId, rule: &Rule, targets: &JobTargets) -> Claims {
+    pub(super) fn claims(&mut self, job: JobId, targets: &JobTargets) -> Claims {
+        let command = self.engine.command_digest(job);
         let graph = &mut self.engine.graph;
         let mut claims = FxHashMap::default();
         for (target, name) in targets.named() {
@@ -102,8 +110,7 @@ impl Walk<'_> {
         let declared = |file| targets.find(graph.files.name(file)).map(|target| target.flags);
         for old in &node.record.targets {
             // What `ltarget` said holds for as long as the command that said it.
-            let flags =
-                if node.record.command == rule.command_digest { Some(old.flags) } else { declared(old.file) };
+            let flags = if node.record.command == command { Some(old.flags) } else { declared(old.file) };
             let flags = flags.filter(|flags| flags.contains(TargetFlags::WRITE));
             let inherited = flags.map_or((Claim::Leftover, old.flags), |flags| (Claim::Inherited, flags));
             claims
@@ -121,6 +128,12 @@ impl Walk<'_> {
             }
         }
         claims.retain(|_, (claim, flags)| *claim == Claim::Leftover || flags.contains(TargetFlags::WRITE));
+        for directory in targets.directories() {
+            let obstacles = path::ancestors(&directory).filter_map(|name| graph.files.find(name));
+            for file in obstacles.filter(|&file| graph.files[file].record.made.is_some()) {
+                claims.entry(file).or_insert((Claim::Obstacle, TargetFlags::INCREMENTAL));
+            }
+        }
         Claims(claims)
     }
 
@@ -148,7 +161,12 @@ impl Walk<'_> {
                     clear(None);
                 }
             } else if node.record.content != Checksum::ABSENT {
-                let (manual_ok, crashed) = (self.build.options.manual_ok, *state == State::Started);
+                // A hard link changes with the file that it was made from, and removing it loses nothing.
+                let is_shared = || Status::of(as_path(name)).is_some_and(|status| status.has_other_names);
+                let is_altered = node.record.made.is_some_and(|(_, made)| made != node.record.content);
+                let manual_ok = self.build.options.manual_ok
+                    || (is_altered && !flags.contains(TargetFlags::INCREMENTAL) && is_shared());
+                let crashed = *state == State::Started;
                 match fate(&node.record, Circumstances { job, claim, flags, manual_ok, crashed }) {
                     Fate::Leave => continue,
                     Fate::Keep => preparation.kept.push(Target { file, content: node.record.content, flags }),

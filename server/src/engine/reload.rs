@@ -9,6 +9,7 @@ use lmake_proto::{Environment, Name, path};
 
 use super::Engine;
 use super::disk::{Disk, listing_name};
+use super::names::command_digest;
 use crate::graph::{FileId, FileMarks, FileState, IdSet, Resolution};
 use crate::makefile::description::Description;
 use crate::makefile::evaluator::Evaluator;
@@ -46,8 +47,9 @@ impl Engine {
             self.evaluator.inherit(old_evaluator);
             for job in self.graph.jobs.ids() {
                 let node = &self.graph.jobs[job];
-                let rule = node.plan.as_ref().map(|plan| &rules.rules[plan.rule as usize]);
-                if rule.is_some_and(|rule| rule.recipe.force || rule.command_digest != node.record.command) {
+                let Some(plan) = &node.plan else { continue };
+                let rule = &rules.rules[plan.rule as usize];
+                if rule.recipe.force || command_digest(rule, plan) != node.record.command {
                     self.graph.invalidate_job(job);
                 }
             }

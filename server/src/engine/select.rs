@@ -165,8 +165,13 @@ impl<'a> Search<'a> {
             Some(_) => (Uphill::Clear, SmallVec::new()),
             None => with_stack(|| self.options(name))?,
         };
+        // The search for a directory above it may have come back to this name, and settled it.
+        let file = file.or_else(|| self.engine.graph.files.find(name));
         let is_final = self.cut_at >= self.chain.len();
         self.cut_at = if is_final { outer_cut } else { self.cut_at.min(outer_cut) };
+        if let Some(known) = file.and_then(|file| self.known(file)) {
+            return known;
+        }
         if candidates.is_empty() && (file.is_none() || !is_final) {
             if is_final {
                 self.rejected.insert(name.into(), uphill);
@@ -303,7 +308,7 @@ impl<'a> Search<'a> {
     ) -> Result<Option<Candidate>, Halt> {
         let key = rule.job_key(stems);
         let names = self.dep_names(rule, stems, &key)?;
-        let mut deps = Vec::with_capacity(names.len());
+        let mut deps = SmallVec::with_capacity(names.len());
         let mut conditional = false;
         for (index, name) in names {
             let file = if rule.dep_flags(index).contains(DepFlags::REQUIRED) {
@@ -325,7 +330,7 @@ impl<'a> Search<'a> {
         self.fruitless = 0;
         let jobs = &mut self.engine.graph.jobs;
         let job = jobs.intern(&key);
-        jobs[job].plan = Some(Plan { rule: index, deps: deps.into() });
+        jobs[job].plan = Some(Plan { rule: index, deps });
         let promised = !flags.contains(TargetFlags::STAR) || flags.contains(TargetFlags::PHONY);
         Ok(Some(Candidate { job, group: rule.group, promised, conditional }))
     }

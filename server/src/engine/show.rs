@@ -1,7 +1,5 @@
 //! Answers `lshow` from the records. It runs no job.
 
-use std::time::Duration;
-
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::Line;
 use lmake_proto::flags::TargetFlags;
@@ -14,10 +12,6 @@ use super::launch::run_values;
 use super::walk::SOURCE_DIRECTORY;
 use crate::graph::{Dep, DepMarks, FileId, JobId, Maker, Resolution, State};
 use crate::rules::JobTargets;
-
-fn seconds(duration: Duration) -> Line {
-    Line::new(format!("{:.3}s", duration.as_secs_f64()))
-}
 
 impl Engine {
     /// The job that makes a resolved file or, failing that, the one that last wrote it.
@@ -163,9 +157,9 @@ impl Engine {
                         started.to_zoned(jiff::tz::TimeZone::system()).strftime("%F %T %Z").to_string(),
                     ),
                 ),
-                ("exec time", seconds(facts.duration)),
-                ("cpu time", seconds(facts.cpu_time)),
-                ("peak memory", Line::new(format!("{:.1} MB", facts.peak_memory as f64 / 1e6))),
+                ("exec time", Line::new(format!("{:.3}s", facts.seconds))),
+                ("cpu time", Line::new(format!("{:.3}s", facts.cpu_seconds))),
+                ("peak memory", Line::new(format!("{:.1} MB", facts.peak_megabytes))),
                 ("host", Line::new(host.to_string_lossy())),
                 ("resources", Line::new(resources.join(" "))),
                 ("autodep", Line::new(facts.method.as_str())),

@@ -39,7 +39,7 @@ impl Engine {
             let &Node::Job(job) = node else { continue };
             let record = &self.graph.jobs[job].record;
             let tokens = match visit.phase {
-                Phase::Queued { job_tokens, .. } => job_tokens,
+                Phase::Queued { job_tokens, .. } => job_tokens.into(),
                 _ if let Some(tokens) = self.rule(job).constant_tokens => tokens,
                 _ if record.state == State::NeverRan => 1.0,
                 _ => record.run.job_tokens.into(),
@@ -62,7 +62,8 @@ impl Engine {
             FileFault::MissingSource => {
                 vec![
                     about("missing source "),
-                    Line::new("  consider : restore it, or git rm ").argument(name),
+                    Line::new("  consider : restore it, or take it off the sources, as with git rm ")
+                        .argument(name),
                 ]
             }
             FileFault::MissingFrozen => {

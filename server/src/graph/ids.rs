@@ -1,6 +1,7 @@
 //! Dense ids for files and jobs, and containers indexed by them.
 
 use std::marker::PhantomData;
+use std::num::NonZeroU32;
 
 use serde::{Deserialize, Serialize};
 
@@ -12,15 +13,16 @@ pub trait Id: Copy {
 macro_rules! define_id {
     ($name:ident) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-        pub struct $name(u32);
+        pub struct $name(NonZeroU32);
 
         impl Id for $name {
             fn from_index(index: usize) -> Self {
-                Self(index as u32)
+                // One more than the index, so that an `Option` of it takes no more room.
+                Self(NonZeroU32::MIN.saturating_add(index as u32))
             }
 
             fn index(self) -> usize {
-                self.0 as usize
+                self.0.get() as usize - 1
             }
         }
     };

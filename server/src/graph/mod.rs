@@ -128,7 +128,7 @@ pub struct StaticDep {
 /// A job under the current rules.
 pub struct Plan {
     pub rule: u32,
-    pub deps: Box<[StaticDep]>,
+    pub deps: SmallVec<[StaticDep; 2]>,
 }
 
 #[derive(Default)]

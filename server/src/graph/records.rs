@@ -1,7 +1,5 @@
 //! What is stored about files and jobs. A change to any of these types is a new store format.
 
-use std::time::Duration;
-
 use bitflags::bitflags;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::Line;
@@ -9,6 +7,8 @@ use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::job::Method;
 use lmake_proto::stamp::{Moment, Stamp};
 use serde::{Deserialize, Serialize};
+
+use smallvec::SmallVec;
 
 use super::{FileId, JobId};
 
@@ -118,12 +118,12 @@ pub struct RunFacts {
     pub slot: u32,
     pub reason: Staleness,
     pub started: Moment,
-    pub duration: Duration,
-    pub cpu_time: Duration,
-    pub peak_memory: u64,
+    pub seconds: f32,
+    pub cpu_seconds: f32,
+    pub peak_megabytes: f32,
     pub method: Method,
     /// In the order of the rule's resources.
-    pub granted: Box<[u64]>,
+    pub granted: SmallVec<[u64; 2]>,
     pub job_tokens: f32,
     pub has_stdout: bool,
     pub has_stderr: bool,
@@ -140,7 +140,7 @@ pub struct JobRecord {
     pub deps: Box<[Dep]>,
     pub static_count: u32,
     /// Sorted by file.
-    pub targets: Box<[Target]>,
+    pub targets: SmallVec<[Target; 1]>,
     /// In seconds, of the last run that succeeded.
     pub good_duration: Option<f32>,
     /// The user was told that a dependency's error keeps it from running.

@@ -6,12 +6,13 @@ pub mod pattern;
 pub mod plain;
 
 use std::cell::OnceCell;
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use bstr::{BString, ByteSlice};
 use lmake_proto::event::{JobName, Line};
 use lmake_proto::flags::{DepFlags, TargetFlags};
-use lmake_proto::job::Tracing;
+use lmake_proto::job::{Clear, Tracing};
 use lmake_proto::{Name, path};
 use rustc_hash::FxHashMap;
 
@@ -234,6 +235,25 @@ impl<'a> JobTargets<'a> {
             .collect();
         directories.dedup();
         directories
+    }
+
+    /// The directories above `cleared` that are the job's alone, as its targets match them too. Deepest first.
+    pub fn own_directories(&self, cleared: &[Clear]) -> Vec<Name> {
+        let mut directories = BTreeSet::new();
+        for file in cleared {
+            let mut directory = path::parent(&file.name);
+            let is_own = |target: &TargetRule| {
+                target.flags.contains(TargetFlags::WRITE) && !target.flags.contains(TargetFlags::INCREMENTAL)
+            };
+            while !directory.is_empty()
+                && !directories.contains(directory)
+                && self.find(directory).is_some_and(is_own)
+            {
+                directories.insert(directory);
+                directory = path::parent(directory);
+            }
+        }
+        directories.into_iter().rev().map(Name::from).collect()
     }
 
     /// As the command sees them.

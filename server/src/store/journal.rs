@@ -5,9 +5,11 @@
 //! commit that a crash cut short. A file that stops before that length has lost data.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+
+use nix::sys::uio::pwritev;
 
 use crate::sealed::{seal, unseal};
 
@@ -76,10 +78,15 @@ impl Journal {
     /// On an error, the journal is as it was.
     pub fn append(&mut self, entry: &[u8]) -> io::Result<()> {
         let size = u32::try_from(entry.len()).map_err(io::Error::other)?;
-        let bytes = [&size.to_le_bytes(), entry].concat();
-        self.file.write_all_at(&bytes, self.length)?;
-        self.file.write_all_at(&header(self.length + bytes.len() as u64)?, 0)?;
-        self.length += bytes.len() as u64;
+        let size = size.to_le_bytes();
+        let parts = [IoSlice::new(&size), IoSlice::new(entry)];
+        let total = size.len() + entry.len();
+        if pwritev(&self.file, &parts, self.length as i64)? < total {
+            // This says why the write fell short.
+            self.file.write_all_at(&[&size, entry].concat(), self.length)?;
+        }
+        self.file.write_all_at(&header(self.length + total as u64)?, 0)?;
+        self.length += total as u64;
         Ok(())
     }
 }

@@ -88,15 +88,14 @@ impl Progress {
 
 pub struct Store {
     directory: PathBuf,
-    /// `None` before the first checkpoint, and while one is being written.
-    pages: Option<Pages>,
+
     journal: Journal,
     files: Progress,
     jobs: Progress,
     globals: Globals,
     /// The checkpoint being written.
-    saving: Option<JoinHandle<io::Result<Pages>>>,
-    /// After a failed checkpoint sled takes no more, and the journals are kept for the next server.
+    saving: Option<JoinHandle<io::Result<()>>>,
+    /// After a failed checkpoint, the journals are kept for the next server.
     can_save: bool,
 }
 
@@ -164,7 +163,7 @@ impl Store {
     fn load(directory: &Path) -> io::Result<Opened> {
         let generations = journal::generations(directory)?;
         let pages = (!generations.contains(&0)).then(|| Pages::open(directory)).transpose()?;
-        let (mut graph, first) = pages.as_ref().map(Pages::load).transpose()?.unwrap_or_default();
+        let (mut graph, first) = pages.map(Pages::load).transpose()?.unwrap_or_default();
         let mut files = Progress { named: graph.files.len(), ..Progress::default() };
         let mut jobs = Progress { named: graph.jobs.len(), ..Progress::default() };
         let mut replay = |entry: &[u8]| {
@@ -191,8 +190,7 @@ impl Store {
         }
         let globals = graph.globals.clone();
         let directory = directory.to_owned();
-        let mut store =
-            Self { directory, pages, journal, files, jobs, globals, saving: None, can_save: true };
+        let mut store = Self { directory, journal, files, jobs, globals, saving: None, can_save: true };
         let notice = if is_whole { None } else { Some(store.salvage(&mut graph)?) };
         Ok(Opened { store, graph, notice })
     }
@@ -244,7 +242,7 @@ impl Store {
     fn finish_saving(&mut self) {
         let Some(saving) = self.saving.take() else { return };
         match saving.join().unwrap_or_else(|_| Err(io::Error::other("sled panicked"))) {
-            Ok(pages) => (self.pages, self.can_save) = (Some(pages), true),
+            Ok(()) => self.can_save = true,
             Err(error) => tracing::error!(%error, "the checkpoint failed, so the journals stay"),
         }
     }
@@ -265,17 +263,17 @@ impl Store {
         self.files.stale_pages.iter().try_for_each(|&page| checkpoint.add(FILES, &graph.files, page))?;
         self.jobs.stale_pages.iter().try_for_each(|&page| checkpoint.add(JOBS, &graph.jobs, page))?;
         self.journal = Journal::create(&self.directory, generation)?;
-        let (pages, directory) = (self.pages.take(), self.directory.clone());
-        // Until the thread gives the pages back, another checkpoint would lack this one's.
+        let directory = self.directory.clone();
+        // Unless this checkpoint succeeds, a later one would lack its pages.
         self.can_save = false;
         self.saving = Some(std::thread::Builder::new().spawn(move || {
             // After a power cut, pages that name a journal which is not there would pass for damage.
             fs::File::open(journal::path(&directory, generation))?.sync_all()?;
-            let pages = pages.map_or_else(|| Pages::create(&directory), Ok)?;
+            let is_first = journal::path(&directory, 0).exists();
+            let pages = if is_first { Pages::create(&directory) } else { Pages::open(&directory) }?;
             pages.save(checkpoint)?;
             let folded = journal::generations(&directory)?.into_iter().filter(|&old| old < generation);
-            folded.map(|old| journal::path(&directory, old)).try_for_each(fs::remove_file)?;
-            Ok(pages)
+            folded.map(|old| journal::path(&directory, old)).try_for_each(fs::remove_file)
         })?);
         self.files.stale_pages.clear();
         self.jobs.stale_pages.clear();

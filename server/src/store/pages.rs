@@ -7,9 +7,10 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
-use bstr::{BStr, BString};
+use bstr::BStr;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use sled::IVec;
 
 use crate::graph::{Globals, Graph, Id, Node, Table};
 use crate::sealed::{seal, unseal};
@@ -73,11 +74,27 @@ impl Checkpoint {
     }
 }
 
+fn decode_table<I: Id, N: Node<Record: DeserializeOwned>>(
+    pages: Vec<IVec>,
+    count: usize,
+) -> io::Result<Table<I, N>> {
+    let mut table = Table::default();
+    table.reserve(count);
+    for page in pages {
+        for (name, record) in unseal::<Vec<(&BStr, N::Record)>>(&page)? {
+            let mut node = N::default();
+            *node.record_mut() = record;
+            table.push(name, node);
+        }
+    }
+    if table.len() == count { Ok(table) } else { Err(missing()) }
+}
+
+/// It is open only to be read or written: whatever its cache's size, sled keeps most pages in memory.
 pub struct Pages(sled::Db);
 
 impl Pages {
     pub fn open(directory: &Path) -> io::Result<Self> {
-        // Pages are read once, at the start, so sled's cache would only double the graph's memory.
         let config =
             sled::Config::new().path(directory.join(FOLDER)).cache_capacity(1 << 20).flush_every_ms(None);
         // sled's own threads let go of its lock a moment after it is closed.
@@ -96,37 +113,31 @@ impl Pages {
         Self::open(directory)
     }
 
-    fn load_table<I: Id, N: Node<Record: DeserializeOwned>>(
-        &self,
-        letter: u8,
-        count: usize,
-    ) -> io::Result<Table<I, N>> {
-        let mut table = Table::default();
-        table.reserve(count);
-        for page in 0..count.div_ceil(PAGE_SIZE) {
-            let bytes = self.0.get(key(letter, page)).map_err(convert)?.ok_or_else(missing)?;
-            for (name, record) in unseal::<Vec<(BString, N::Record)>>(&bytes)? {
-                let mut node = N::default();
-                *node.record_mut() = record;
-                table.push(&name, node);
-            }
-        }
-        if table.len() == count { Ok(table) } else { Err(missing()) }
+    fn get(&self, key: &[u8]) -> io::Result<IVec> {
+        self.0.get(key).map_err(convert)?.ok_or_else(missing)
+    }
+
+    fn table_pages(&self, letter: u8, count: usize) -> io::Result<Vec<IVec>> {
+        (0..count.div_ceil(PAGE_SIZE)).map(|page| self.get(&key(letter, page))).collect()
     }
 
     /// The graph, and the generation of the first journal to replay on it.
-    pub fn load(&self) -> io::Result<(Graph, u64)> {
-        let head: Head = unseal(&self.0.get(HEAD_KEY).map_err(convert)?.ok_or_else(missing)?)?;
-        let mut graph = Graph::default();
+    pub fn load(self) -> io::Result<(Graph, u64)> {
+        let head: Head = unseal(&self.get(HEAD_KEY)?)?;
+        let (files, jobs) =
+            (self.table_pages(FILES, head.file_count)?, self.table_pages(JOBS, head.job_count)?);
+        // Closing waits for the disk.
+        std::thread::Builder::new().spawn(move || drop(self))?;
         let (files, jobs) = std::thread::scope(|scope| {
-            let jobs = scope.spawn(|| self.load_table(JOBS, head.job_count));
-            (self.load_table(FILES, head.file_count), jobs.join().unwrap_or_else(|_| Err(missing())))
+            let jobs = scope.spawn(|| decode_table(jobs, head.job_count));
+            (decode_table(files, head.file_count), jobs.join().unwrap_or_else(|_| Err(missing())))
         });
+        let mut graph = Graph::default();
         (graph.files, graph.jobs, graph.globals) = (files?, jobs?, head.globals);
         Ok((graph, head.generation))
     }
 
-    pub fn save(&self, checkpoint: Checkpoint) -> io::Result<()> {
+    pub fn save(self, checkpoint: Checkpoint) -> io::Result<()> {
         self.0.apply_batch(checkpoint.0).and_then(|()| self.0.flush()).map(drop).map_err(convert)
     }
 }
