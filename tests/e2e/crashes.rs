@@ -147,7 +147,7 @@ fn store_from_a_newer_lmake_is_refused_and_left_untouched() {
 fn store_of_format_1_opens_whole() {
     let repo = Repo::with(COPY, &[("a", "1"), ("a.copy", "1")]);
     repo.sh(&format!(
-        "git rm -q --cached a.copy; mkdir LMAKE; tar -C LMAKE -xf {}/tests/data/store-1.tar",
+        "git rm -q --cached a.copy; mkdir LMAKE; tar -C LMAKE -xf {}/tests/data/store-1.tar.gz",
         env!("CARGO_MANIFEST_DIR")
     ));
     assert_eq!(repo.deps("a.copy"), ["a"]);
@@ -190,6 +190,21 @@ fn full_disk_is_a_clear_error_and_the_store_still_opens() {
     let outcome = repo.sh("unshare -Urm bash -e ../story").never_says("damaged");
     assert_eq!(outcome.jobs_run().iter().filter(|&&name| name == "b.copy").count(), 1);
     assert!(!outcome.summary().contains("b.copy"), "{outcome}");
+}
+
+#[test]
+fn users_file_that_a_job_added_to_is_never_removed() {
+    let rules = "
+        class Note(Rule):
+            targets = {'OUT': 'out', 'NOTES': ('notes', '-Match', 'Incremental')}
+            cmd = 'touch out; echo job >> notes'
+    ";
+    let repo = Repo::with(rules, &[]);
+    repo.write("notes", "mine\n");
+    repo.lmake("out");
+    repo.rules("class Note(Rule):\n    target = 'out'\n    cmd = 'true'\n");
+    repo.lmake("out").ran(1);
+    repo.holds("notes", "mine\njob\n");
 }
 
 #[test]

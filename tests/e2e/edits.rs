@@ -213,6 +213,8 @@ fn file_that_an_f_string_read_is_an_input_of_the_rules() {
     repo.write("x.choice", "b");
     repo.lmake("x.out");
     repo.holds("x.out", "second");
+    repo.sh("mv x.choice real; ln -s real x.choice; lmake x.out; printf a > real; lmake x.out");
+    repo.holds("x.out", "first");
 }
 
 #[test]
@@ -311,6 +313,30 @@ fn request_made_after_an_edit_gets_the_new_version_from_a_shared_job() {
     gate.open();
     second.finish().exits(0);
     repo.holds("out", "2");
+}
+
+#[test]
+fn reader_that_ignores_errors_sees_what_a_clean_build_would_leave() {
+    let rules = "
+        class Check(Rule):
+            target = 'log'
+            cmd = 'echo log; grep -q good a'
+        class Report(Rule):
+            target = '{File:.+}.report'
+            deps = {'SRC': ('{File}', '-Error')}
+            cmd = 'cat b; cat $SRC 2> /dev/null || echo none'
+    ";
+    let repo = Repo::with(COPY, &[("a", "good"), ("b", "1")]);
+    repo.more_rules(rules);
+    repo.lmake("log.report log.copy.report");
+    repo.write("a", "bad");
+    repo.lmake("log.report log.copy.report");
+    repo.holds("log.copy.report", "1none\n");
+    repo.remove("log");
+    repo.lmake("log.report log.copy.report").ran(0);
+    repo.write("b", "2");
+    repo.lmake("log.report");
+    repo.holds("log.report", "2log\n");
 }
 
 #[test]

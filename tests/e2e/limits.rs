@@ -104,4 +104,39 @@ fn phony_target_may_need_a_file_below_its_own_name() {
     for order in ["docs/index docs", "--stop", "docs docs/index"] {
         repo.lmake(order);
     }
+    repo.edit("Lmakefile.py", "target = 'docs/index'", "targets = {'PAGES': 'docs/{*:.+}'}");
+    repo.edit(
+        "Lmakefile.py",
+        "'docs/{*:.+}'}\n    cmd = 'true'",
+        "'docs/{*:.+}'}\n    cmd = 'touch docs/index'",
+    );
+    for order in ["docs/index docs", "--stop", "docs docs/index"] {
+        repo.lmake(order);
+    }
+}
+
+#[test]
+fn rules_that_undo_each_other_give_one_answer_whatever_is_asked_first() {
+    let rules = "
+        class Zip(Rule):
+            prio = 1
+            target = 'a.z'
+            dep = 'a'
+            cmd = 'cat'
+        class Unzip(Zip):
+            target = 'a'
+            dep = 'a.z'
+        class Plain(Rule):
+            target = 'a'
+            cmd = 'echo plain'
+    ";
+    let repo = Repo::with(rules, &[]);
+    for order in ["a a.z", "--stop", "a.z a"] {
+        repo.lmake(order).never_says("Unzip");
+    }
+    repo.more_rules("class PlainZip(Plain):\n    target = 'a.z'\n");
+    for target in ["a", "a.z"] {
+        repo.lmake("--stop");
+        repo.lmake_fails(target).says("cycle detected");
+    }
 }

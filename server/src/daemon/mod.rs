@@ -206,7 +206,17 @@ async fn live(root: &Path, listener: std::os::unix::net::UnixListener) -> io::Re
     Ok(())
 }
 
+/// Once it has freed one large buffer, glibc would keep the next ones in its heap for good.
+fn give_large_buffers_back() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this only tunes the allocator, before there is any other thread.
+    unsafe {
+        nix::libc::mallopt(nix::libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
+}
+
 fn run_server(root: &Path) -> io::Result<()> {
+    give_large_buffers_back();
     let listener = std::os::unix::net::UnixListener::from(io::stdin().as_fd().try_clone_to_owned()?);
     listener.local_addr().map_err(|_| io::Error::other("lmake starts its server by itself; run lmake"))?;
     listener.set_nonblocking(true)?;

@@ -116,6 +116,7 @@ pub struct Build {
     pub began: Instant,
     pub started_at: Tick,
     pub targets: Vec<FileId>,
+    pub asked: IdSet<FileId>,
     pub root_faults: Vec<Option<FileFault>>,
 
     pub visits: FxHashMap<Node, Visit>,
@@ -132,11 +133,14 @@ pub struct Build {
     first_use: Vec<Tick>,
     /// Files that an event line has spoken of, for what is said once.
     pub reported: FxHashSet<FileId>,
+    pub frozen_jobs: IdSet<JobId>,
 
     /// Jobs that join the queue when the walk pauses, and their pressure can be told.
     pub fresh: Vec<(JobId, Demand)>,
     pub queue: Queue,
     pub running: u32,
+    /// Its first jobs wait for the file clock to pass `asked_at`.
+    pub is_early: bool,
     /// A job has run since the asked targets were last checked.
     pub is_disturbed: bool,
     pub is_interrupted: bool,
@@ -150,10 +154,12 @@ impl Build {
     pub fn new(
         client: Client,
         options: BuildOptions,
-        targets: Vec<FileId>,
+        mut targets: Vec<FileId>,
         file_count: usize,
         now: Tick,
     ) -> Self {
+        let mut asked = IdSet::default();
+        targets.retain(|&file| asked.insert(file));
         let began = Instant::now();
         let mut build = Self {
             client,
@@ -162,6 +168,7 @@ impl Build {
             began,
             root_faults: vec![None; targets.len()],
             targets,
+            asked,
             visits: FxHashMap::default(),
             ready: VecDeque::new(),
             rounds: 0,
@@ -172,9 +179,11 @@ impl Build {
             attempts: FxHashMap::default(),
             first_use: vec![0; file_count],
             reported: FxHashSet::default(),
+            frozen_jobs: IdSet::default(),
             fresh: Vec::new(),
             queue: Queue::default(),
             running: 0,
+            is_early: false,
             is_disturbed: false,
             is_interrupted: false,
             is_aborted: false,

@@ -1,16 +1,18 @@
 //! A build that waits with nothing running has a cycle. This finds it and breaks it.
 
+use std::rc::Rc;
+
 use lmake_proto::event::Line;
 use rustc_hash::FxHashMap;
 
 use super::build::{JobFault, Node};
 use super::walk::Walk;
-use crate::graph::JobId;
+use crate::graph::Maker;
 
 const SHOWN_LENGTH: usize = 50;
 
 impl Walk<'_> {
-    fn find_cycle(&self) -> Option<Vec<JobId>> {
+    fn find_cycle(&self) -> Option<Vec<Node>> {
         let mut awaits = FxHashMap::default();
         for (&node, visit) in &self.build.visits {
             let waiters =
@@ -28,17 +30,23 @@ impl Walk<'_> {
             path.push(node);
             node = *awaits.get(&node)?;
         };
-        Some(
-            path[start..]
-                .iter()
-                .filter_map(|node| if let Node::Job(job) = node { Some(*job) } else { None })
-                .collect(),
-        )
+        Some(path.split_off(start))
     }
 
     /// Whether the build can go on.
     pub(super) fn break_cycle(&mut self) -> bool {
-        let Some(cycle) = self.find_cycle().filter(|cycle| !cycle.is_empty()) else { return false };
+        let Some(nodes) = self.find_cycle() else { return false };
+        let cycle: Vec<_> = nodes
+            .iter()
+            .filter_map(|node| if let Node::Job(job) = node { Some(*job) } else { None })
+            .collect();
+        if cycle.is_empty() {
+            let Node::File(file) = nodes[0] else { return false };
+            let cause = Line::new("cycle detected: whether it is buildable depends on whether it is");
+            self.build.makers.insert(file, Maker::Broken(Rc::new(vec![cause])));
+            self.build.conclude(nodes[0]);
+            return true;
+        }
         // The cycle may only go through what a job used to read.
         for &job in &cycle {
             if !std::mem::replace(&mut self.build.attempts.entry(job).or_default().skip_doubtful, true) {

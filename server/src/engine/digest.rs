@@ -32,6 +32,8 @@ pub enum Role {
     Target,
     /// The job used what it found there, which was none of its making.
     TaintedTarget,
+    /// The job added to a file that none had made, so that file must not be removed later.
+    SharedTarget,
     /// Written against the rule, over something that must not be removed later.
     Trespass,
 }
@@ -184,6 +186,8 @@ impl<'a> Sorter<'a> {
             && !self.known.contains(&file)
         {
             Role::TaintedTarget
+        } else if used_old_content && self.graph.files[file].record.made.is_none() {
+            Role::SharedTarget
         } else {
             Role::Target
         };

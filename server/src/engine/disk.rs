@@ -2,6 +2,8 @@
 //!
 //! A directory's listing is a file too, whose name ends with a slash.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::path::{self, is_absolute};
@@ -28,7 +30,10 @@ pub fn listed_directory(name: &[u8]) -> Option<&[u8]> {
     name.strip_suffix(b"/").map(|directory| if directory == b"." { b"" } else { directory })
 }
 
+static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+
 pub struct Disk {
+    pub id: u64,
     watcher: Watcher,
     post: Post,
     pub tick: Tick,
@@ -49,6 +54,7 @@ pub struct Disk {
 impl Disk {
     pub fn new(watch: bool, post: Post, graph: &mut Graph) -> Self {
         let mut disk = Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             watcher: Watcher::new(watch),
             post,
             tick: 1,
@@ -61,7 +67,7 @@ impl Disk {
             unsure: FxHashSet::default(),
         };
         for file in graph.files.ids() {
-            graph.files[file].state.remove(FileState::CHECKED);
+            graph.files[file].state.remove(FileState::CHECKED | FileState::HASHING);
             graph.files[file].changed_at = 0;
             if graph.files[file].is_source() {
                 disk.count_source(graph.files.name(file), true);
@@ -207,9 +213,9 @@ impl Disk {
             None => look(name, &node.record, INLINE_HASH_SIZE),
         };
         if sight.content.is_none() {
-            let (name, post) = (name.to_owned(), self.post.clone());
+            let (name, post, id) = (name.to_owned(), self.post.clone(), self.id);
             let hash =
-                move || post.send(Message::Hashed(file, look(&name, &FileRecord::default(), u64::MAX)));
+                move || post.send(Message::Hashed(id, file, look(&name, &FileRecord::default(), u64::MAX)));
             tokio::task::spawn_blocking(hash);
             graph.files[file].state.insert(FileState::HASHING);
         }
@@ -217,10 +223,8 @@ impl Disk {
     }
 
     pub fn hashed(&mut self, graph: &mut Graph, file: FileId, sight: &Sight) {
-        if graph.files[file].state.contains(FileState::HASHING) {
-            graph.files[file].state.remove(FileState::HASHING);
-            self.accept(graph, file, sight);
-        }
+        graph.files[file].state.remove(FileState::HASHING);
+        self.accept(graph, file, sight);
     }
 
     /// Starts to look at many files on the other cores, ahead of the walk.

@@ -8,7 +8,7 @@ use lmake_proto::job::{FromRunner, ToRunner};
 use lmake_proto::request::{Action, BuildOptions, Exit, Reply};
 
 use super::build::{Build, Node, Phase, Visit};
-use super::launch::MAX_CLOCK_TICK;
+
 use super::walk::Walk;
 use super::{Client, ClientId, Engine, Message};
 use crate::graph::{FileId, FileState, IdSet};
@@ -36,9 +36,7 @@ impl Engine {
     }
 
     fn start_build(&mut self, client: Client, targets: &[Name], options: BuildOptions) {
-        let mut asked = IdSet::default();
-        let mut targets: Vec<_> = targets.iter().map(|name| self.graph.files.intern(name)).collect();
-        targets.retain(|&file| asked.insert(file));
+        let targets = targets.iter().map(|name| self.graph.files.intern(name)).collect();
         let build = Build::new(client, options, targets, self.graph.files.len(), self.disk.tick);
         self.look_ahead(&build.targets);
         self.builds.insert(build.client.id, Box::new(build));
@@ -74,7 +72,7 @@ impl Engine {
         self.put_off.retain(|(client, _)| client.id != id);
         let Some(build) = self.builds.get_mut(&id).filter(|build| !build.is_interrupted) else { return };
         build.is_interrupted = true;
-        (build.visits, build.ready, build.fresh, build.queue) = Default::default();
+        (build.visits, build.ready, build.fresh, build.queue, build.is_early) = Default::default();
         let mut questions = Vec::new();
         for (&job, run) in self.runs.iter_mut().filter(|(_, run)| run.builds.contains(&id)) {
             questions.extend(run.question.take().map(|question| (job, question)));
@@ -142,7 +140,7 @@ impl Engine {
                     );
                 }
             }
-            Message::Hashed(file, sight) => {
+            Message::Hashed(disk, file, sight) if disk == self.disk.id => {
                 self.disk.hashed(&mut self.graph, file, &sight);
                 self.builds.values_mut().for_each(|build| build.conclude(Node::Hash(file)));
                 let ended = self.runs.iter().filter(|(_, run)| run.digest.is_some()).map(|(&job, _)| job);
@@ -156,7 +154,7 @@ impl Engine {
                     self.serve_command(client, action);
                 }
             }
-            Message::Evaluated | Message::Connected(..) | Message::HungUp(_) => {}
+            Message::Hashed(..) | Message::Evaluated | Message::Connected(..) | Message::HungUp(_) => {}
         }
     }
 
@@ -270,11 +268,8 @@ impl Engine {
 
     /// When `advance` has something to do, even if no message comes.
     pub fn deadline(&self) -> Option<Instant> {
-        let is_early = |build: &Build| {
-            !build.queue.is_empty() && build.running == 0 && build.began.elapsed() < 2 * MAX_CLOCK_TICK
-        };
         let builds = self.builds.values().flat_map(|build| {
-            [build.next_progress, is_early(build).then(|| Instant::now() + Duration::from_micros(200))]
+            [build.next_progress, build.is_early.then(|| Instant::now() + Duration::from_micros(200))]
         });
         builds.chain(self.runs.values().map(|run| run.announce_at)).flatten().min()
     }

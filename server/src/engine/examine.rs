@@ -7,7 +7,7 @@ use lmake_proto::flags::DepFlags;
 use lmake_proto::request::{BuildOptions, Reply};
 
 use super::build::{FileFault, JobFault, Node, Phase, Unreported};
-use super::walk::{Need, Pending, Step, Walk};
+use super::walk::{Found, Need, Pending, SOURCE_DIRECTORY, Step, Walk};
 use crate::graph::{Dep, DepMarks, FileId, JobId, JobRecord, Staleness, State};
 use crate::makefile::description::Template;
 use crate::makefile::evaluator::Subject;
@@ -65,8 +65,8 @@ impl Walk<'_> {
             return Ok(Step::Parked(Phase::Running));
         }
         if self.engine.graph.jobs[job].frozen {
-            let name = self.engine.job_name(job);
-            if !self.build.summary.frozen.contains(&name) {
+            if self.build.frozen_jobs.insert(job) {
+                let name = self.engine.job_name(job);
                 self.build.say(Keyword::Frozen, name.clone(), Vec::new());
                 self.build.summary.frozen.push(name);
             }
@@ -100,7 +100,7 @@ impl Walk<'_> {
         let restore = self.build.attempts.get(&job).and_then(|attempts| attempts.restore);
         Ok(match (&self.engine.graph.jobs[job].record.state, restore) {
             (State::Void, _) => Some(Staleness::Void),
-            (State::Succeeded, Some(file)) => match self.observe(file)? {
+            (State::Succeeded | State::Failed(_), Some(file)) => match self.observe(file)? {
                 content if content == self.engine.graph.jobs[job].record.content(file) => None,
                 Checksum::ABSENT => Some(Staleness::TargetMissing(file)),
                 _ => Some(Staleness::TargetOverwritten(file)),
@@ -169,6 +169,17 @@ impl Walk<'_> {
         } else {
             self.file(dep.file, need)
         };
+        let found = found.and_then(|found| match found.fault {
+            Some(FileFault::Job(job)) if !dep.flags.contains(DepFlags::ERROR) => {
+                let content = self.content_despite_error(dep.file, job, need)?;
+                Ok(if content == Checksum::ABSENT && found.content == SOURCE_DIRECTORY {
+                    found
+                } else {
+                    Found { content, ..found }
+                })
+            }
+            _ => Ok(found),
+        });
         let Ok(found) = found else {
             scan.is_pending = true;
             if self.frame.job_waits > job_waits {

@@ -127,8 +127,10 @@ impl Engine {
         let changed =
             self.disk.poll(&self.graph, sorted.inputs.iter().filter(is_in_doubt).map(|input| input.file));
         self.suspect(changed);
-        awaited
-            .extend(sorted.inputs.iter().filter(|input| input.seen != Seen::Absent).map(|input| input.file));
+        let has_content = |input: &&Input| {
+            input.seen != Seen::Absent || listed_directory(self.graph.files.name(input.file)).is_some()
+        };
+        awaited.extend(sorted.inputs.iter().filter(has_content).map(|input| input.file));
         awaited.retain(|&file| self.observe(file).is_none());
         if let Some(run) = self.runs.get_mut(&job) {
             run.digest = Some(Box::new(Digest { result, sorted, awaited }));
@@ -245,7 +247,7 @@ impl Engine {
                 record.marks.set(FileMarks::DOUBTED, rival.is_some());
                 record.made = match output.role {
                     Role::Target => Some((job, content)),
-                    Role::TaintedTarget => None,
+                    Role::TaintedTarget | Role::SharedTarget => None,
                     Role::Trespass => made.map(|_| (job, content)),
                 };
             }

@@ -17,7 +17,7 @@ use super::prepare::Preparation;
 use super::query::Question;
 use super::walk::{Pending, Step, Walk};
 use super::{ClientId, Engine, with_stack};
-use crate::graph::{FileId, FileMarks, FileRecord, Id, JobId, Resolution, RunFacts, Staleness, State, Tick};
+use crate::graph::{FileId, FileMarks, FileRecord, Id, JobId, RunFacts, Staleness, State, Tick};
 use crate::rules::command::{Instance, RunValues};
 use crate::rules::plain::drop_shell;
 use crate::rules::{JobTargets, Rule, job_stems};
@@ -26,7 +26,7 @@ use crate::scheduler::{Demand, Grant, Pressure};
 use crate::text::to_bytes;
 
 /// The longest that a tick of the file clock takes.
-pub const MAX_CLOCK_TICK: Duration = Duration::from_millis(20);
+const MAX_CLOCK_TICK: Duration = Duration::from_millis(20);
 
 pub struct Run {
     /// `None` once the runner is done with it.
@@ -95,10 +95,8 @@ impl Walk<'_> {
     /// Whether it took a job from the queue.
     pub(super) fn launch_one(&mut self) -> bool {
         let max_jobs = self.build.options.max_jobs;
-        if self.build.queue.is_empty()
-            || max_jobs.is_some_and(|max| self.build.running >= max)
-            || self.build.waits_for_clock()
-        {
+        self.build.is_early = !self.build.queue.is_empty() && self.build.waits_for_clock();
+        if self.build.is_early || max_jobs.is_some_and(|max| self.build.running >= max) {
             return false;
         }
         let Some((job, demand)) = self.build.queue.pop(&self.engine.pool, max_jobs) else { return false };
@@ -109,14 +107,6 @@ impl Walk<'_> {
         true
     }
 
-    fn makes_asked_target(&self, job: JobId) -> bool {
-        self.build.targets.iter().any(|&file| match &self.engine.graph.files[file].resolution {
-            Resolution::Job(maker) => *maker == job,
-            Resolution::Open(options) => options.candidates.iter().any(|candidate| candidate.job == job),
-            _ => false,
-        })
-    }
-
     fn launch(
         &mut self,
         job: JobId,
@@ -124,6 +114,9 @@ impl Walk<'_> {
         reason: Staleness,
         job_tokens: f32,
     ) -> Result<Step, Pending> {
+        if self.engine.graph.jobs[job].frozen {
+            return self.examine_job(job);
+        }
         let rules = self.engine.rules.clone();
         let rule = &rules.rules[self.engine.rule_index(job)];
         let stems = job_stems(self.engine.graph.jobs.name(job));
@@ -154,7 +147,8 @@ impl Walk<'_> {
             kept_tmp: rule.recipe.keep_tmp || options.keep_tmp,
             ..self.engine.graph.jobs[job].record.run.clone()
         };
-        let is_live = options.live_output && self.makes_asked_target(job);
+        let is_live = options.live_output
+            && self.engine.graph.jobs[job].offered.iter().any(|&file| self.build.asked.contains(file));
         let instance = Instance { rule, stems: &stems, targets, deps: self.engine.dep_names(job) };
         let clear = std::mem::take(&mut preparation.clear);
         let prune = instance.targets.own_directories(&clear);

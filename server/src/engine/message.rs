@@ -37,7 +37,8 @@ pub enum Message {
     HungUp(ClientId),
     FromRunner(Slot, FromRunner),
     RunnerLost(Slot, Pid),
-    Hashed(FileId, Sight),
+    /// With the id of the `Disk` that asked.
+    Hashed(u64, FileId, Sight),
     Evaluated,
 }
 

@@ -33,7 +33,7 @@ use lmake_proto::request::Action;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::frozen::Frozen;
-use crate::graph::{FileId, FileState, Graph, JobId, Tick};
+use crate::graph::{FileId, FileState, Graph, IdSet, JobId, Tick};
 use crate::makefile::Installation;
 use crate::makefile::description::{Config, Description};
 use crate::makefile::evaluator::Evaluator;
@@ -171,10 +171,11 @@ impl Engine {
             state.remove(FileState::CHECKED);
             was_checked
         });
-        for &file in files.iter().filter(|&&file| self.graph.files[file].is_protected()) {
-            // A build that stopped at a clean job has used all the sources below it.
-            for build in self.builds.values_mut() {
-                if *build.first_use(file) == 0 && self.graph.is_read_by(file, &build.concluded) {
+        // A build that stopped at a clean job has used all the sources below it.
+        for build in self.builds.values_mut() {
+            let mut seen = IdSet::default();
+            for &file in files.iter().filter(|&&file| self.graph.files[file].is_protected()) {
+                if *build.first_use(file) == 0 && self.graph.is_read_by(file, &build.concluded, &mut seen) {
                     build.use_source(file, self.disk.tick);
                 }
             }

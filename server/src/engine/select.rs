@@ -53,6 +53,8 @@ pub struct Search<'a> {
     rejected: FxHashMap<Name, Uphill>,
     /// The least depth at which a cycle was cut. Refusals below it hold only within that cycle.
     cut_at: usize,
+    /// Files that were settled while a cycle above them was cut.
+    provisional: Vec<FileId>,
     fruitless: u32,
 }
 
@@ -90,6 +92,7 @@ impl<'a> Search<'a> {
             chain: FxHashMap::default(),
             rejected: FxHashMap::default(),
             cut_at: usize::MAX,
+            provisional: Vec::new(),
             fruitless: 0,
         }
     }
@@ -160,7 +163,8 @@ impl<'a> Search<'a> {
             self.cut_at = self.cut_at.min(depth);
             return Ok(Buildable::No(Uphill::Clear));
         }
-        let outer_cut = std::mem::replace(&mut self.cut_at, usize::MAX);
+        let (outer_cut, outer_provisional) =
+            (std::mem::replace(&mut self.cut_at, usize::MAX), self.provisional.len());
         let (uphill, candidates) = match self.name_fault(name) {
             Some(_) => (Uphill::Clear, SmallVec::new()),
             None => with_stack(|| self.options(name))?,
@@ -179,6 +183,22 @@ impl<'a> Search<'a> {
             return Ok(Buildable::No(uphill));
         }
         let file = file.unwrap_or_else(|| self.engine.graph.files.intern(name));
+        if !is_final {
+            self.provisional.push(file);
+        } else if let circle @ [_, ..] = &self.provisional.split_off(outer_provisional)[..]
+            && candidates.len() > 1
+        {
+            // It can be made without them, so they could be made from it too: no choice is the right one.
+            let mut lines =
+                vec![Line::new("cycle detected: each of these can be made from another, or in another way")];
+            let circle = [&[file], circle].concat();
+            lines.extend(circle.iter().map(|&file| Line::new("  ").file(self.engine.graph.files.name(file))));
+            let lines = Rc::new(lines);
+            circle.into_iter().for_each(|file| {
+                self.engine.graph.files[file].resolution = Resolution::Broken(lines.clone())
+            });
+            return Err(Halt::Broken(lines));
+        }
         self.settle(file, uphill, candidates);
         self.known(file).unwrap_or(Ok(Buildable::No(uphill)))
     }
@@ -225,12 +245,12 @@ impl<'a> Search<'a> {
         if matches!(uphill, Uphill::Sure(_)) {
             return Ok((uphill, candidates));
         }
-        let rules = self.engine.rules.clone();
+        let (rules, provisional) = (self.engine.rules.clone(), self.provisional.len());
         for index in rules.index.find(name) {
             let rule = &rules.rules[index as usize];
             let ends_search =
                 |found: &Candidate| found.promised && !found.conditional && found.group < rule.group;
-            if candidates.iter().any(ends_search) {
+            if candidates.iter().any(ends_search) && self.provisional.len() == provisional {
                 break;
             }
             let Some((stems, flags)) = rule.select(name)? else { continue };

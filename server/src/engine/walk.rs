@@ -7,8 +7,9 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{JobName, Keyword, Line};
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::job::LinkSupport;
+use lmake_proto::path::as_path;
 
-use super::build::{Build, FileFault, Node, Phase, Round};
+use super::build::{Build, FileFault, JobFault, Node, Phase, Round};
 use super::{Engine, with_stack};
 use crate::graph::{Candidate, FileId, FileMarks, FileState, IdSet, JobId, Maker, Resolution, Uphill};
 
@@ -64,13 +65,14 @@ pub struct Walk<'a> {
     pub engine: &'a mut Engine,
     pub build: &'a mut Build,
     pub frame: Frame,
-    on_stack: IdSet<JobId>,
+    jobs_on_stack: IdSet<JobId>,
+    files_on_stack: IdSet<FileId>,
 }
 
 impl<'a> Walk<'a> {
     pub fn new(engine: &'a mut Engine, build: &'a mut Build) -> Self {
         let frame = Frame { node: Node::Python, round: 0, waits: 0, job_waits: 0, awaited_dep: None };
-        Self { engine, build, frame, on_stack: IdSet::default() }
+        Self { engine, build, frame, jobs_on_stack: IdSet::default(), files_on_stack: IdSet::default() }
     }
 
     pub fn examine_ready(&mut self) {
@@ -84,12 +86,17 @@ impl<'a> Walk<'a> {
     fn enter(&mut self, node: Node) {
         self.in_frame(node, |walk| match node {
             Node::Root(rank) => walk.examine_root(rank as usize),
-            Node::File(file) => walk.examine_options(file),
+            Node::File(file) => {
+                walk.files_on_stack.insert(file);
+                let step = walk.examine_options(file);
+                walk.files_on_stack.remove(file);
+                step
+            }
             Node::Query(job) => walk.examine_query(job),
             Node::Job(job) => {
-                walk.on_stack.insert(job);
+                walk.jobs_on_stack.insert(job);
                 let step = walk.examine_job(job);
-                walk.on_stack.remove(job);
+                walk.jobs_on_stack.remove(job);
                 step
             }
             Node::Hash(_) | Node::Python => Ok(Step::Concluded),
@@ -148,7 +155,7 @@ impl<'a> Walk<'a> {
         if let Some(outcome) = self.job_outcome(job) {
             return Ok(outcome);
         }
-        if !self.on_stack.contains(job) && !self.build.visits.contains_key(&Node::Job(job)) {
+        if !self.jobs_on_stack.contains(job) && !self.build.visits.contains_key(&Node::Job(job)) {
             let must_look = self.build.options.archive
                 || self.build.attempts.get(&job).is_some_and(|attempts| attempts.restore.is_some());
             if self.engine.graph.jobs[job].is_clean() && !must_look {
@@ -177,7 +184,7 @@ impl<'a> Walk<'a> {
         if let Some(maker) = known(self) {
             return Ok(maker);
         }
-        if !self.build.visits.contains_key(&Node::File(file)) {
+        if !self.files_on_stack.contains(file) && !self.build.visits.contains_key(&Node::File(file)) {
             self.enter(Node::File(file));
         }
         known(self).ok_or_else(|| self.wait_for(Node::File(file)))
@@ -397,14 +404,42 @@ impl<'a> Walk<'a> {
             return self.frozen(file, Some(job));
         }
         let (content, stable) = (node.record.content(file), node.is_clean());
-        if need == Need::OnDisk && self.observe(file)? != content {
-            self.build.concluded.remove(job);
-            self.build.attempts.entry(job).or_default().restore = Some(file);
-            if !self.job(job)? {
-                return self.faulty(file, FileFault::Job(job));
-            }
+        if need == Need::OnDisk && self.observe(file)? != content && !self.restore(file, job)? {
+            return self.faulty(file, FileFault::Job(job));
         }
         Ok(Found { content, fault: None, stable })
+    }
+
+    /// Has the job examined again, for a target that is not on disk as it left it.
+    fn restore(&mut self, file: FileId, job: JobId) -> Result<bool, Pending> {
+        self.build.concluded.remove(job);
+        self.build.failed.remove(&job);
+        self.build.attempts.entry(job).or_default().restore = Some(file);
+        self.job(job)
+    }
+
+    /// For a reader that goes on despite an error: what a clean build would leave under this name.
+    pub fn content_despite_error(
+        &mut self,
+        file: FileId,
+        job: JobId,
+        need: Need,
+    ) -> Result<Checksum, Pending> {
+        let on_disk = self.observe(file)?;
+        let left = self.engine.graph.jobs[job].record.content(file);
+        match self.build.failed.get(&job).map(|failed| &failed.fault) {
+            Some(JobFault::Own) if need == Need::OnDisk && on_disk != left => {
+                self.restore(file, job).map(|_| on_disk)
+            }
+            Some(JobFault::Own) => Ok(left),
+            // The job cannot run, so its old target must go.
+            Some(JobFault::Dep(..)) if on_disk == left && left != Checksum::ABSENT => {
+                let _ = std::fs::remove_file(as_path(self.engine.graph.files.name(file)));
+                self.engine.suspect(vec![file]);
+                self.observe(file)
+            }
+            _ => Ok(on_disk),
+        }
     }
 
     /// Faults of the file itself get a line of their own, once.

@@ -201,7 +201,10 @@ impl Graph {
             let files = |deps: &[Dep]| deps.iter().map(|dep| dep.file).collect::<FxHashSet<_>>();
             let (before, after) = (files(&old), files(&node.record.deps));
             for &file in before.difference(&after) {
-                self.files[file].readers.retain(|reader| *reader != job);
+                let readers = &mut self.files[file].readers;
+                if let Some(index) = readers.iter().position(|&reader| reader == job) {
+                    readers.swap_remove(index);
+                }
             }
             for &file in after.difference(&before) {
                 self.files[file].readers.push(job);
@@ -236,12 +239,14 @@ impl Graph {
         }
     }
 
-    /// Whether some job in `jobs` depends on `file`, however indirectly.
-    pub fn is_read_by(&self, file: FileId, jobs: &IdSet<JobId>) -> bool {
-        let (mut files, mut seen) = (vec![file], IdSet::default());
+    /// Whether some job in `jobs` depends on `file`, however indirectly. `seen` carries what is known not to
+    /// from one call to the next.
+    pub fn is_read_by(&self, file: FileId, jobs: &IdSet<JobId>, seen: &mut IdSet<JobId>) -> bool {
+        let mut files = vec![file];
         while let Some(file) = files.pop() {
             for &reader in &self.files[file].readers {
                 if jobs.contains(reader) {
+                    seen.clear();
                     return true;
                 }
                 if seen.insert(reader) {

@@ -87,6 +87,15 @@ pub enum Staleness {
     TargetOverwritten(FileId),
 }
 
+impl Staleness {
+    pub fn file(self) -> Option<FileId> {
+        match self {
+            Self::DepChanged(file) | Self::TargetMissing(file) | Self::TargetOverwritten(file) => Some(file),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Failure {
     pub causes: Vec<Line>,

@@ -14,7 +14,7 @@ use std::time::Duration;
 use bstr::BString;
 use lmake_proto::Environment;
 use lmake_proto::event::Line;
-use lmake_proto::path::{as_path, below};
+use lmake_proto::path::{as_bytes, as_path};
 use lmake_proto::stamp::Moment;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
@@ -161,8 +161,11 @@ impl Evaluator {
                 for name in evaluation.read.into_iter().filter(|_| matches!(subject, Subject::Deps(_))) {
                     let bytes = to_bytes(&name);
                     if self.read.insert(name) {
-                        self.inputs
-                            .add(below(&self.installation.root, &bytes).unwrap_or(&bytes).into(), asked);
+                        // Absolute, so that symbolic links are followed, as Python followed them.
+                        self.inputs.add(
+                            as_bytes(&as_path(&self.installation.root).join(as_path(&bytes))).into(),
+                            asked,
+                        );
                     }
                 }
                 let values =

@@ -3,22 +3,24 @@
 //! Every commit goes to the journal at once, so killing the server loses nothing. From time to time
 //! another thread folds the journal into the pages. They count once `journal.0` is gone.
 
+mod checkpoint;
 mod journal;
 mod pages;
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::thread::JoinHandle;
-use std::{fs, panic};
+
+use std::{fs, mem, panic};
 
 use bstr::{BStr, BString};
 use serde::{Deserialize, Serialize};
 
 use crate::graph::{FileMarks, FileRecord, Globals, Graph, Id, JobRecord, Node, Table};
 use crate::sealed::{seal, unseal};
+use checkpoint::Checkpointer;
 use journal::Journal;
-use pages::{Checkpoint, FILES, JOBS, PAGE_SIZE, Pages};
+use pages::{PAGE_SIZE, Pages};
 
 const FORMAT: u32 = 1;
 const FORMAT_LABEL: &str = "lmake store format ";
@@ -93,10 +95,7 @@ pub struct Store {
     files: Progress,
     jobs: Progress,
     globals: Globals,
-    /// The checkpoint being written.
-    saving: Option<JoinHandle<io::Result<()>>>,
-    /// After a failed checkpoint, the journals are kept for the next server.
-    can_save: bool,
+    checkpointer: Checkpointer,
 }
 
 pub struct Opened {
@@ -190,13 +189,29 @@ impl Store {
         }
         let globals = graph.globals.clone();
         let directory = directory.to_owned();
-        let mut store = Self { directory, journal, files, jobs, globals, saving: None, can_save: true };
+        let mut store =
+            Self { directory, journal, files, jobs, globals, checkpointer: Checkpointer::default() };
         let notice = if is_whole { None } else { Some(store.salvage(&mut graph)?) };
         Ok(Opened { store, graph, notice })
     }
 
     /// A power cut takes the end of the journal. What comes before is still true, so it is kept.
     fn salvage(&mut self, graph: &mut Graph) -> io::Result<String> {
+        let (file_count, job_count) = (graph.files.len(), graph.jobs.len());
+        let is_job_sound = |record: &JobRecord| {
+            let named =
+                record.deps.iter().map(|dep| dep.file).chain(record.targets.iter().map(|target| target.file));
+            named.chain(record.run.reason.file()).all(|file| file.index() < file_count)
+        };
+        if !graph.jobs.ids().all(|job| is_job_sound(&graph.jobs[job].record))
+            || graph
+                .files
+                .ids()
+                .any(|file| graph.files[file].record.made.is_some_and(|(job, _)| job.index() >= job_count))
+        {
+            return Err(damaged("its pages are newer than its journal"));
+        }
+        graph.globals.sources_digest = 0;
         let broken = journal::path(&self.directory, self.journal.generation);
         let aside = self.directory.with_added_extension("damaged-journal");
         fs::copy(broken, &aside)?;
@@ -229,64 +244,38 @@ impl Store {
 
     /// On an error, the changes stay in the graph for the next commit.
     pub fn commit(&mut self, graph: &mut Graph) -> io::Result<()> {
-        if self.files.is_behind(&graph.files) || self.jobs.is_behind(&graph.jobs) {
+        if self.files.is_behind(&graph.files)
+            || self.jobs.is_behind(&graph.jobs)
+            || graph.globals != self.globals
+        {
             self.append(graph)?;
-            if self.journal.size() > JOURNAL_LIMIT && self.saving.as_ref().is_none_or(JoinHandle::is_finished)
-            {
-                self.checkpoint(graph);
+        }
+        if !self.checkpointer.is_writing() {
+            self.advance_checkpoint(graph, JOURNAL_LIMIT);
+        }
+        Ok(())
+    }
+
+    /// The graph must be committed. Returns whether there is more to do.
+    fn advance_checkpoint(&mut self, graph: &Graph, journal_limit: u64) -> bool {
+        if self.checkpointer.is_ready() && self.journal.size() > journal_limit {
+            match Journal::create(&self.directory, self.journal.generation + 1) {
+                Ok(journal) => {
+                    let pages =
+                        [&mut self.files, &mut self.jobs].map(|table| mem::take(&mut table.stale_pages));
+                    self.checkpointer.begin(graph, journal.generation, pages);
+                    self.journal = journal;
+                }
+                Err(error) => tracing::error!(%error, "cannot start a journal"),
             }
         }
-        Ok(())
-    }
-
-    fn finish_saving(&mut self) {
-        let Some(saving) = self.saving.take() else { return };
-        match saving.join().unwrap_or_else(|_| Err(io::Error::other("sled panicked"))) {
-            Ok(()) => self.can_save = true,
-            Err(error) => tracing::error!(%error, "the checkpoint failed, so the journals stay"),
-        }
-    }
-
-    /// The graph must be committed.
-    fn checkpoint(&mut self, graph: &Graph) {
-        self.finish_saving();
-        if self.can_save
-            && let Err(error) = self.start_saving(graph)
-        {
-            tracing::error!(%error, "the checkpoint did not start");
-        }
-    }
-
-    fn start_saving(&mut self, graph: &Graph) -> io::Result<()> {
-        let generation = self.journal.generation + 1;
-        let mut checkpoint = Checkpoint::new(graph, generation)?;
-        self.files.stale_pages.iter().try_for_each(|&page| checkpoint.add(FILES, &graph.files, page))?;
-        self.jobs.stale_pages.iter().try_for_each(|&page| checkpoint.add(JOBS, &graph.jobs, page))?;
-        self.journal = Journal::create(&self.directory, generation)?;
-        let directory = self.directory.clone();
-        // Unless this checkpoint succeeds, a later one would lack its pages.
-        self.can_save = false;
-        self.saving = Some(std::thread::Builder::new().spawn(move || {
-            // After a power cut, pages that name a journal which is not there would pass for damage.
-            fs::File::open(journal::path(&directory, generation))?.sync_all()?;
-            let is_first = journal::path(&directory, 0).exists();
-            let pages = if is_first { Pages::create(&directory) } else { Pages::open(&directory) }?;
-            pages.save(checkpoint)?;
-            let folded = journal::generations(&directory)?.into_iter().filter(|&old| old < generation);
-            folded.map(|old| journal::path(&directory, old)).try_for_each(fs::remove_file)
-        })?);
-        self.files.stale_pages.clear();
-        self.jobs.stale_pages.clear();
-        Ok(())
+        self.checkpointer.write_slice(graph, &self.directory)
     }
 
     pub fn close(mut self, graph: &mut Graph) -> io::Result<()> {
-        let committed = self.commit(graph);
-        if committed.is_ok() && self.journal.size() > 0 {
-            self.checkpoint(graph);
-        }
-        self.finish_saving();
-        committed
+        self.commit(graph)?;
+        while self.advance_checkpoint(graph, 0) {}
+        Ok(())
     }
 }
 

@@ -1,7 +1,10 @@
 //! The checkpoint, in sled. One key for each record is 50 times slower to write, so a value is a page.
 //!
 //! A key is a table's letter and a big-endian page number. Its value is sealed, and holds the names and
-//! records of `PAGE_SIZE` consecutive ids. The key `head` holds a `Head`. A checkpoint is one batch.
+//! records of `PAGE_SIZE` consecutive ids. The key `head` holds a `Head`.
+//!
+//! A checkpoint is written in slices, which bounds its memory, and its head comes last. So pages may be
+//! newer than the head, but never newer than the journals, whose replay makes all agree.
 
 use std::io;
 use std::path::Path;
@@ -22,9 +25,9 @@ pub const FILES: u8 = b'f';
 pub const JOBS: u8 = b'j';
 
 #[derive(Serialize, Deserialize)]
-struct Head {
-    /// The first journal that is not in the pages.
-    generation: u64,
+pub struct Head {
+    /// The first journal that may not be in the pages.
+    pub generation: u64,
     file_count: usize,
     job_count: usize,
     globals: Globals,
@@ -49,16 +52,28 @@ fn convert(error: sled::Error) -> io::Error {
     }
 }
 
-#[derive(Default)]
-pub struct Checkpoint(sled::Batch);
+impl Head {
+    pub fn new(graph: &Graph, generation: u64) -> Self {
+        Self {
+            generation,
+            file_count: graph.files.len(),
+            job_count: graph.jobs.len(),
+            globals: graph.globals.clone(),
+        }
+    }
+}
 
-impl Checkpoint {
-    pub fn new(graph: &Graph, generation: u64) -> io::Result<Self> {
-        let (file_count, job_count) = (graph.files.len(), graph.jobs.len());
-        let mut checkpoint = Self::default();
-        let head = Head { generation, file_count, job_count, globals: graph.globals.clone() };
-        checkpoint.0.insert(HEAD_KEY, seal(&head)?);
-        Ok(checkpoint)
+/// Pages that are written together.
+#[derive(Default)]
+pub struct Slice {
+    batch: sled::Batch,
+    pub size: usize,
+}
+
+impl Slice {
+    pub fn add_head(&mut self, head: &Head) -> io::Result<()> {
+        self.batch.insert(HEAD_KEY, seal(head)?);
+        Ok(())
     }
 
     pub fn add<I: Id, N: Node<Record: Serialize>>(
@@ -69,7 +84,9 @@ impl Checkpoint {
     ) -> io::Result<()> {
         let ids = (page * PAGE_SIZE..table.len().min((page + 1) * PAGE_SIZE)).map(I::from_index);
         let rows: Vec<_> = ids.map(|id| (BStr::new(table.name(id)), table[id].record())).collect();
-        self.0.insert(key(letter, page), seal(&rows)?);
+        let bytes = seal(&rows)?;
+        self.size += bytes.len();
+        self.batch.insert(key(letter, page), bytes);
         Ok(())
     }
 }
@@ -81,7 +98,8 @@ fn decode_table<I: Id, N: Node<Record: DeserializeOwned>>(
     let mut table = Table::default();
     table.reserve(count);
     for page in pages {
-        for (name, record) in unseal::<Vec<(&BStr, N::Record)>>(&page)? {
+        for (name, record) in unseal::<Vec<(&BStr, N::Record)>>(&page)?.into_iter().take(count - table.len())
+        {
             let mut node = N::default();
             *node.record_mut() = record;
             table.push(name, node);
@@ -127,7 +145,7 @@ impl Pages {
         let (files, jobs) =
             (self.table_pages(FILES, head.file_count)?, self.table_pages(JOBS, head.job_count)?);
         // Closing waits for the disk.
-        std::thread::Builder::new().spawn(move || drop(self))?;
+        std::thread::Builder::new().spawn(move || self.close())?;
         let (files, jobs) = std::thread::scope(|scope| {
             let jobs = scope.spawn(|| decode_table(jobs, head.job_count));
             (decode_table(files, head.file_count), jobs.join().unwrap_or_else(|_| Err(missing())))
@@ -137,7 +155,17 @@ impl Pages {
         Ok((graph, head.generation))
     }
 
-    pub fn save(self, checkpoint: Checkpoint) -> io::Result<()> {
-        self.0.apply_batch(checkpoint.0).and_then(|()| self.0.flush()).map(drop).map_err(convert)
+    pub fn save(self, slice: Slice) -> io::Result<()> {
+        let saved = self.0.apply_batch(slice.batch).and_then(|()| self.0.flush());
+        self.close();
+        saved.map(drop).map_err(convert)
+    }
+
+    fn close(self) {
+        drop(self);
+        // sled frees memory a few epochs late, and epochs only pass when it is used.
+        for _ in 0..16 {
+            sled::crossbeam_pin().flush();
+        }
     }
 }

@@ -34,7 +34,7 @@ fn streams_and_directory_are_as_the_command_says() {
     let command = &mut rig.spec.command;
     (command.directory, command.stdin, command.stdout) =
         ("sub".into(), Some("input".into()), Some("out".into()));
-    assert!(!rig.try_run(&["/bin/cat", "-", "near"]).went_well().is("out> sub/near<").0.has_stdout);
+    assert!(!rig.try_run(&["/bin/cat", "-", "near"]).went_well().is("input< out> sub/near<").0.has_stdout);
     rig.repo.holds("out", "in\nnear\n");
     assert!(!rig.repo.exists("../outputs"));
 }
