@@ -57,9 +57,8 @@ pub fn real_path(job: &Job, path: u64, destination: u64) -> Option<Verdict> {
     let descriptor = match unsafe { job.call(OPENAT, [HERE, path, O_PATH | O_CLOEXEC, 0, 0]) } {
         ENOENT => {
             // SAFETY: the kernel has read the path, and `realpath` is given `PATH_MAX` bytes or none.
-            if let (path, Some(destination)) =
-                unsafe { (text(path), (destination as *mut [u8; PATH_MAX]).as_mut()) }
-            {
+            let (path, destination) = unsafe { (text(path), (destination as *mut [u8; PATH_MAX]).as_mut()) };
+            if let Some(destination) = destination {
                 copy_up_to_missing(job, path, destination)?;
             }
             report(Outcome::ABSENT);

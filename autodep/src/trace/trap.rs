@@ -108,7 +108,7 @@ impl Observer<'_> {
             if !matches!(error, Errno::EFAULT | Errno::ENAMETOOLONG | Errno::ESRCH) {
                 let name = std::fs::read_to_string(format!("/proc/{}/comm", trap.thread)).unwrap_or_default();
                 self.recorder.give_up(format!(
-                    "cannot read the memory of {} ({error}); use autodep = 'ld_preload' for this job",
+                    "cannot read the memory of {} ({error}); use autodep = 'none' and ldepend",
                     name.trim_end()
                 ));
             }

@@ -52,6 +52,13 @@ fn read_is_resolved_among_the_links_that_it_met() {
 }
 
 #[test]
+fn link_that_arrives_with_a_renamed_directory_is_followed() {
+    let script = "mkdir $TMPDIR/old; ln -s $PWD/data $TMPDIR/old/link; ! test -e $TMPDIR/new/link
+                  mv $TMPDIR/old $TMPDIR/new; cat $TMPDIR/new/link";
+    Rig::new(Method::Auto, "echo > data").sh(script).is("data<");
+}
+
+#[test]
 fn renamed_directory_takes_all_its_files() {
     for method in TRACING_METHODS {
         let mut rig = Rig::new(method, "mkdir -p old/deep; echo > old/deep/x; ln -s deep old/link");
