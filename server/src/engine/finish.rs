@@ -90,7 +90,11 @@ impl Engine {
         run.announce_at = None;
         self.pool.release(&run.grant);
         self.runners.release(slot);
-        self.slot_jobs.remove(&slot).map(drop)
+        self.slot_jobs.remove(&slot);
+        // The runner has cleared these, and with no inotify nothing else would say so.
+        let claimed = run.preparation.claims.files().collect();
+        self.suspect(claimed);
+        Some(())
     }
 
     pub(super) fn run_ended(&mut self, job: JobId, mut result: JobResult) {

@@ -87,6 +87,10 @@ pub struct Preparation {
 pub struct Claims(FxHashMap<FileId, (Claim, TargetFlags)>);
 
 impl Claims {
+    pub fn files(&self) -> impl Iterator<Item = FileId> {
+        self.0.keys().copied()
+    }
+
     /// Two jobs may share only a file that both update and neither offers, such as a cache.
     pub fn conflict_with(&self, other: &Self) -> bool {
         let is_exclusive = |flags: TargetFlags| {

@@ -24,8 +24,11 @@ use pages::{PAGE_SIZE, Pages};
 
 const FORMAT: u32 = 1;
 const FORMAT_LABEL: &str = "lmake store format ";
-/// A journal is folded into the pages past this size, which bounds the time to replay it.
-const JOURNAL_LIMIT: u64 = 4 << 20;
+
+/// Past this size a journal is folded into the pages, so that it is small beside them and quick to replay.
+fn journal_limit(graph: &Graph) -> u64 {
+    (100 * graph.jobs.len() as u64).clamp(256 << 10, 4 << 20)
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -251,7 +254,7 @@ impl Store {
             self.append(graph)?;
         }
         if !self.checkpointer.is_writing() {
-            self.advance_checkpoint(graph, JOURNAL_LIMIT);
+            self.advance_checkpoint(graph, journal_limit(graph));
         }
         Ok(())
     }
