@@ -132,6 +132,8 @@ impl Daemon {
 
     async fn run(&mut self, inbox: &mut mpsc::UnboundedReceiver<Message>) -> io::Result<()> {
         let mut terminate = signal(SignalKind::terminate())?;
+        // Under `ulimit -f`, a write must fail with an error that we can report.
+        let _too_large = signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?;
         let mut timer = std::pin::pin!(tokio::time::sleep_until(self.next_housekeeping.into()));
         while self.exit_by.is_none_or(|limit| self.admission.is_busy() && Instant::now() < limit) {
             let engine = self.admission.engine.as_ref();

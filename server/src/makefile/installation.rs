@@ -70,6 +70,8 @@ impl Installation {
 
     pub fn python_command(&self, python: &str, mode: &str) -> Vec<BString> {
         let main = self.python_path.join("lmake/_main.py");
-        vec![to_bytes(python), "-B".into(), as_bytes(&main).into(), mode.into()]
+        // Listing sources needs none of the user's packages, whose start-up can take longer than it does.
+        let options = if mode == "sources" { "-BS" } else { "-B" };
+        vec![to_bytes(python), options.into(), as_bytes(&main).into(), mode.into()]
     }
 }
