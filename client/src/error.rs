@@ -37,3 +37,12 @@ impl Error {
         self.exit
     }
 }
+
+impl std::fmt::Display for Error {
+    /// For a front end that has its own way to show errors.
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let page = Page::new(b"", Palette::default());
+        let lines: Vec<_> = self.lines.iter().map(|line| page.text(line)).collect();
+        formatter.write_str(&lines.join("\n  "))
+    }
+}

@@ -4,7 +4,9 @@ mod commands;
 mod connection;
 mod console;
 mod error;
+mod flow;
 mod interrupt;
+mod knit;
 mod launch;
 mod location;
 mod session;
@@ -30,6 +32,10 @@ pub fn lforget() -> ExitCode {
 
 pub fn lfreeze() -> ExitCode {
     main("lfreeze", commands::freeze::run)
+}
+
+pub fn knit() -> ExitCode {
+    knit::main()
 }
 
 pub fn xxhsum() -> ExitCode {

@@ -92,7 +92,7 @@ impl Line {
 }
 
 /// For a source, `rule` is `src`; for another file that no job makes, it is empty.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct JobName {
     pub rule: String,
     pub name: Name,

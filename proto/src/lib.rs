@@ -4,6 +4,7 @@ pub mod checksum;
 pub mod daemon;
 pub mod event;
 pub mod flags;
+pub mod flow;
 pub mod frame;
 pub mod job;
 pub mod path;

@@ -14,6 +14,7 @@ mod daemon;
 mod edits;
 mod example;
 mod job_commands;
+mod knit;
 mod limits;
 mod lua;
 mod model;

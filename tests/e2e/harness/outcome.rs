@@ -83,6 +83,13 @@ impl Outcome {
         self
     }
 
+    /// These lines are the whole of stdout.
+    #[track_caller]
+    pub fn prints(self, lines: &[&str]) -> Self {
+        assert!(self.stdout.lines().eq(lines.iter().copied()), "expected the lines {lines:?}\n{self}");
+        self
+    }
+
     /// On stdout or on stderr.
     #[track_caller]
     pub fn says(self, text: &str) -> Self {

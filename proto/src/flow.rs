@@ -1,0 +1,135 @@
+//! An explicit job graph, from a front end that has evaluated its own file.
+//!
+//! The server decides which jobs are stale and when each may run. It then gives the job's *turn* to the
+//! client, whose own runners have the user's terminal, and records the traces that come back.
+
+use bitflags::bitflags;
+use bstr::BString;
+use serde::{Deserialize, Serialize};
+
+use crate::Name;
+use crate::checksum::Checksum;
+use crate::event::JobName;
+use crate::job::{Access, JobResult};
+
+/// A job's place in `Flow::jobs`.
+pub type Rank = u32;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Flow {
+    /// Each comes after those that it needs. One that no goal needs runs only if the traces show that a
+    /// needed job reads its targets.
+    pub jobs: Vec<FlowJob>,
+    pub goals: Vec<Rank>,
+    pub policy: Policy,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct FlowJob {
+    /// What the job is remembered by from one request to the next. No two jobs of a flow share it.
+    pub label: JobName,
+    /// The job is stale while one of these is missing. They may be directories.
+    pub targets: Vec<Name>,
+    /// The jobs that come first. One at a time, they run depth first, in this order.
+    pub needs: Vec<Rank>,
+    /// The files that it is declared to depend on. Links are followed, and a directory counts with all
+    /// that is below it.
+    pub inputs: Vec<Input>,
+    /// A digest of all that decides what it runs. `None` for a job that only groups others.
+    pub command: Option<Checksum>,
+    pub flags: JobFlags,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Input {
+    pub name: Name,
+    /// The job's last run named it, as in a depfile, so it is no news that the record lacks it.
+    pub is_discovered: bool,
+}
+
+bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+    pub struct JobFlags: u8 {
+        const ALWAYS = 1;
+        /// It runs whenever a job that needs it looks stale.
+        const LINKED = 1 << 1;
+        /// That it is stale does not make stale those that need it.
+        const ORDER_ONLY = 1 << 2;
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Policy {
+    /// As in make: an input counts if it is newer than a target, and all that need a stale job run.
+    pub compares_dates: bool,
+    /// After a failure, jobs that do not need the failed one still start.
+    pub keeps_going: bool,
+    /// A job is stale unless every file that it wrote is as it was left, declared or not.
+    pub guards_writes: bool,
+    /// Answer with `Reply::Lacking`, and do nothing, if needed jobs read targets of jobs that are not here.
+    pub may_grow: bool,
+}
+
+/// How a job looks before anything runs: the first of these that holds.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Verdict {
+    Always,
+    TargetMissing(Name),
+    /// A declared input differs from the record or is not on it; with dates, it is newer than a target.
+    InputChanged(Name),
+    CommandChanged,
+    /// It never ran, or its last run did not end well.
+    NotOnRecord,
+    /// A file that the trace shows it to have read, or a guarded one that it wrote.
+    TracedChanged(Name),
+    /// A job that it needs is stale. It is judged again after that one, unless dates are compared.
+    Upstream,
+    Linked,
+    UpToDate,
+}
+
+/// The needed jobs, in the order that they would run one at a time.
+pub type Forecast = Vec<(Rank, Verdict)>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Outcome {
+    Done,
+    /// It ended well, but one more run would give another result: the next request runs it again.
+    Unsettled,
+    /// With the cause, in a line.
+    Failed(String),
+}
+
+/// One thing that was done during a turn.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Deed {
+    Ran(Box<JobResult>),
+    /// By the front end itself, on the job's behalf.
+    Touched(Access),
+    MadeDirectory(Name),
+}
+
+/// Ends a turn. It is the only message that a client sends after its request.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TurnReport {
+    pub rank: Rank,
+    pub outcome: Outcome,
+    pub deeds: Vec<Deed>,
+    /// Its commands, for `lshow -s`.
+    pub script: BString,
+    /// What they printed, where that was gathered for lmake's console.
+    pub stdout: BString,
+    pub stderr: BString,
+}
+
+/// What is on record of a job that has run.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Record {
+    pub label: JobName,
+    pub command: Checksum,
+    /// The declared ones, of this run or of an earlier one.
+    pub targets: Vec<Name>,
+    /// Those that the front end made for it.
+    pub directories: Vec<Name>,
+    pub inputs: Vec<(Name, Checksum)>,
+}
