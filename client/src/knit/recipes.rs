@@ -1,0 +1,241 @@
+//! Runs the recipe of each rule whose turn has come, and clears up after one that fails.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, PoisonError};
+
+use bstr::{BString, ByteSlice};
+use lmake_proto::flow::{Forecast, Outcome, Rank, Verdict};
+use lmake_proto::job::{Ending, Method, TrackOutside};
+use lmake_proto::path::{as_path, parent};
+
+use super::Fault;
+use super::echo::{Echo, targets};
+use super::graph::Job;
+use super::rule::Flags;
+use super::settings::Settings;
+use crate::flow::{Performer, Program, Project, Turn};
+
+/// From signal 1 on, in Knit's words.
+const SIGNALS: [&str; 15] = [
+    "hangup",
+    "interrupt",
+    "quit",
+    "illegal instruction",
+    "trace/breakpoint trap",
+    "aborted",
+    "bus error",
+    "floating point exception",
+    "killed",
+    "user defined signal 1",
+    "segmentation fault",
+    "user defined signal 2",
+    "broken pipe",
+    "alarm clock",
+    "terminated",
+];
+
+pub struct Recipes<'a> {
+    jobs: &'a [Job],
+    project: &'a Project,
+    settings: &'a Settings,
+    echo: &'a Echo,
+    has_run: AtomicBool,
+    failures: Mutex<Vec<Fault>>,
+}
+
+/// What came of the recipes of one build.
+pub struct Tally {
+    pub has_run: bool,
+    pub failures: Vec<Fault>,
+}
+
+impl<'a> Recipes<'a> {
+    pub fn new(jobs: &'a [Job], project: &'a Project, settings: &'a Settings, echo: &'a Echo) -> Self {
+        Self { jobs, project, settings, echo, has_run: AtomicBool::new(false), failures: Mutex::default() }
+    }
+
+    pub fn tally(self) -> Tally {
+        let failures = self.failures.into_inner().unwrap_or_else(PoisonError::into_inner);
+        Tally { has_run: self.has_run.into_inner(), failures }
+    }
+
+    /// `-n`: shows what a build would, if no recipe changed a file.
+    pub fn rehearse(&self, forecast: &Forecast) {
+        self.expect(forecast);
+        for (rank, verdict) in forecast {
+            let Some(job) = self.with_recipe(*rank) else { continue };
+            match verdict {
+                Verdict::UpToDate => {}
+                Verdict::Upstream if self.settings.hash && !job.flags.contains(Flags::LINKED) => {
+                    self.skip(*rank)
+                }
+                _ => {
+                    self.start(job);
+                    commands(job).for_each(|command| self.show(job, command));
+                }
+            }
+        }
+    }
+
+    fn with_recipe(&self, rank: Rank) -> Option<&'a Job> {
+        self.jobs.get(rank as usize).filter(|job| !job.commands.is_empty())
+    }
+
+    fn start(&self, job: &Job) {
+        self.has_run.store(true, Ordering::Relaxed);
+        self.echo.start(Some(job).filter(|job| !job.flags.contains(Flags::QUIET)));
+    }
+
+    fn show(&self, job: &Job, command: &[u8]) {
+        if !job.flags.contains(Flags::QUIET) {
+            self.echo.command(job, command);
+        }
+    }
+
+    fn debug(&self, job: &Job, text: &str) {
+        self.echo.notice(format!("[debug] {}: {text}", bstr::join(" ", &job.paths).as_bstr()).as_bytes());
+    }
+
+    fn make_directories(&self, job: &Job, turn: &mut Turn) -> Result<(), String> {
+        let files = job.paths.iter().filter(|_| !job.flags.contains(Flags::VIRTUAL)).chain(&job.depfile);
+        for directory in files.map(|file| parent(file)).filter(|directory| !directory.is_empty()) {
+            turn.make_directory(&self.project.name(directory))
+                .map_err(|error| format!("cannot make the directory '{}': {error}", directory.as_bstr()))?;
+        }
+        Ok(())
+    }
+
+    /// Gives the ending of the command that stopped the recipe.
+    fn run(&self, job: &Job, turn: &mut Turn) -> Result<(), Ending> {
+        for command in commands(job) {
+            self.show(job, command);
+            let ran = turn.run(Program {
+                arguments: vec![self.settings.shell.clone()],
+                script: Some(command.clone()),
+                directory: self.project.name(&job.directory),
+                is_captured: self.echo.owns_terminal(),
+                method: if self.settings.trace { Method::Auto } else { Method::None },
+                track_outside: TrackOutside::Programs,
+                ..Program::default()
+            });
+            self.echo.output(&ran.stdout, &ran.stderr);
+            match ran.ending {
+                Ending::Exited(0) => {}
+                Ending::Exited(_) | Ending::Signaled(_) if job.flags.contains(Flags::NON_STOP) => {}
+                ending => return Err(ending),
+            }
+        }
+        Ok(())
+    }
+
+    fn remove_targets(&self, job: &Job, turn: &mut Turn) {
+        for (target, path) in job.targets.iter().zip(&job.paths) {
+            self.echo.notice(&[b"removing '", target.as_bytes(), b"' due to failure"].concat());
+            match remove(&self.project.root, path) {
+                Ok(()) => turn.wrote(&self.project.name(path)),
+                Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {}
+                Err(error) => self.complain(format!("cannot remove '{path}': {error}")),
+            }
+        }
+    }
+
+    fn complain(&self, fault: Fault) {
+        self.failures.lock().unwrap_or_else(PoisonError::into_inner).push(fault);
+    }
+
+    fn fail(&self, job: &Job, cause: String) -> Outcome {
+        self.complain(format!("'{}': error during recipe: {cause}", targets(job)));
+        Outcome::Failed(cause)
+    }
+}
+
+impl Performer for Recipes<'_> {
+    fn expect(&self, forecast: &Forecast) {
+        let mut steps = 0;
+        for (rank, verdict) in forecast {
+            let Some(job) = self.with_recipe(*rank) else { continue };
+            steps += usize::from(*verdict != Verdict::UpToDate);
+            if self.settings.debug {
+                self.debug(job, &explain(verdict));
+            }
+        }
+        self.echo.expect(steps);
+    }
+
+    fn skip(&self, rank: Rank) {
+        let Some(job) = self.with_recipe(rank) else { return };
+        if self.settings.debug {
+            self.debug(job, "skipped, as its prerequisites are unchanged");
+        }
+        self.echo.start(None);
+        self.echo.end();
+    }
+
+    fn perform(&self, rank: Rank, turn: &mut Turn) -> Outcome {
+        let Some(job) = self.with_recipe(rank) else { return Outcome::Done };
+        self.start(job);
+        if let Err(cause) = self.make_directories(job, turn) {
+            return self.fail(job, cause);
+        }
+        let Err(ending) = self.run(job, turn) else {
+            self.echo.end();
+            return Outcome::Done;
+        };
+        let outcome = match ending {
+            Ending::Killed => Outcome::Failed(describe(ending)),
+            _ => self.fail(job, describe(ending)),
+        };
+        if !job.flags.contains(Flags::VIRTUAL) {
+            self.remove_targets(job, turn);
+        }
+        outcome
+    }
+}
+
+/// A line that expands to nothing is no command.
+fn commands(job: &Job) -> impl Iterator<Item = &BString> {
+    job.commands.iter().filter(|command| !command.is_empty())
+}
+
+/// A link goes, and not what it leads to.
+fn remove(root: &Path, name: &[u8]) -> io::Result<()> {
+    let path = root.join(as_path(name));
+    if !path.symlink_metadata()?.is_dir() {
+        fs::remove_file(path)
+    } else if root.starts_with(path.canonicalize()?) {
+        Err(io::Error::other("it holds the whole project"))
+    } else {
+        fs::remove_dir_all(path)
+    }
+}
+
+fn describe(ending: Ending) -> String {
+    match ending {
+        Ending::Exited(code) => format!("exit status {code}"),
+        Ending::Signaled(number) => match (1..).zip(SIGNALS).find(|(known, _)| *known == number) {
+            Some((_, name)) => format!("signal: {name}"),
+            None => format!("signal: signal {number}"),
+        },
+        Ending::Killed => "interrupted".into(),
+        Ending::TimedOut => "timed out".into(),
+        Ending::DepsOutOfDate => "a file that it read is out of date".into(),
+        Ending::Broken(cause) => cause,
+    }
+}
+
+fn explain(verdict: &Verdict) -> String {
+    match verdict {
+        Verdict::Always => "stale, as it is told to run".into(),
+        Verdict::TargetMissing(name) => format!("stale, as {name} does not exist"),
+        Verdict::InputChanged(name) => format!("stale, as its prerequisite {name} changed"),
+        Verdict::CommandChanged => "stale, as its recipe changed".into(),
+        Verdict::NotOnRecord => "stale, as no good run of it is on record".into(),
+        Verdict::TracedChanged(name) => format!("stale, as {name}, which it read, changed"),
+        Verdict::Upstream => "stale, as a prerequisite is".into(),
+        Verdict::Linked => "stale, as it is linked to a stale rule".into(),
+        Verdict::UpToDate => "up to date".into(),
+    }
+}
