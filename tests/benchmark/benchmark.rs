@@ -37,7 +37,7 @@ struct Options {
     /// Each is `stand-in:JOBS` or `gcc:JOBS`; a program takes 12 jobs
     #[arg(long, value_delimiter = ',', default_value = "stand-in:12000,stand-in:120000,gcc:1200")]
     trees: Vec<Shape>,
-    /// By default all, but on a large tree lmake only runs with `auto`
+    /// By default all, but on a large tree lmake only runs with `auto` and `knit`
     #[arg(long, value_delimiter = ',')]
     tools: Vec<Tool>,
     #[arg(long, value_delimiter = ',', default_value = "full,warm,cold,edit,memory")]

@@ -166,11 +166,15 @@ impl Bench {
     }
 
     fn run_tool(&mut self, work: Work) -> Result<(Duration, usize)> {
-        let is_lmake = self.tool.method().is_some();
-        let program = if is_lmake { self.lmake.clone() } else { self.tool.name().into() };
+        let is_lmake = self.tool.has_server();
+        let program = match self.tool {
+            Tool::Knit => self.lmake.with_file_name("lmake-knit"),
+            _ if is_lmake => self.lmake.clone(),
+            _ => self.tool.name().into(),
+        };
         let log = File::create(self.log())?;
-        let mut command = Command::new(&program);
-        command.args(["-j", &self.parallelism.to_string(), TOP_TARGET]).current_dir(&self.tree.root);
+        let mut command = self.command(&program);
+        command.args(["-j", &self.parallelism.to_string(), TOP_TARGET]);
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         for name in ["MAKEFLAGS", "NINJA_STATUS", "LD_LIBRARY_PATH"] {
             command.env_remove(name);
@@ -183,17 +187,24 @@ impl Bench {
         if !status.success() {
             return Err(format!("the build failed ({status}){}", self.end_of_log()).into());
         }
-        let memory = if is_lmake { server_memory(&self.tree.root)? } else { memory };
+        let memory = match self.tool {
+            Tool::Knit => memory_in(&find_state(&self.tree.cache()).ok_or("the server left no state")?)?,
+            _ if is_lmake => server_memory(&self.tree.root)?,
+            _ => memory,
+        };
         self.peak_memory = self.peak_memory.max(memory);
         let lines = BufReader::new(File::open(self.log())?).lines().map_while(io::Result::ok);
         Ok((time, lines.filter(|line| self.tool.reports_job(line)).count()))
     }
 
+    fn command(&self, program: &Path) -> Command {
+        let mut command = Command::new(program);
+        command.current_dir(&self.tree.root).env("XDG_CACHE_HOME", self.tree.cache());
+        command
+    }
+
     fn stop_server(&self) -> Result<()> {
-        let mut command = Command::new(&self.lmake);
-        if self.tool.method().is_some()
-            && !command.arg("--stop").current_dir(&self.tree.root).status()?.success()
-        {
+        if self.tool.has_server() && !self.command(&self.lmake).arg("--stop").status()?.success() {
             return Err("cannot stop the server".into());
         }
         Ok(())
@@ -211,7 +222,19 @@ impl Bench {
 }
 
 pub fn server_memory(root: &Path) -> Result<u64> {
-    let pid = fs::read_to_string(root.join("LMAKE/server.pid"))?.trim().parse()?;
+    memory_in(&root.join("LMAKE"))
+}
+
+/// The folder below this one that a server has for its own.
+fn find_state(folder: &Path) -> Option<PathBuf> {
+    if folder.join("server.pid").exists() {
+        return Some(folder.to_owned());
+    }
+    fs::read_dir(folder).ok()?.flatten().find_map(|entry| find_state(&entry.path()))
+}
+
+fn memory_in(state: &Path) -> Result<u64> {
+    let pid = fs::read_to_string(state.join("server.pid"))?.trim().parse()?;
     Ok(peak_memory(pid).ok_or("the server is gone")?)
 }
 

@@ -27,6 +27,8 @@ pub enum Tool {
     LdPreload,
     LdAudit,
     Ptrace,
+    /// lmake-knit, on a Knitfile that lists no header
+    Knit,
 }
 
 impl Tool {
@@ -34,9 +36,13 @@ impl Tool {
         self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
     }
 
-    /// For lmake, the value of `autodep`.
+    /// For an Lmakefile.py, the value of `autodep`.
     pub fn method(self) -> Option<String> {
-        (!matches!(self, Self::Ninja | Self::Make | Self::Floor)).then(|| self.name())
+        (!matches!(self, Self::Ninja | Self::Make | Self::Floor | Self::Knit)).then(|| self.name())
+    }
+
+    pub fn has_server(self) -> bool {
+        self == Self::Knit || self.method().is_some()
     }
 
     pub fn write_build_file(self, tree: &Tree) -> Result<()> {
@@ -44,6 +50,7 @@ impl Tool {
             Self::Ninja => write_ninja_file(tree),
             Self::Make => write_makefile(tree),
             Self::Floor => Ok(()),
+            Self::Knit => write_knitfile(tree),
             _ => write_lmakefile(tree, &self.name()),
         }
     }
@@ -53,6 +60,7 @@ impl Tool {
         match self {
             Self::Ninja => line.starts_with('['),
             Self::Make | Self::Floor => !line.starts_with("make"),
+            Self::Knit => !line.starts_with("Knitfile:"),
             _ => {
                 let mut words = line.split(' ').filter(|word| !word.is_empty());
                 matches!(words.next(), Some("done" | "steady" | "rerun" | "may_rerun"))
@@ -64,7 +72,7 @@ impl Tool {
 
 impl fmt::Display for Tool {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let prefix = if self.method().is_some() { "lmake, " } else { "" };
+        let prefix = if self.has_server() { "lmake, " } else { "" };
         write!(formatter, "{prefix}{}", self.name())
     }
 }
@@ -126,6 +134,34 @@ class Top(Base):
 "
     );
     Ok(fs::write(tree.root.join("Lmakefile.py"), text)?)
+}
+
+fn write_knitfile(tree: &Tree) -> Result<()> {
+    let (compiler, programs) = (&tree.compiler, tree.shape.programs);
+    let text = format!(
+        "local programs, links = {{}}, {{}}
+for number = 0, {programs} - 1 do
+    local program, objects = 'p' .. number .. '/prog', {{}}
+    for index = 0, {SOURCES} - 1 do
+        table.insert(objects, 'p' .. number .. '/s' .. index .. '.o')
+    end
+    table.insert(programs, program)
+    table.insert(links, r{{
+        $ $program: $objects
+            {compiler} -o $output $input
+    }})
+end
+
+return b{{
+    $ {TOP_TARGET}: $programs
+        echo built > $output
+    $ %.o: %.c
+        {compiler} -c -o $output $input
+    links
+}}
+"
+    );
+    Ok(fs::write(tree.root.join("Knitfile"), text)?)
 }
 
 /// Compiles the first `sources` of each program, links them, and gives the number of jobs run.

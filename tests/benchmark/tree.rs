@@ -119,10 +119,15 @@ impl Tree {
                 _ => {}
             }
         }
-        if self.root.join("LMAKE").exists() {
-            fs::remove_dir_all(self.root.join("LMAKE"))?;
+        for state in [self.root.join("LMAKE"), self.cache()].into_iter().filter(|state| state.exists()) {
+            fs::remove_dir_all(state)?;
         }
         Ok(())
+    }
+
+    /// It stands for the user's cache directory, where a Knitfile's state is.
+    pub fn cache(&self) -> PathBuf {
+        self.root.with_extension("cache")
     }
 
     fn edited_header(&self) -> PathBuf {

@@ -1,4 +1,4 @@
-//! A real C library, built from an Lmakefile.py that names no header.
+//! A real C library, built from an Lmakefile.py or a Knitfile that names no header.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -24,6 +24,21 @@ const RULES: &str = "
         target = '{File:.+}.out'
         deps = {'EXE': 'run', 'SCRIPT': '{File}.lua'}
         cmd = './$EXE $SCRIPT'
+";
+
+const KNITFILE: &str = "
+    local knit = require('knit')
+    local objects = knit.extrepl(knit.glob('lua/*.c'), '.c', '.o')
+    return b{
+        $ square.out: run square.lua
+            ./run square.lua > $output
+        $ run: main.o liblua.a
+            gcc -o $output $input -lm
+        $ liblua.a: $objects
+            ar rcsD $output $input
+        $ %.o: %.c
+            gcc -Ilua -DLUA_USE_POSIX -c -o $output $input
+    }
 ";
 
 const MAIN: &str = r#"#include "lauxlib.h"
@@ -79,4 +94,25 @@ fn lua_builds_with_the_headers_that_gcc_lists_and_an_edit_reruns_their_readers()
     assert!((2..sources.lines().count()).contains(&readers.len()), "{readers:?}");
     repo.write(edited, repo.read(edited) + "/* a note */\n");
     repo.lmake("square.out").ran_only(&readers.iter().map(String::as_str).collect::<Vec<_>>());
+}
+
+#[test]
+fn lua_builds_from_a_knitfile_and_an_edited_header_reruns_exactly_its_readers() {
+    let repo = Repo::with_knitfile(KNITFILE, &[("main.c", MAIN), ("square.lua", SCRIPT)]);
+    repo.run(repo.command("cp").arg("-r").arg(lua_sources(&repo)).arg("lua")).exits(0);
+    repo.sh("lmake-knit");
+    repo.holds("square.out", "12 squared is 144\n");
+    repo.knit("").prints(&[]);
+
+    let edited = "lua/lopcodes.h";
+    let sources = repo.sh("ls main.c lua/*.c").stdout;
+    let reads_it =
+        |source: &&str| repo.sh(&format!("gcc -Ilua -DLUA_USE_POSIX -MM {source}")).stdout.contains(edited);
+    let readers: BTreeSet<_> = sources.lines().filter(reads_it).collect();
+    assert!((2..sources.lines().count()).contains(&readers.len()), "{readers:?}");
+    repo.write(edited, repo.read(edited) + "/* a note */\n");
+    let commands = repo.sh("lmake-knit").stdout;
+    let compiled: Vec<_> = commands.lines().filter_map(|command| command.split(' ').next_back()).collect();
+    assert_eq!(compiled.len(), readers.len(), "{commands}");
+    assert_eq!(BTreeSet::from_iter(compiled), readers);
 }

@@ -1,8 +1,10 @@
 //! `lmake-knit`.
 
 mod command;
+mod configuration;
 mod language;
 mod rules;
+mod staleness;
 mod tools;
 mod tracing;
 
