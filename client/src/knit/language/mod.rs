@@ -1,14 +1,39 @@
 //! The language of Knitfiles: Lua, with `$` rules, `:=` strings and their expansion.
 
+mod builtins;
+mod caller;
+mod expand;
+mod glob;
+mod package;
+mod parse;
+mod sets;
+mod template;
+mod translate;
+mod values;
+
+use std::cell::RefCell;
+use std::mem::ManuallyDrop;
 use std::path::Path;
+use std::rc::Rc;
 
-use bstr::BString;
+use bstr::{BString, ByteSlice};
+use lmake_proto::path::{as_bytes, as_path, below, is_absolute, join, normalize};
+use mlua::chunk::ChunkMode;
+use mlua::{Error, Function, Lua, LuaOptions, StdLib, Value};
+use rustc_hash::FxHashMap;
 
+use self::parse::Dialect;
+use self::sets::{Set, Sets};
+use self::values::KeyOrder;
 use super::Fault;
 use super::rule::{Buildset, Rule};
 use super::settings::Settings;
 
-pub struct Interpreter {}
+pub struct Interpreter {
+    /// Never closed: the process ends soon after, and finalising each rule would only delay that.
+    lua: ManuallyDrop<Lua>,
+    context: Rc<Context>,
+}
 
 /// The variables that only the second pass knows. Names are from the buildset's directory.
 #[derive(Default)]
@@ -24,23 +49,124 @@ pub struct Specials<'a> {
 
 impl Interpreter {
     /// The current directory must be the root.
-    pub fn new(_settings: &Settings) -> Result<Self, Fault> {
-        todo!()
+    pub fn new(settings: &Settings) -> Result<Self, Fault> {
+        let root = std::env::current_dir().map_err(|error| format!("no current directory: {error}"))?;
+        let context =
+            Context { root: as_bytes(&root).into(), shell: settings.shell.clone(), ..Context::default() };
+        let context = Rc::new(context);
+        // Without the `jit` library the compiler stays off. It would discard locals that only a `$name` reads.
+        let libraries =
+            StdLib::TABLE | StdLib::STRING | StdLib::MATH | StdLib::IO | StdLib::OS | StdLib::PACKAGE;
+        // SAFETY: mlua distrusts the `debug` library, with which a script can break the interpreter. Knitfiles
+        // expect it, and can run any program as it is.
+        let lua = unsafe { Lua::unsafe_new_with(libraries | StdLib::DEBUG, LuaOptions::default()) };
+        builtins::install(&lua, &context, settings).map_err(|error| message(&error))?;
+        Ok(Self { lua: ManuallyDrop::new(lua), context })
     }
 
     /// `None` if the Knitfile returns nothing. There is one buildset for each directory, and the first is
     /// the returned one's own. `shown` is what messages call the file.
-    pub fn evaluate(&self, _knitfile: &Path, _shown: &str) -> Result<Option<Vec<Buildset>>, Fault> {
-        todo!()
+    pub fn evaluate(&self, knitfile: &Path, shown: &str) -> Result<Option<Vec<Buildset>>, Fault> {
+        let Self { lua, context } = self;
+        let returned = read(as_bytes(knitfile))
+            .and_then(|source| context.load(lua, &source, shown, &context.root)?.call::<Value>(()))
+            .map_err(|error| message(&error))?;
+        match (Set::of(&returned), &returned) {
+            (Some(set), _) if context.sets.buildset(set).is_some() => context.sets.collect(set).map(Some),
+            (_, Value::Nil) => Ok(None),
+            (_, Value::String(text)) => Err(text.to_string_lossy()),
+            (Some(_), _) => {
+                Err("invalid return value: rules, where a buildset is needed: return b{...}".into())
+            }
+            (None, other) => {
+                let kind = other.type_name().replace("integer", "number");
+                Err(format!("invalid return value: a {kind}, where a buildset is needed: return b{{...}}"))
+            }
+        }
     }
 
     /// The second pass.
-    pub fn expand_recipe(&self, _recipe: &[BString], _specials: &Specials) -> Result<Vec<BString>, Fault> {
-        todo!()
+    pub fn expand_recipe(&self, recipe: &[BString], specials: &Specials) -> Result<Vec<BString>, Fault> {
+        self.context.expand_recipe(&self.lua, recipe, specials).map_err(|error| message(&error))
     }
 }
 
 /// Rules with no `$` before them and no expansion, as in a depfile.
-pub fn parse_rules(_text: &[u8], _file: &str) -> Result<Vec<Rule>, Fault> {
-    todo!()
+pub fn parse_rules(text: &[u8], file: &str) -> Result<Vec<Rule>, Fault> {
+    parse::parse(&translate::clean(text), file, 1, Dialect::Depfile)
+}
+
+/// What the built-ins share.
+#[derive(Default)]
+struct Context {
+    /// Absolute.
+    root: BString,
+    /// The current one, in the form of a buildset's.
+    directory: RefCell<BString>,
+    shell: BString,
+    sets: Sets,
+    key_order: KeyOrder,
+    /// Compiled, by their text.
+    expressions: RefCell<FxHashMap<Vec<u8>, Function>>,
+    /// The absolute directory of each loaded file, by its chunk's name, for `dcall`.
+    homes: RefCell<FxHashMap<String, BString>>,
+}
+
+impl Context {
+    fn load(&self, lua: &Lua, source: &[u8], shown: &str, home: &[u8]) -> mlua::Result<Function> {
+        let translation = translate::translate(source);
+        self.key_order.note(translation.keys);
+        let name = format!("@{shown}");
+        self.homes.borrow_mut().insert(name.clone(), home.into());
+        lua.load(translation.lua).set_name(name).set_mode(ChunkMode::Text).into_function()
+    }
+
+    fn flatten(&self, value: &Value) -> mlua::Result<Set> {
+        self.sets.flatten(value, &self.key_order, 0)
+    }
+
+    fn absolute(&self, path: &[u8]) -> BString {
+        resolve(&resolve(&self.root, &self.directory.borrow()), path)
+    }
+
+    /// `path`, which is from the current directory, in the form of a buildset's directory.
+    fn name_from_root(&self, path: &[u8]) -> BString {
+        match below(&self.root, &self.absolute(path)) {
+            Some(inside) => inside.into(),
+            None => resolve(&self.directory.borrow(), path),
+        }
+    }
+
+    /// Takes a directory from the root, and returns the one that it left.
+    fn enter(&self, directory: BString) -> mlua::Result<BString> {
+        std::env::set_current_dir(as_path(&resolve(&self.root, &directory)))
+            .map_err(|error| Error::runtime(format!("cannot enter {directory}: {error}")))?;
+        Ok(self.directory.replace(directory))
+    }
+}
+
+fn resolve(directory: &[u8], path: &[u8]) -> BString {
+    if is_absolute(path) { normalize(path) } else { normalize(&join(directory, path)) }
+}
+
+fn read(path: &[u8]) -> mlua::Result<Vec<u8>> {
+    std::fs::read(as_path(path)).map_err(|error| {
+        let reason = error.to_string().to_lowercase();
+        let reason = reason.split(" (os error").next().unwrap_or_default();
+        Error::runtime(format!("open {}: {reason}", path.as_bstr()))
+    })
+}
+
+/// What went wrong, without mlua's wrapping and traceback.
+fn message(error: &Error) -> Fault {
+    match error {
+        Error::CallbackError { cause, .. } => message(cause),
+        Error::RuntimeError(text) | Error::SyntaxError { message: text, .. } => {
+            text.split("\nstack traceback:").next().unwrap_or_default().to_owned()
+        }
+        Error::FromLuaConversionError { from, to, .. } => {
+            format!("{} expected, got {from}", to.replace("BString", "string"))
+        }
+        other => other.to_string(),
+    }
 }
