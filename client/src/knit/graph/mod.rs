@@ -1,14 +1,21 @@
 //! Chooses a rule for each name that the targets need, and expands the recipes.
 
-use bstr::BString;
-use lmake_proto::Name;
-use lmake_proto::flow::{Flow, Forecast};
+mod choice;
+mod flow;
+mod layout;
+mod meta;
+mod names;
 
+use bstr::{BString, ByteSlice};
+use lmake_proto::flow::Rank;
+use lmake_proto::path::as_bytes;
+
+use self::choice::{Chooser, Mention};
+use self::layout::Progress;
+pub use self::names::{NameId, Names};
 use super::Fault;
 use super::language::Interpreter;
 use super::rule::{Buildset, Flags};
-use super::settings::Settings;
-use crate::flow::Project;
 
 /// A rule as it applies to some targets.
 pub struct Job {
@@ -21,48 +28,115 @@ pub struct Job {
     /// From the root.
     pub depfile: Option<BString>,
     pub flags: Flags,
+    /// Empty for a rule without a recipe.
     pub commands: Vec<BString>,
+    /// The targets that no later rule has taken over: at least one.
+    pub owned: Vec<NameId>,
+    /// What `$input` lists.
+    pub inputs: Vec<BString>,
+    pub prerequisites: Vec<Mention>,
 }
 
 pub struct Graph<'a> {
-    _interpreter: &'a Interpreter,
+    interpreter: &'a Interpreter,
+    chooser: Chooser<'a>,
+    /// Where the user stands.
+    directory: BString,
+    goals: Vec<BString>,
+    jobs: Vec<Job>,
+    /// By choice.
+    progress: Vec<Progress>,
+    /// By name: the job that makes it.
+    ranks: Vec<Option<Rank>>,
+}
+
+/// A chain of prerequisites can be far deeper than the stack.
+fn with_stack<T>(work: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(512 << 10, 8 << 20, work)
 }
 
 impl<'a> Graph<'a> {
     /// `targets` are as the user typed them in `directory`, which is given from the root. With none, it takes
-    /// the default one.
+    /// the default one. The current directory must be the root.
     pub fn new(
-        _interpreter: &'a Interpreter,
-        _buildsets: &'a [Buildset],
-        _directory: &[u8],
-        _targets: &[BString],
+        interpreter: &'a Interpreter,
+        buildsets: &'a [Buildset],
+        directory: &[u8],
+        targets: &[BString],
     ) -> Result<Self, Fault> {
-        todo!()
+        let root = std::env::current_dir().map_err(|error| format!("cannot find the root: {error}"))?;
+        let mut chooser = Chooser::new(as_bytes(&root).into(), buildsets)?;
+        chooser.set_goals(&[]);
+        let goals = find_goals(&mut chooser, directory, targets)?;
+        chooser.set_goals(&goals);
+        let mut graph = Self {
+            interpreter,
+            directory: directory.into(),
+            goals: goals.iter().map(|&goal| chooser.names.path(goal)[..].into()).collect(),
+            jobs: Vec::with_capacity(chooser.choices.len()),
+            chooser,
+            progress: Vec::new(),
+            ranks: Vec::new(),
+        };
+        graph.lay_out(Mention::plain(NameId::BUILD))?;
+        Ok(graph)
     }
 
     /// The requested targets, from the root.
     pub fn goals(&self) -> &[BString] {
-        todo!()
+        &self.goals
     }
 
-    /// By their rank in the flow. A source has no job.
+    /// By their rank in the flow. A source has no job; `:build` has one, without commands.
     pub fn jobs(&self) -> &[Job] {
-        todo!()
+        &self.jobs
     }
 
-    /// Adds the rules that make these files, where that can be done, without making them goals. Returns
-    /// whether it added any.
-    pub fn grow(&mut self, _project: &Project, _names: &[Name]) -> bool {
-        todo!()
+    pub fn names(&self) -> &Names {
+        &self.chooser.names
     }
 
-    /// With `-B`, `-u`, `--hash` and `--keep-going` taken into account.
-    pub fn flow(&self, _project: &Project, _settings: &Settings, _may_grow: bool) -> Flow {
-        todo!()
+    /// From the root, or absolute.
+    pub fn path(&self, name: NameId) -> &[u8] {
+        self.chooser.names.path(name)
     }
 
-    /// Grows as far as the server wishes.
-    pub fn forecast(&mut self, _project: &Project, _settings: &Settings) -> crate::error::Result<Forecast> {
-        todo!()
+    pub fn rank(&self, name: NameId) -> Option<Rank> {
+        *self.ranks.get(name.index())?
     }
+
+    pub fn job(&self, name: NameId) -> Option<&Job> {
+        Some(&self.jobs[self.rank(name)? as usize])
+    }
+
+    pub fn is_virtual(&self, name: NameId) -> bool {
+        self.job(name).is_some_and(|job| job.flags.contains(Flags::VIRTUAL))
+    }
+
+    /// The files that a job answers for, from the root.
+    pub fn outputs<'g>(&'g self, job: &'g Job) -> impl Iterator<Item = &'g [u8]> {
+        let files = if job.flags.contains(Flags::VIRTUAL) { &[] } else { &job.owned[..] };
+        let is_apart = |depfile: &&BString| files.iter().all(|&file| self.path(file) != depfile.as_slice());
+        let depfile = job.depfile.as_ref().filter(is_apart).map(|depfile| depfile.as_slice());
+        files.iter().map(|&file| self.path(file)).chain(depfile)
+    }
+}
+
+fn find_goals(chooser: &mut Chooser, directory: &[u8], targets: &[BString]) -> Result<Vec<NameId>, Fault> {
+    if targets.is_empty() {
+        let advice = "no targets: name one, or add a rule that is not a meta rule";
+        return Ok(vec![chooser.default_target().ok_or(advice)?]);
+    }
+    let check = |chooser: &mut Chooser, goals: Vec<NameId>| {
+        goals.iter().try_for_each(|&goal| chooser.choose(Mention::plain(goal)).map(drop)).map(|()| goals)
+    };
+    let goals = targets.iter().map(|target| chooser.names.add(directory, target)).collect();
+    check(chooser, goals).or_else(|missing| {
+        let last = |target: &BString| {
+            let target = names::tidy(target);
+            chooser.names.add(b"", target.rsplit_str("/").next().unwrap_or_default())
+        };
+        let goals = targets.iter().map(last).collect();
+        check(chooser, goals).map_err(|_| chooser.explain(missing))
+    })
 }
