@@ -18,6 +18,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::{Uid, User, geteuid};
 
+use crate::console::printable_path;
 use crate::error::{Error, Result};
 use crate::launch;
 
@@ -28,34 +29,38 @@ const EXIT_WAIT_MILLISECONDS: u16 = 2000;
 
 pub struct Connection {
     reader: BufReader<UnixStream>,
+    /// Where the server's log is, for a message.
+    pub log: String,
 }
 
 impl Connection {
     /// Returns once a server has accepted `request`.
-    pub fn open(root: &Path, request: &Request) -> Result<Self> {
+    pub fn open(root: &Path, state: Option<&Path>, request: &Request) -> Result<Self> {
         let greeting = greeting(request)?;
-        let address = address(root)?;
+        let address = address(root, state)?;
+        let home = printable_path(state.unwrap_or(ADMIN_DIRECTORY.as_ref()));
         let mut failed_starts = 0;
         for attempt in 0..MAX_ATTEMPTS {
             sleep(Duration::from_millis(attempt));
-            let Some((stream, started)) = connect_or_start(root, &address)? else { continue };
+            let Some((stream, started)) = connect_or_start(root, state, &address)? else { continue };
             // A server that turns us down may close first; its answer is still there to read.
             let _ = (&stream).write_all(&greeting);
             let mut reader = BufReader::with_capacity(64 << 10, stream);
             match frame::receive(&mut reader) {
-                Ok(Welcome::Ready) => return Ok(Self { reader }),
+                Ok(Welcome::Ready) => return Ok(Self { reader, log: format!("{home}/trace") }),
                 Ok(Welcome::Refused(reason)) => return Err(Error::failure(reason)),
                 Ok(Welcome::Leaving) => wait_for_close(&mut reader),
                 Err(_) => {
                     failed_starts += u32::from(started.is_some());
                     if failed_starts == MAX_FAILED_STARTS {
-                        return Err(cannot_start(started));
+                        return Err(cannot_start(started, &home));
                     }
                 }
             }
         }
-        Err(Error::failure("the server of this repository does not answer")
-            .hint("run `lmake --stop`, or end the process named in LMAKE/server.pid, and try again"))
+        Err(Error::failure("the server of this repository does not answer").hint(format!(
+            "run `lmake --stop`, or end the process named in {home}/server.pid, and try again"
+        )))
     }
 
     pub fn receive(&mut self) -> io::Result<Reply> {
@@ -70,15 +75,19 @@ impl Connection {
             .is_some_and(|(header, body)| frame::body_size(*header).is_ok_and(|size| size <= body.len()))
     }
 
+    pub fn writer(&self) -> Result<UnixStream> {
+        self.reader.get_ref().try_clone().map_err(unreachable_server)
+    }
+
     pub fn socket(&self) -> BorrowedFd<'_> {
         self.reader.get_ref().as_fd()
     }
 }
 
 /// Returns once the repository has no server.
-pub fn stop_server(root: &Path) -> Result<()> {
-    let Some(mut stream) = connect(&address(root)?)? else { return Ok(()) };
-    let process = server_process(root);
+pub fn stop_server(root: &Path, state: Option<&Path>) -> Result<()> {
+    let Some(mut stream) = connect(&address(root, state)?)? else { return Ok(()) };
+    let process = server_process(&root.join(state.unwrap_or(ADMIN_DIRECTORY.as_ref())));
     // If this fails the server is on its way out, which is what we want.
     let _ = frame::send(&mut stream, &Hello::Stop);
     wait_for_close(&mut stream);
@@ -90,8 +99,8 @@ pub fn stop_server(root: &Path) -> Result<()> {
 }
 
 /// A descriptor that becomes readable when the server has exited.
-fn server_process(root: &Path) -> Option<OwnedFd> {
-    let text = fs::read_to_string(root.join(ADMIN_DIRECTORY).join("server.pid")).ok()?;
+fn server_process(admin_directory: &Path) -> Option<OwnedFd> {
+    let text = fs::read_to_string(admin_directory.join("server.pid")).ok()?;
     let pid: libc::pid_t = text.trim().parse().ok()?;
     // SAFETY: the call takes no pointer.
     let descriptor = unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) };
@@ -109,12 +118,16 @@ fn greeting(request: &Request) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-fn address(root: &Path) -> Result<SocketAddr> {
-    daemon::address(root).map_err(unreachable_server)
+fn address(root: &Path, state: Option<&Path>) -> Result<SocketAddr> {
+    daemon::address(root, state).map_err(unreachable_server)
 }
 
 /// `None` if another client is just starting a server.
-fn connect_or_start(root: &Path, address: &SocketAddr) -> Result<Option<(UnixStream, Option<Child>)>> {
+fn connect_or_start(
+    root: &Path,
+    state: Option<&Path>,
+    address: &SocketAddr,
+) -> Result<Option<(UnixStream, Option<Child>)>> {
     if let Some(stream) = connect(address)? {
         return Ok(Some((stream, None)));
     }
@@ -125,7 +138,7 @@ fn connect_or_start(root: &Path, address: &SocketAddr) -> Result<Option<(UnixStr
     };
     // Connecting first makes a server that dies at once show as a closed connection.
     let stream = UnixStream::connect_addr(address).map_err(unreachable_server)?;
-    Ok(Some((stream, Some(launch::start_server(root, listener)?))))
+    Ok(Some((stream, Some(launch::start_server(root, state, listener)?))))
 }
 
 fn connect(address: &SocketAddr) -> Result<Option<UnixStream>> {
@@ -156,7 +169,7 @@ fn unreachable_server(error: io::Error) -> Error {
         .hint("lmake needs to read the repository's root, and to use Unix sockets")
 }
 
-fn cannot_start(server: Option<Child>) -> Error {
+fn cannot_start(server: Option<Child>, home: &str) -> Error {
     let status = server.and_then(|mut server| {
         (0..50).find_map(|_| {
             sleep(Duration::from_millis(10));
@@ -164,6 +177,7 @@ fn cannot_start(server: Option<Child>) -> Error {
         })
     });
     let status = status.map(|status| format!(" ({status})")).unwrap_or_default();
-    Error::failure(format!("{SERVER_PROGRAM} ended before it answered{status}"))
-        .hint("check that LMAKE/ can be written to and that its disk has room; the log is in LMAKE/trace")
+    Error::failure(format!("{SERVER_PROGRAM} ended before it answered{status}")).hint(format!(
+        "check that {home}/ can be written to and that its disk has room; the log is in {home}/trace"
+    ))
 }

@@ -24,6 +24,10 @@ impl Error {
         Self { exit: Exit::Failure, lines: vec![Line::new(headline)] }
     }
 
+    pub fn from_lines(lines: Vec<Line>) -> Self {
+        Self { exit: Exit::Failure, lines }
+    }
+
     pub fn hint(mut self, hint: impl Into<String>) -> Self {
         self.lines.push(Line::new(hint));
         self

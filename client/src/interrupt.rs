@@ -31,10 +31,10 @@ impl Interrupts {
         }
         Self(())
     }
+}
 
-    pub fn happened(&self) -> bool {
-        INTERRUPTED.load(Ordering::SeqCst)
-    }
+pub fn has_happened() -> bool {
+    INTERRUPTED.load(Ordering::SeqCst)
 }
 
 impl Drop for Interrupts {

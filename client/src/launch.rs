@@ -32,10 +32,10 @@ pub fn cannot_run(program: &Path, error: &io::Error) -> Error {
         .hint("lmake's programs must all be in one folder, as `cargo install` leaves them")
 }
 
-pub fn start_server(root: &Path, listener: UnixListener) -> Result<Child> {
+pub fn start_server(root: &Path, state: Option<&Path>, listener: UnixListener) -> Result<Child> {
     let program = sibling(SERVER_PROGRAM)?;
     let mut command = Command::new(&program);
-    command.arg(root).current_dir("/").env_clear();
+    command.arg(root).args(state).current_dir("/").env_clear();
     command.envs(KEPT_VARIABLES.iter().filter_map(|name| Some((name, env::var_os(name)?))));
     command.stdin(OwnedFd::from(listener)).stdout(Stdio::null()).stderr(Stdio::null());
     // SAFETY: the client has one thread, so the child may call anything between fork and exec.

@@ -7,14 +7,18 @@ use std::path::{Path, PathBuf};
 
 use lmake_proto::Name;
 use lmake_proto::job::JOB_VARIABLE;
-use lmake_proto::path::{MAKEFILE, as_bytes, below, normalize};
+use lmake_proto::path::{ADMIN_DIRECTORY, MAKEFILE, as_bytes, below, normalize};
 
 use crate::console::printable_path;
 use crate::error::{Error, Result};
+use crate::flow::Project;
+use crate::knit;
 
 pub struct Location {
     /// Absolute, with no symbolic link.
     pub root: PathBuf,
+    /// Where an explicit flow keeps its state. Without it, the root has an Lmakefile.py.
+    pub state: Option<PathBuf>,
     /// The current directory, from the root.
     pub directory: Name,
     current: PathBuf,
@@ -26,18 +30,35 @@ impl Location {
             Error::usage(format!("cannot tell the current directory: {error}"))
                 .hint("if it was deleted or replaced, cd to it again")
         })?;
-        let root = current.ancestors().find(|folder| folder.join(MAKEFILE).is_file()).ok_or_else(|| {
-            Error::usage(format!("no {MAKEFILE} in {} or any directory above it", printable_path(&current)))
-                .hint(format!("cd into a repository, or write an {MAKEFILE} at the top of your project"))
-        })?;
-        let directory = below(as_bytes(root), as_bytes(&current)).unwrap_or_default().into();
-        Ok(Self { root: root.to_owned(), directory, current })
+        let repository = current.ancestors().find(|folder| folder.join(MAKEFILE).is_file());
+        let project = || knit::find_project(&current).map(|project| (project.root, Some(project.state)));
+        let (root, state) =
+            repository.map(|root| (root.to_owned(), None)).or_else(project).ok_or_else(|| {
+                Error::usage(format!(
+                    "no {MAKEFILE} in {} or any directory above it",
+                    printable_path(&current)
+                ))
+                .hint(format!(
+                    "cd into a repository, or write an {MAKEFILE} or a Knitfile at the top of your project"
+                ))
+            })?;
+        let directory = below(as_bytes(&root), as_bytes(&current)).unwrap_or_default().into();
+        Ok(Self { root, state, directory, current })
+    }
+
+    pub fn project(&self) -> Option<Project> {
+        self.state.clone().map(|state| Project { root: self.root.clone(), state })
+    }
+
+    pub fn admin_directory(&self) -> PathBuf {
+        self.state.clone().unwrap_or_else(|| self.root.join(ADMIN_DIRECTORY))
     }
 
     /// Whether this process is part of a job of this very repository.
     pub fn is_inside_job(&self) -> bool {
         let identity = |path: &Path| path.metadata().ok().map(|status| (status.dev(), status.ino()));
-        env::var_os(JOB_VARIABLE).is_some()
+        self.state.is_none()
+            && env::var_os(JOB_VARIABLE).is_some()
             && env::var_os("ROOT_DIR").is_some_and(|root| identity(root.as_ref()) == identity(&self.root))
     }
 

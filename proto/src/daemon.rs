@@ -2,7 +2,7 @@
 //!
 //! The socket is abstract and named after the root's inode: it works for a path of any length, leaves
 //! nothing behind, and binding it elects one server. The client that wins the bind starts
-//! `lmake-server ROOT` with the listening socket as its standard input. Both ends check the peer's uid.
+//! `lmake-server ROOT [STATE]` with the listening socket as its standard input. Both ends check the peer's uid.
 //!
 //! On a connection, the client sends a `Hello` and a `Request` at once. The server sends a `Welcome`
 //! and, if that is `Ready`, `Reply`s up to `Reply::Exit`. A client that shuts down its writing half, or
@@ -20,9 +20,12 @@ use xxhash_rust::xxh3::xxh3_64;
 pub const SERVER_PROGRAM: &str = "lmake-server";
 pub const RUNNER_PROGRAM: &str = "lmake-runner";
 
-pub fn address(root: &Path) -> io::Result<SocketAddr> {
+/// Explicit flows have a server for each directory of `state`.
+pub fn address(root: &Path, state: Option<&Path>) -> io::Result<SocketAddr> {
     let metadata = root.metadata()?;
-    SocketAddr::from_abstract_name(format!("lmake/{:x}/{:x}", metadata.dev(), metadata.ino()))
+    let state =
+        state.map(|state| format!("/{:x}", xxh3_64(crate::path::as_bytes(state)))).unwrap_or_default();
+    SocketAddr::from_abstract_name(format!("lmake/{:x}/{:x}{state}", metadata.dev(), metadata.ino()))
 }
 
 /// The folder of executables that this process comes from.

@@ -127,7 +127,7 @@ pub struct TurnReport {
 pub struct Record {
     pub label: JobName,
     pub command: Checksum,
-    /// The declared ones, of this run or of an earlier one.
+    /// The declared ones.
     pub targets: Vec<Name>,
     /// Those that the front end made for it.
     pub directories: Vec<Name>,

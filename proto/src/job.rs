@@ -1,7 +1,7 @@
 //! What the server tells a runner, and what comes back.
 //!
 //! `lmake-runner` has a stream socket to the server as its standard input, and leads a session of its
-//! own. It runs one job at a time. When the socket closes, it kills its job and exits.
+//! own; `lmake-runner --beside FD` has a socket to a client, and stays in that client's session. It runs one job at a time. When the socket closes, it kills its job and exits.
 //! The runner reports facts; only the server knows rules, and so which accesses are legal.
 
 use std::time::Duration;
@@ -153,6 +153,10 @@ pub struct JobSpec {
     /// made only when there is something to put in it.
     pub output_prefix: BString,
     pub live_output: bool,
+    /// It keeps the runner's standard streams and process group.
+    pub shares_terminal: bool,
+    /// Processes that it leaves behind go on, even if they stay in the session.
+    pub spares_stragglers: bool,
     pub timeout: Option<Duration>,
     /// Sent one a second, where 0 is a pause, then `SIGKILL`.
     pub kill_signals: Vec<i32>,
@@ -255,4 +259,24 @@ pub struct Access {
     pub parallel: bool,
     /// How many critical barriers came before it.
     pub level: u32,
+}
+
+impl Access {
+    /// Nothing has been done to the file yet.
+    pub fn new(name: Name, seen: Seen) -> Self {
+        let (flags_on, flags_off) = (TargetFlags::empty(), TargetFlags::empty());
+        let (read, written, dep_flags) = (Read::No, None, None);
+        Self {
+            name,
+            seen,
+            read,
+            listed: false,
+            written,
+            dep_flags,
+            flags_on,
+            flags_off,
+            parallel: false,
+            level: 0,
+        }
+    }
 }

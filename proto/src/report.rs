@@ -73,9 +73,11 @@ pub struct TargetReport {
 }
 
 /// All that it takes to run a job by hand.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct CommandReport {
     pub command: Command,
+    /// It has no environment of its own.
+    pub has_callers_environment: bool,
     /// `TMPDIR` is left out, as each run has its own.
     pub environment: Environment,
     /// Variables that name the temporary directory.

@@ -6,6 +6,7 @@ use bstr::BString;
 use serde::{Deserialize, Serialize};
 
 use crate::event::{ConsoleSettings, Event, JobName, Line, Progress, Summary};
+use crate::flow::{Flow, Forecast, Rank, Record};
 use crate::report::{Question, Report};
 use crate::{Environment, Name};
 
@@ -18,10 +19,26 @@ pub struct Request {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Action {
-    Build { targets: Vec<Name>, options: BuildOptions },
-    Show { question: Question, files: Vec<Name> },
+    Build {
+        targets: Vec<Name>,
+        options: BuildOptions,
+    },
+    Show {
+        question: Question,
+        files: Vec<Name>,
+    },
     Forget(Forget),
-    Freeze { change: Freeze, only: Option<FrozenKind> },
+    Freeze {
+        change: Freeze,
+        only: Option<FrozenKind>,
+    },
+    /// The client answers each `Reply::Turn` with a `TurnReport`.
+    Flow {
+        flow: Flow,
+        options: BuildOptions,
+    },
+    Forecast(Flow),
+    Records,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -77,6 +94,13 @@ pub enum Reply {
         jobs: Vec<JobName>,
         files: Vec<Name>,
     },
+    Forecast(Forecast),
+    /// See `Policy::may_grow`.
+    Lacking(Vec<Name>),
+    Turn(Rank),
+    /// The job looked stale, and is not.
+    Skipped(Rank),
+    Records(Vec<Record>),
     /// The last reply.
     Exit(Exit),
 }

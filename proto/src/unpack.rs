@@ -31,6 +31,15 @@ pub fn unpack(label: &str, files: &[(&str, &[u8])]) -> io::Result<PathBuf> {
     )))
 }
 
+/// The first of lmake's places in the user's cache that can be used.
+pub fn cache_directory() -> io::Result<PathBuf> {
+    homes()
+        .find(|home| claim(home).is_ok() && nix::unistd::access(home, nix::unistd::AccessFlags::W_OK).is_ok())
+        .ok_or_else(|| {
+            io::Error::other("there is no cache directory to write in; set XDG_CACHE_HOME to one of your own")
+        })
+}
+
 /// `$HOME` is passed over, as inside a job it names a repository.
 fn homes() -> impl Iterator<Item = PathBuf> {
     let configured = std::env::var_os("XDG_CACHE_HOME").map(|cache| PathBuf::from(cache).join("lmake"));

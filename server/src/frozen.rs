@@ -28,13 +28,17 @@ pub struct Frozen {
     pub jobs: BTreeSet<FrozenJob>,
 }
 
+impl Default for Frozen {
+    fn default() -> Self {
+        Self { format: FORMAT, files: BTreeSet::new(), jobs: BTreeSet::new() }
+    }
+}
+
 impl Frozen {
     /// Building as if nothing were frozen could overwrite the user's files, so damage is an error.
     pub fn load() -> Result<Self, String> {
         let loaded = match std::fs::read(PATH) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                return Ok(Self { format: FORMAT, files: BTreeSet::new(), jobs: BTreeSet::new() });
-            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Self::default()),
             bytes => bytes.and_then(|bytes| Ok(serde_json::from_slice::<Self>(&bytes)?)),
         };
         match loaded {

@@ -27,12 +27,17 @@ pub fn spawn(program: &Path) -> io::Result<(Child, UnixStream)> {
     Ok((child, UnixStream::from_std(ours)?))
 }
 
-/// The state letter and the session of a process.
-fn describe(process: Pid) -> Option<(u8, Pid)> {
+/// The state letter, the parent and the session of a process.
+fn describe(process: Pid) -> Option<(u8, Pid, Pid)> {
     let status = fs::read(format!("/proc/{process}/stat")).ok()?;
     let mut fields = status.rsplit_once_str(") ")?.1.fields_with(|character| character == ' ');
     let state = *fields.next()?.first()?;
-    Some((state, Pid::from_raw(fields.nth(2)?.to_str().ok()?.parse().ok()?)))
+    let mut process = |skipped| Some(Pid::from_raw(fields.nth(skipped)?.to_str().ok()?.parse().ok()?));
+    Some((state, process(0)?, process(1)?))
+}
+
+pub fn parent_of(process: Pid) -> Option<Pid> {
+    describe(process).map(|(_, parent, _)| parent)
 }
 
 /// A runner leads a session, so what it leaves when it dies is found by that.
@@ -43,7 +48,7 @@ fn kill_session(leader: Pid) {
         let processes =
             entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Pid::from_raw);
         let is_member = |process: &Pid| {
-            describe(*process).is_some_and(|(state, session)| state != b'Z' && session == leader)
+            describe(*process).is_some_and(|(state, _, session)| state != b'Z' && session == leader)
         };
         if processes.filter(is_member).filter(|&process| kill(process, Signal::SIGKILL).is_ok()).count() == 0
         {
@@ -136,7 +141,7 @@ impl Runners {
     /// A runner that died is seen at once. One that was stopped would hold its job for ever.
     pub fn kill_stopped(&self) {
         for runner in self.runners.iter().flatten() {
-            if describe(runner.process).is_some_and(|(state, _)| state == b'T') {
+            if describe(runner.process).is_some_and(|(state, ..)| state == b'T') {
                 let _ = kill(runner.process, Signal::SIGKILL);
             }
         }

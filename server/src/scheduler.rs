@@ -17,7 +17,7 @@ struct Need {
     most: u64,
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct Demand(Rc<[Need]>);
 
 /// The amounts that a running job holds, in the order of its demand.

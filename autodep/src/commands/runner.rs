@@ -1,7 +1,7 @@
 //! `lmake-runner`: runs the jobs that the server sends, one after the other.
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, FromRawFd, OwnedFd};
 use std::process::ExitCode;
 
 use lmake_proto::job::{FromRunner, ToRunner};
@@ -11,14 +11,18 @@ use crate::run::server::Server;
 use crate::shared::system::marked;
 
 pub fn runner() -> ExitCode {
-    let server = io::stdin().as_fd().try_clone_to_owned().and_then(|socket| Server::new(socket.into()));
+    let beside = socket_beside();
+    let is_beside = beside.is_some();
+    let socket = beside.map_or_else(|| io::stdin().as_fd().try_clone_to_owned(), Ok);
+    let server = socket.and_then(|socket| Server::new(socket.into()));
     let Ok(server) = server else {
         eprintln!(
             "lmake-runner runs jobs for lmake's server, which starts it\n  consider : lmake TARGET, or autodep COMMAND"
         );
         return ExitCode::from(2);
     };
-    serve(server).map_or_else(
+    let detached = if is_beside { Ok(()) } else { detach() };
+    detached.and_then(|()| serve(server)).map_or_else(
         |error| {
             eprintln!("lmake-runner cannot start: {error}");
             ExitCode::FAILURE
@@ -27,12 +31,27 @@ pub fn runner() -> ExitCode {
     )
 }
 
-fn serve(mut server: Server) -> io::Result<()> {
+/// With `--beside FD`, a client stands in for the server, and jobs inherit all that it has.
+fn socket_beside() -> Option<OwnedFd> {
+    let [option, number] = <[_; 2]>::try_from(std::env::args_os().skip(1).collect::<Vec<_>>()).ok()?;
+    let descriptor =
+        number.to_str()?.parse().ok().filter(|&descriptor| option == "--beside" && descriptor > 2)?;
+    // SAFETY: this sets a flag, and fails if the descriptor is not open.
+    (unsafe { libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) } == 0).then_some(())?;
+    // SAFETY: it is open, and was inherited for this alone.
+    Some(unsafe { OwnedFd::from_raw_fd(descriptor) })
+}
+
+fn detach() -> io::Result<()> {
     // It fails if we lead a session already.
     let _ = nix::unistd::setsid();
     // The server must see the connection close when `server` goes, even if we stay.
     nix::unistd::dup2_stdin(std::fs::File::open("/dev/null")?)?;
     shed_inheritance();
+    Ok(())
+}
+
+fn serve(mut server: Server) -> io::Result<()> {
     let mut engine = Engine::new()?;
     while !server.is_gone && !engine.is_interrupted {
         match server.message() {

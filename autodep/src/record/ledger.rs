@@ -6,7 +6,7 @@
 use bstr::BString;
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
-use lmake_proto::flags::TargetFlags;
+
 use lmake_proto::job::{Access, Read, Seen, Written};
 use lmake_proto::path::as_path;
 use lmake_proto::stamp::{Moment, Stamp, Status};
@@ -114,18 +114,7 @@ impl Ledger {
     fn entry(&mut self, index: usize, node: NodeId, first: impl FnOnce() -> (Name, Seen)) -> &mut Entry {
         if index == self.entries.len() {
             let (name, seen) = first();
-            let access = Access {
-                name,
-                seen,
-                read: Read::No,
-                listed: false,
-                written: None,
-                dep_flags: None,
-                flags_on: TargetFlags::empty(),
-                flags_off: TargetFlags::empty(),
-                parallel: false,
-                level: self.level,
-            };
+            let access = Access { level: self.level, ..Access::new(name, seen) };
             let entry = Entry {
                 access,
                 node,

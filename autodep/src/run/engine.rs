@@ -12,6 +12,7 @@ use lmake_proto::path::{as_bytes, as_path};
 use lmake_proto::stamp::Moment;
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout};
 
 use super::family::{self, Waited};
 use super::launch::{Launch, Plan};
@@ -156,7 +157,7 @@ impl Engine {
                 environment: environment(spec, &choice, variable.as_bytes())?,
                 directory: c_string(as_bytes(&in_root(spec, &spec.command.directory)))?,
                 chroot,
-                streams: server.is_some().then_some(streams),
+                streams: (server.is_some() && !spec.shares_terminal).then_some(streams),
                 cookie,
                 filter: filter.zip(self.tracer.as_ref().map(Tracer::needs_filter)),
             }));
@@ -198,6 +199,11 @@ impl Engine {
         let Self { signals, mut pipes, means, mut tracer, listener, tree, .. } = self;
         drop((listener, tree));
         let _ = std::env::set_current_dir("/");
+        // Beside a client, we must neither hold its pipes open nor die with its terminal.
+        let _ = nix::unistd::setsid();
+        if let Ok(nothing) = File::options().read(true).write(true).open("/dev/null") {
+            let _ = (dup2_stdin(&nothing), dup2_stdout(&nothing), dup2_stderr(&nothing));
+        }
         let mut has_news = true;
         loop {
             while has_news {

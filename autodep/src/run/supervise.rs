@@ -186,7 +186,8 @@ impl<'a, 'b> Supervision<'a, 'b> {
         if signaled {
             if is_told_to_stop(self.senses.signals) {
                 self.conclusion.is_interrupted = true;
-                self.kill(Ending::Killed, &[]);
+                // A job on the terminal has had the same signal, and gets a moment to tidy up.
+                self.kill(Ending::Killed, if self.spec.shares_terminal { &[0] } else { &[] });
             }
             self.reap();
         }
@@ -294,8 +295,8 @@ impl<'a, 'b> Supervision<'a, 'b> {
     }
 
     fn settle(&mut self, waited: Duration) {
-        let stragglers =
-            || family::descendants().into_iter().partition::<Vec<_>, _>(|relative| relative.is_in_session);
+        let must_end = |relative: &family::Relative| relative.is_in_session && !self.spec.spares_stragglers;
+        let stragglers = || family::descendants().into_iter().partition::<Vec<_>, _>(must_end);
         let (mut inside, mut outside) = stragglers();
         if inside.is_empty() && !outside.is_empty() {
             // A process that is handed to us during a scan can be missed by it.

@@ -6,7 +6,7 @@ use clap::Parser;
 use lmake_proto::request::{Action, Exit, Freeze, FrozenKind};
 
 use crate::console::Console;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::location::Location;
 use crate::session;
 
@@ -45,6 +45,10 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
     let location = Location::find()?;
+    if location.state.is_some() {
+        return Err(Error::usage("only the jobs and files of an Lmakefile.py can be frozen")
+            .hint("to keep a file as it is, take its rule out for now"));
+    }
     let names = location.names(&arguments.targets)?;
     let change = match arguments {
         Arguments { list: true, .. } => Freeze::List,

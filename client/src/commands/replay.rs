@@ -42,7 +42,7 @@ pub fn script(title: &str, root: &Path, autodep: &Path, report: &CommandReport) 
     };
     let directory = absolute(&command.directory);
     line(&[b"cd ", &directory, b" || exit"]);
-    line(&[b"env -i \\"]);
+    line(&[if report.has_callers_environment { b"env \\" } else { b"env -i \\" }]);
     for (name, value) in &report.environment {
         line(&[b"  ", &shell_quote(name), b"=", &shell_quote(value), b" \\"]);
     }

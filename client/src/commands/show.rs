@@ -217,6 +217,9 @@ fn show_info(page: &mut Page, facts: &[(String, Line)]) {
 }
 
 fn show_environment(page: &mut Page, report: &CommandReport) {
+    if report.has_callers_environment {
+        page.indented(Tone::Plain, "(that of the command that starts the build)");
+    }
     let fixed = report.environment.iter().map(|(name, value)| (name, printable(value)));
     let temporary = report.tmp_variables.iter().map(|name| (name, "(a new directory for each run)".into()));
     let mut variables: Vec<_> = fixed.chain(temporary).collect();

@@ -13,6 +13,7 @@ use std::time::Instant;
 
 use lmake_proto::Name;
 use lmake_proto::event::{ConsoleSettings, Event, JobName, Line, Progress, Summary};
+use lmake_proto::request::Reply;
 
 pub use self::escape::{printable, printable_path};
 pub use self::page::Page;
@@ -54,11 +55,29 @@ impl Console {
     }
 
     pub fn for_build(location: &Location) -> Self {
-        Self { transcript: Some(Transcript::new(&location.root)), ..Self::for_query("lmake", location) }
+        Self {
+            transcript: Some(Transcript::new(location.admin_directory())),
+            ..Self::for_query("lmake", location)
+        }
     }
 
     pub fn can_show_progress() -> bool {
         terminal::understands_escapes(io::stdout())
+    }
+
+    /// Shows a reply, if it is of a kind that a console shows.
+    pub fn take(&mut self, reply: Reply) {
+        match reply {
+            Reply::Settings(settings) => self.configure(settings),
+            Reply::Event(event) => self.event(&event),
+            Reply::Notice(line) => self.notice(&line),
+            Reply::Error(lines) => self.error(&lines),
+            Reply::Output(text) => self.output(&text),
+            Reply::Progress(progress) => self.progress(progress),
+            Reply::Summary(summary) => self.summary(&summary),
+            Reply::Frozen { jobs, files } => self.frozen(&jobs, &files),
+            _ => {}
+        }
     }
 
     pub fn configure(&mut self, settings: ConsoleSettings) {

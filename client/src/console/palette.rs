@@ -23,7 +23,7 @@ pub enum Tone {
 #[derive(Default)]
 pub struct Palette {
     is_enabled: bool,
-    /// Unknown until Lmakefile.py is read.
+    /// From Lmakefile.py. Without them, the terminal's own are used.
     colors: Option<Colors>,
 }
 
@@ -34,7 +34,7 @@ impl Palette {
     }
 
     pub fn configure(&mut self, colors: &Colors) {
-        self.colors = Some(colors.clone());
+        self.colors = Some(colors.clone()).filter(|colors| *colors != Colors::default());
     }
 
     pub fn is_enabled(&self) -> bool {
@@ -47,7 +47,15 @@ impl Palette {
             return None;
         }
         let Some(colors) = &self.colors else {
-            return (tone == Tone::Error).then(|| "\x1b[31m".to_owned());
+            let number = match tone {
+                Tone::Plain => return None,
+                Tone::HiddenNote | Tone::HiddenOk => 2,
+                Tone::Note => 34,
+                Tone::Ok => 32,
+                Tone::Warning => 35,
+                Tone::Error => 31,
+            };
+            return Some(format!("\x1b[{number}m"));
         };
         let choices = match tone {
             Tone::Plain => return None,

@@ -6,8 +6,6 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process;
 
-use lmake_proto::path::ADMIN_DIRECTORY;
-
 use super::clock;
 use super::page::Page;
 use super::palette::Palette;
@@ -29,9 +27,9 @@ enum State {
 }
 
 impl Transcript {
-    pub fn new(root: &Path) -> Self {
+    pub fn new(admin_directory: PathBuf) -> Self {
         let page = Page::new(b"", Palette::default());
-        Self { page, admin_directory: root.join(ADMIN_DIRECTORY), state: State::Waiting }
+        Self { page, admin_directory, state: State::Waiting }
     }
 
     pub fn open(&mut self) -> io::Result<()> {
@@ -93,7 +91,7 @@ mod tests {
     fn only_the_latest_transcripts_are_kept() {
         let root = tempfile::tempdir().unwrap();
         for build in 0..KEPT_TRANSCRIPTS + 5 {
-            let mut transcript = Transcript::new(root.path());
+            let mut transcript = Transcript::new(root.path().join("LMAKE"));
             transcript.page.line(Tone::Ok, &build.to_string());
             transcript.open().unwrap();
             transcript.flush();

@@ -10,6 +10,7 @@ use lmake_proto::request::{Action, Exit, Reply, Request};
 
 use super::log;
 use crate::engine::{Client, ClientId, Engine, Post};
+use crate::makefile::description::Description;
 use crate::makefile::{Installation, Makefile, Reading, Step};
 
 struct Applicant {
@@ -43,7 +44,7 @@ pub struct Admission {
 impl Admission {
     pub fn new(installation: Installation, post: Post) -> Self {
         Self {
-            makefile: Makefile::cached(&installation),
+            makefile: installation.state.is_none().then(|| Makefile::cached(&installation)).flatten(),
             installation: Rc::new(installation),
             post,
             engine: None,
@@ -108,15 +109,32 @@ impl Admission {
         }
     }
 
+    fn open_engine(&mut self, description: Rc<Description>, applicant: &Applicant) -> Result<(), String> {
+        if self.engine.is_none() {
+            let environment = &applicant.request.environment;
+            let (engine, notice) =
+                Engine::open(self.installation.clone(), description, environment, self.post.clone())?;
+            notice.into_iter().for_each(|notice| applicant.client.send(&Reply::Notice(Line::new(notice))));
+            self.engine = Some(engine);
+        }
+        Ok(())
+    }
+
     fn decide(&mut self, applicant: &Applicant) -> Decision {
         let environment = &applicant.request.environment;
+        if let Some(state) = &self.installation.state {
+            let description = Rc::new(Description::for_flows(state));
+            return self
+                .open_engine(description, applicant)
+                .map_or_else(Decision::Refuse, |()| Decision::Enter);
+        }
         let Some(makefile) = &mut self.makefile else { return Decision::Read(Step::Rules) };
         if !applicant.is_checked
             && let Some(step) = makefile.stale_step(environment)
         {
             return Decision::Read(step);
         }
-        let description = &makefile.description;
+        let description = &makefile.description.clone();
         if let Some(engine) = &mut self.engine
             && !engine.has_rules(description, environment)
         {
@@ -134,22 +152,11 @@ impl Admission {
                 tracing::error!(%error, "the old store did not close");
             }
         }
-        let engine = match &mut self.engine {
-            Some(engine) => engine,
-            None => match Engine::open(
-                self.installation.clone(),
-                description.clone(),
-                environment,
-                self.post.clone(),
-            ) {
-                Ok((engine, notice)) => {
-                    notice
-                        .into_iter()
-                        .for_each(|notice| applicant.client.send(&Reply::Notice(Line::new(notice))));
-                    self.engine.insert(engine)
-                }
-                Err(cause) => return Decision::Refuse(cause),
-            },
+        if let Err(cause) = self.open_engine(description.clone(), applicant) {
+            return Decision::Refuse(cause);
+        }
+        let (Some(engine), Some(makefile)) = (&mut self.engine, &mut self.makefile) else {
+            return Decision::Read(Step::Rules);
         };
         log::set_max_lines(engine.config().trace_size);
         match makefile.sources.take() {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use lmake_proto::daemon::{Hello, Welcome};
 use nix::unistd::geteuid;
-use tokio::io::{AsyncReadExt, BufReader};
+use tokio::io::BufReader;
 use tokio::net::{UnixListener, UnixStream};
 
 use crate::channel::{Outbox, receive};
@@ -33,7 +33,9 @@ async fn converse(
         _ => None,
     };
     post.send(Message::Connected(id, writer, hello, request));
-    while reader.read_u8().await.is_ok() {}
+    while let Ok(report) = receive(&mut reader).await {
+        post.send(Message::TurnEnded(id, report));
+    }
     post.send(Message::HungUp(id));
     Ok(())
 }

@@ -8,11 +8,10 @@ use std::time::{Duration, Instant};
 
 use bstr::ByteSlice;
 use lmake_proto::Name;
-use lmake_proto::path::ADMIN_DIRECTORY;
 use rustc_hash::FxHashSet;
 
-const LOCK_PATH: &str = "LMAKE/server.lock";
-const PID_PATH: &str = "LMAKE/server.pid";
+const LOCK_FILE: &str = "server.lock";
+const PID_FILE: &str = "server.pid";
 const TARGETS_PATH: &str = "LMAKE/targets";
 /// How long the last server may take to let go.
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
@@ -21,12 +20,14 @@ fn identity(metadata: io::Result<fs::Metadata>) -> Option<(u64, u64)> {
     metadata.ok().map(|metadata| (metadata.dev(), metadata.ino()))
 }
 
-fn write_if_different(path: &str, text: &str) -> io::Result<()> {
+fn write_if_different(path: &Path, text: &str) -> io::Result<()> {
     if fs::read(path).is_ok_and(|old| old == text.as_bytes()) { Ok(()) } else { fs::write(path, text) }
 }
 
 pub struct Home {
     root: PathBuf,
+    /// `LMAKE`, or where explicit flows keep their state.
+    directory: PathBuf,
     lock: File,
     /// The lines of `LMAKE/targets`.
     asked: Option<FxHashSet<Name>>,
@@ -34,35 +35,41 @@ pub struct Home {
 
 impl Home {
     /// Makes `root` the current directory.
-    pub fn claim(root: &Path) -> io::Result<Self> {
+    pub fn claim(root: &Path, directory: &Path) -> io::Result<Self> {
         std::env::set_current_dir(root)?;
-        fs::create_dir_all(ADMIN_DIRECTORY)?;
-        let lock = File::options().create(true).append(true).open(LOCK_PATH)?;
+        fs::create_dir_all(directory)?;
+        let (lock_path, pid_path) = (directory.join(LOCK_FILE), directory.join(PID_FILE));
+        let lock = File::options().create(true).append(true).open(&lock_path)?;
         // The socket elects one server on this machine; the lock also holds across machines and containers.
         let began = Instant::now();
         while let Err(fs::TryLockError::WouldBlock) = lock.try_lock() {
             if began.elapsed() > LOCK_PATIENCE {
-                let pid = fs::read_to_string(PID_PATH).unwrap_or_default();
+                let pid = fs::read_to_string(&pid_path).unwrap_or_default();
                 return Err(io::Error::other(format!(
-                    "another server (process {}), on another machine or in a container, holds {LOCK_PATH}; run lmake --stop there",
-                    pid.trim()
+                    "another server (process {}), on another machine or in a container, holds {}; run lmake --stop there",
+                    pid.trim(),
+                    lock_path.display()
                 )));
             }
             std::thread::sleep(Duration::from_millis(2));
         }
-        write_if_different("LMAKE/.gitignore", "*\n")?;
-        write_if_different("LMAKE/version", concat!(env!("CARGO_PKG_VERSION"), "\n"))?;
-        fs::write(PID_PATH, format!("{}\n", std::process::id()))?;
-        Ok(Self { root: std::env::current_dir()?, lock, asked: None })
+        write_if_different(&directory.join(".gitignore"), "*\n")?;
+        write_if_different(&directory.join("version"), concat!(env!("CARGO_PKG_VERSION"), "\n"))?;
+        fs::write(pid_path, format!("{}\n", std::process::id()))?;
+        Ok(Self { root: std::env::current_dir()?, directory: directory.into(), lock, asked: None })
     }
 
     pub fn root(&self) -> &Path {
         &self.root
     }
 
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
     /// False once the repository has been moved or deleted, or `LMAKE` has.
     pub fn is_intact(&self) -> bool {
-        identity(self.root.join(LOCK_PATH).metadata()) == identity(self.lock.metadata())
+        identity(self.root.join(&self.directory).join(LOCK_FILE).metadata()) == identity(self.lock.metadata())
             && identity(self.root.symlink_metadata()) == identity(fs::metadata("."))
     }
 
@@ -84,8 +91,8 @@ impl Home {
 
 impl Drop for Home {
     fn drop(&mut self) {
-        if identity(fs::metadata(LOCK_PATH)) == identity(self.lock.metadata()) {
-            let _ = fs::remove_file(PID_PATH);
+        if identity(fs::metadata(self.directory.join(LOCK_FILE))) == identity(self.lock.metadata()) {
+            let _ = fs::remove_file(self.directory.join(PID_FILE));
         }
     }
 }

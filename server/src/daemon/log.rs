@@ -2,12 +2,12 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use tracing::Level;
 
-const PATH: &str = "LMAKE/trace/server.log";
 const KEPT_FILES: u32 = 5;
 
 static MAX_LINES: AtomicU64 = AtomicU64::new(u64::MAX);
@@ -17,18 +17,20 @@ pub fn set_max_lines(lines: u64) {
 }
 
 struct Log {
+    path: PathBuf,
     file: File,
     lines: u64,
 }
 
 impl Log {
-    fn rotate() -> io::Result<Self> {
-        fs::create_dir_all("LMAKE/trace")?;
-        let name = |age| if age == 0 { PATH.to_owned() } else { format!("{PATH}.{age}") };
+    fn rotate(path: &Path) -> io::Result<Self> {
+        fs::create_dir_all(path.with_file_name(""))?;
+        let name =
+            |age: u32| if age == 0 { path.to_owned() } else { path.with_added_extension(age.to_string()) };
         for age in (1..KEPT_FILES).rev() {
             let _ = fs::rename(name(age - 1), name(age));
         }
-        Ok(Self { file: File::create(PATH)?, lines: 0 })
+        Ok(Self { path: path.to_owned(), file: File::create(path)?, lines: 0 })
     }
 }
 
@@ -38,8 +40,8 @@ impl Write for Log {
         let max_lines = MAX_LINES.load(Ordering::Relaxed);
         if max_lines > 0 {
             if self.lines >= max_lines
-                && fs::exists(PATH).unwrap_or(false)
-                && let Ok(next) = Self::rotate()
+                && fs::exists(&self.path).unwrap_or(false)
+                && let Ok(next) = Self::rotate(&self.path)
             {
                 *self = next;
             }
@@ -55,8 +57,8 @@ impl Write for Log {
 }
 
 /// `LMAKE_LOG=debug` adds a line for each job.
-pub fn start() {
-    let Ok(log) = Log::rotate() else { return };
+pub fn start(admin_directory: &Path) {
+    let Ok(log) = Log::rotate(&admin_directory.join("trace/server.log")) else { return };
     let level = std::env::var("LMAKE_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::INFO);
     tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(Mutex::new(log)).init();
     std::panic::set_hook(Box::new(|panic| {

@@ -12,21 +12,22 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use lmake_proto::daemon::{Hello, Welcome};
-use lmake_proto::path::as_bytes;
+use lmake_proto::path::{ADMIN_DIRECTORY, as_bytes};
 use lmake_proto::request::{Action, Request};
+use nix::unistd::Pid;
 use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
 use crate::channel::Outbox;
 use crate::engine::{Client, Engine, Message, Post};
+use crate::makefile::description::DEFAULT_IDLE_TIME;
 use crate::makefile::{Installation, unpack_python};
 use admission::Admission;
 use home::Home;
 
 const HOUSEKEEPING_PERIOD: Duration = Duration::from_secs(1);
-/// Until Lmakefile.py has been read.
-const DEFAULT_IDLE_TIME: Duration = Duration::from_secs(600);
+
 /// How long jobs get to die, and last replies to leave, before the server exits anyway.
 const LAST_JOBS_TIME: Duration = Duration::from_secs(5);
 const LAST_REPLIES_TIME: Duration = Duration::from_millis(2);
@@ -85,7 +86,8 @@ impl Daemon {
     fn handle(&mut self, message: Message) {
         match message {
             Message::Connected(id, writer, hello, request) => {
-                self.greet(Client { id, outbox: Outbox::new(writer) }, hello, request);
+                let process = writer.as_ref().peer_cred().ok().and_then(|peer| peer.pid()).map(Pid::from_raw);
+                self.greet(Client { id, process, outbox: Outbox::new(writer) }, hello, request);
             }
             Message::HungUp(id) => self.admission.interrupt(id),
             message => {
@@ -171,12 +173,16 @@ async fn refuse_first_client(inbox: &mut mpsc::UnboundedReceiver<Message>, error
     }
 }
 
-async fn live(root: &Path, listener: std::os::unix::net::UnixListener) -> io::Result<()> {
+async fn live(
+    root: &Path,
+    state: Option<&Path>,
+    listener: std::os::unix::net::UnixListener,
+) -> io::Result<()> {
     let (sender, mut inbox) = mpsc::unbounded_channel();
     let post = Post(sender);
-    let settled = Home::claim(root).and_then(|home| {
-        log::start();
-        Ok((Installation::new(as_bytes(home.root()).into())?, home))
+    let settled = Home::claim(root, state.unwrap_or(ADMIN_DIRECTORY.as_ref())).and_then(|home| {
+        log::start(home.directory());
+        Ok((Installation::new(as_bytes(home.root()).into(), state.map(Into::into))?, home))
     });
     let build = settled.as_ref().ok().map(|(installation, _)| installation.build);
     tokio::task::spawn_local(connection::accept(UnixListener::from_std(listener)?, build, post.clone()));
@@ -217,7 +223,7 @@ fn give_large_buffers_back() {
     }
 }
 
-fn run_server(root: &Path) -> io::Result<()> {
+fn run_server(root: &Path, state: Option<&Path>) -> io::Result<()> {
     give_large_buffers_back();
     let listener = std::os::unix::net::UnixListener::from(io::stdin().as_fd().try_clone_to_owned()?);
     listener.local_addr().map_err(|_| io::Error::other("lmake starts its server by itself; run lmake"))?;
@@ -227,20 +233,21 @@ fn run_server(root: &Path) -> io::Result<()> {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(threads).build()?;
     let tasks = tokio::task::LocalSet::new();
-    let result = tasks.block_on(&runtime, live(root, listener));
+    let result = tasks.block_on(&runtime, live(root, state, listener));
     // The sockets close as the process ends, and so tell clients that it has.
     std::mem::forget((tasks, runtime));
     result
 }
 
-/// `lmake-server ROOT`, or `lmake-server --python-path`.
+/// `lmake-server ROOT [STATE]`, or `lmake-server --python-path`.
 pub fn serve() -> ExitCode {
     let arguments: Vec<_> = std::env::args_os().skip(1).collect();
     let result = match &arguments[..] {
         [option] if option == "--python-path" => {
             unpack_python().and_then(|path| io::stdout().write_all(&[as_bytes(&path), b"\n"].concat()))
         }
-        [root] => run_server(root.as_ref()),
+        [root] => run_server(root.as_ref(), None),
+        [root, state] => run_server(root.as_ref(), Some(state.as_ref())),
         _ => Err(io::Error::other("lmake starts its server by itself; run lmake")),
     };
     result.map_or_else(

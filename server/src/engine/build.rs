@@ -12,6 +12,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 use super::Client;
+use super::flow::{Course, FlowGraph};
 use crate::graph::{FileId, Id, IdSet, JobId, Maker, Staleness, Tick};
 use crate::scheduler::{Demand, Pressure, Queue};
 
@@ -25,6 +26,8 @@ pub enum Node {
     Job(JobId),
     /// The answer to a running job's question.
     Query(JobId),
+    /// The goals of an explicit flow.
+    Flow,
     Hash(FileId),
     Python,
 }
@@ -118,6 +121,9 @@ pub struct Build {
     pub targets: Vec<FileId>,
     pub asked: IdSet<FileId>,
     pub root_faults: Vec<Option<FileFault>>,
+    /// An explicit graph, in place of the rules.
+    pub flow: Option<Rc<FlowGraph>>,
+    pub course: Course,
 
     pub visits: FxHashMap<Node, Visit>,
     pub ready: VecDeque<Node>,
@@ -169,6 +175,8 @@ impl Build {
             root_faults: vec![None; targets.len()],
             targets,
             asked,
+            flow: None,
+            course: Course::default(),
             visits: FxHashMap::default(),
             ready: VecDeque::new(),
             rounds: 0,

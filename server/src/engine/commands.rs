@@ -43,7 +43,8 @@ impl Engine {
             Action::Forget(Forget::Resources) => self.forget_resources(),
             Action::Freeze { change: Freeze::List, only } => client.send(&self.list_frozen(only)),
             Action::Freeze { change, only } => errors.extend(self.change_frozen(&change, only, &files).err()),
-            Action::Build { .. } => {}
+            Action::Records => client.send(&Reply::Records(self.flow_records())),
+            Action::Build { .. } | Action::Flow { .. } | Action::Forecast(_) => {}
         }
         let exit = if errors.is_empty() { Exit::Success } else { Exit::Failure };
         errors.into_iter().for_each(|lines| client.send(&Reply::Error(lines)));
@@ -52,7 +53,7 @@ impl Engine {
 
     fn forget(&mut self, file: FileId) -> Result<(), Vec<Line>> {
         let Some(job) = self.job_of(file) else { return Err(self.no_job(file)) };
-        if self.runs.contains_key(&job) {
+        if self.is_running(job) {
             return Err(vec![
                 Line::new("the job of ")
                     .file(self.graph.files.name(file))

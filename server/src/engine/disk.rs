@@ -37,6 +37,8 @@ pub struct Disk {
     watcher: Watcher,
     post: Post,
     pub tick: Tick,
+    /// Without one, as in an explicit flow, a source is any file that no job built.
+    pub has_source_list: bool,
     /// How many sources, and directories of sources, each holds.
     source_directories: hashbrown::HashMap<Vec<u8>, u32, FxBuildHasher>,
     source_count: usize,
@@ -58,6 +60,7 @@ impl Disk {
             watcher: Watcher::new(watch),
             post,
             tick: 1,
+            has_source_list: true,
             source_directories: Default::default(),
             source_count: 0,
             polled: Vec::new(),
@@ -103,9 +106,12 @@ impl Disk {
 
     /// In the repository, only sources count: built files would keep a build from ever settling.
     pub fn counts_in_listing(&self, graph: &Graph, name: &[u8]) -> bool {
-        is_absolute(name)
-            || self.holds_sources(name)
-            || graph.files.find(name).is_some_and(|file| graph.files[file].is_source())
+        let has_mark =
+            |mark| graph.files.find(name).is_some_and(|file| graph.files[file].record.marks.contains(mark));
+        match self.has_source_list {
+            true => is_absolute(name) || self.holds_sources(name) || has_mark(FileMarks::SOURCE),
+            false => !has_mark(FileMarks::BUILT),
+        }
     }
 
     fn listing(&self, graph: &Graph, directory: &[u8]) -> Checksum {
@@ -121,8 +127,11 @@ impl Disk {
         // Built files change the directory all the time; it is enough that every source is there, and old.
         let is_old = |status: Status| !status.is_file() || status.is_settled(started);
         let names = entries(directory).map(|(entry, _)| path::join(directory, &entry));
-        let old =
-            names.filter(|name| self.counts_in_listing(graph, name) && status(name).is_some_and(is_old));
+        let mut counted = names.filter(|name| self.counts_in_listing(graph, name));
+        if !self.has_source_list {
+            return counted.all(|name| status(&name).is_some_and(is_old));
+        }
+        let old = counted.filter(|name| status(name).is_some_and(is_old));
         !is_absolute(directory)
             && old.count() == self.source_directories.get(directory).map_or(0, |&count| count as usize)
     }

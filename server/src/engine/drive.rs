@@ -31,6 +31,8 @@ impl Engine {
         self.suspect(changed);
         match action {
             Action::Build { targets, options } => self.start_build(client, &targets, options),
+            Action::Flow { flow, options } => self.start_flow(client, flow, options, false),
+            Action::Forecast(flow) => self.start_flow(client, flow, BuildOptions::default(), true),
             command => self.serve_command(client, command),
         }
     }
@@ -70,6 +72,7 @@ impl Engine {
 
     pub fn interrupt(&mut self, id: ClientId) {
         self.put_off.retain(|(client, _)| client.id != id);
+        self.lose_turns(id);
         let Some(build) = self.builds.get_mut(&id).filter(|build| !build.is_interrupted) else { return };
         build.is_interrupted = true;
         (build.visits, build.ready, build.fresh, build.queue, build.is_early) = Default::default();
@@ -129,6 +132,7 @@ impl Engine {
     pub fn handle(&mut self, message: Message) {
         match message {
             Message::FromRunner(slot, message) => self.hear_runner(slot, message),
+            Message::TurnEnded(client, report) => self.turn_ended(client, *report),
             Message::RunnerLost(slot, process) => {
                 if self.runners.forget(slot, process)
                     && let Some(&job) = self.slot_jobs.get(&slot)
@@ -147,6 +151,7 @@ impl Engine {
                 for job in ended.collect::<Vec<_>>() {
                     self.try_to_finish(job);
                 }
+                self.finish_turns();
             }
             Message::Evaluated if self.evaluator.collect() => {
                 self.builds.values_mut().for_each(|build| build.conclude(Node::Python));
@@ -208,6 +213,7 @@ impl Engine {
             match self.store.commit(&mut self.graph) {
                 Ok(()) => {
                     self.send_jobs();
+                    self.send_turns();
                     ended.into_iter().for_each(|build| self.end_build(build));
                 }
                 Err(error) => self.give_up(ended, &error),

@@ -18,7 +18,7 @@ use super::digest::{Digest, Input, Role, Sorted, Sorter};
 use super::disk::listed_directory;
 use super::launch::Run;
 use super::walk::SOURCE_DIRECTORY;
-use crate::graph::{Dep, DepMarks, Failure, FileId, FileMarks, JobId, State, Target};
+use crate::graph::{Dep, DepMarks, Failure, FileId, FileMarks, JobId, State, Target, Tick};
 use crate::rules::{JobTargets, Rule, job_stems};
 
 /// How a run ended, leaving aside whether its dependencies were up to date.
@@ -72,8 +72,8 @@ fn outcome(result: &JobResult, sorted: &Sorted, rule: &Rule) -> State {
 }
 
 /// The first `stderr_len` lines.
-pub fn shown_stderr(mut stderr: BString, rule: &Rule) -> BString {
-    if let Some(limit) = rule.recipe.stderr_len {
+pub fn shown_stderr(mut stderr: BString, rule: Option<&Rule>) -> BString {
+    if let Some(limit) = rule.and_then(|rule| rule.recipe.stderr_len) {
         let kept: usize = stderr.lines_with_terminator().take(limit as usize).map(<[u8]>::len).sum();
         if kept < stderr.len() {
             stderr.truncate(kept);
@@ -95,6 +95,21 @@ impl Engine {
         let claimed = run.preparation.claims.files().collect();
         self.suspect(claimed);
         Some(())
+    }
+
+    /// Looks again at those that the runner may know better than we do.
+    pub(super) fn suspect_inputs<'a>(&mut self, inputs: impl Iterator<Item = &'a Input>) {
+        let is_in_doubt = |input: &&Input| {
+            let is_as_seen = input.seen == Seen::File(self.graph.files[input.file].record.stamp);
+            match path::is_absolute(self.graph.files.name(input.file)) {
+                true => !is_as_seen,
+                false => {
+                    self.disk.is_polled(input.file) || (!is_as_seen && matches!(input.seen, Seen::File(_)))
+                }
+            }
+        };
+        let changed = self.disk.poll(&self.graph, inputs.filter(is_in_doubt).map(|input| input.file));
+        self.suspect(changed);
     }
 
     pub(super) fn run_ended(&mut self, job: JobId, mut result: JobResult) {
@@ -119,18 +134,7 @@ impl Engine {
                 output.after.is_some_and(|(_, content)| content == Checksum::UNKNOWN).then_some(output.file),
             );
         }
-        let is_in_doubt = |input: &&Input| {
-            let is_as_seen = input.seen == Seen::File(self.graph.files[input.file].record.stamp);
-            match path::is_absolute(self.graph.files.name(input.file)) {
-                true => !is_as_seen,
-                false => {
-                    self.disk.is_polled(input.file) || (!is_as_seen && matches!(input.seen, Seen::File(_)))
-                }
-            }
-        };
-        let changed =
-            self.disk.poll(&self.graph, sorted.inputs.iter().filter(is_in_doubt).map(|input| input.file));
-        self.suspect(changed);
+        self.suspect_inputs(sorted.inputs.iter());
         let has_content = |input: &&Input| {
             input.seen != Seen::Absent || listed_directory(self.graph.files.name(input.file)).is_some()
         };
@@ -155,15 +159,15 @@ impl Engine {
     }
 
     /// What the job read, or `UNKNOWN` if the file may have changed under it.
-    fn content_read(&self, input: &Input, run: &Run, started: Moment) -> Checksum {
+    pub(super) fn content_read(&self, input: &Input, started_at: Tick, started: Moment) -> Checksum {
         let (name, node) = (self.graph.files.name(input.file), &self.graph.files[input.file]);
-        let is_unchanged = node.changed_at < run.started_at;
+        let is_unchanged = node.changed_at < started_at;
         let is_sound = match (input.content, listed_directory(name), input.seen) {
             (Some(content), ..) => return content,
 
             (_, Some(directory), _) => {
                 is_unchanged
-                    || (self.sources_changed_at < run.started_at
+                    || (self.sources_changed_at < started_at
                         && self.disk.is_listing_steady(&self.graph, directory, started))
             }
             (.., Seen::Directory) if self.disk.holds_sources(name) => return SOURCE_DIRECTORY,
@@ -181,8 +185,12 @@ impl Engine {
         let mut deps = Vec::with_capacity(inputs.len());
         for input in inputs {
             let (file, flags) = (input.file, input.flags);
-            let mut dep =
-                Dep { file, flags, content: self.content_read(input, run, started), marks: input.marks };
+            let mut dep = Dep {
+                file,
+                flags,
+                content: self.content_read(input, run.started_at, started),
+                marks: input.marks,
+            };
             if let Some(answer) = run.answers.get(&file) {
                 dep.marks |= if answer.ok == Some(true) {
                     DepMarks::ASKED
@@ -327,7 +335,7 @@ impl Engine {
                 .filter_map(|id| self.builds.get(id))
                 .for_each(|build| build.client.send(&Reply::Notice(Line::new(&warning))));
         }
-        let stderr = shown_stderr(result.stderr, rule);
+        let stderr = shown_stderr(result.stderr, Some(rule));
         let report = || Unreported {
             changed,
             duration: result.duration,

@@ -102,7 +102,10 @@ impl Walk<'_> {
         let Some((job, demand)) = self.build.queue.pop(&self.engine.pool, max_jobs) else { return false };
         // Another build may have started it since.
         if let Some(Phase::Queued { reason, job_tokens }) = self.build.phase(Node::Job(job)) {
-            self.in_frame(Node::Job(job), |walk| walk.launch(job, demand, reason, job_tokens));
+            self.in_frame(Node::Job(job), |walk| match walk.build.flow.clone() {
+                Some(flow) => walk.launch_flow_job(&flow, job, reason),
+                None => walk.launch(job, demand, reason, job_tokens),
+            });
         }
         true
     }

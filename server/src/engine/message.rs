@@ -2,6 +2,7 @@
 
 use lmake_proto::daemon::Hello;
 use lmake_proto::event::Line;
+use lmake_proto::flow::TurnReport;
 use lmake_proto::job::FromRunner;
 use lmake_proto::request::{Exit, Reply, Request};
 use nix::unistd::Pid;
@@ -16,6 +17,7 @@ pub type ClientId = u64;
 
 pub struct Client {
     pub id: ClientId,
+    pub process: Option<Pid>,
     pub outbox: Outbox,
 }
 
@@ -33,6 +35,7 @@ impl Client {
 pub enum Message {
     /// The request is missing if this build of lmake cannot read it.
     Connected(ClientId, tokio::net::unix::OwnedWriteHalf, Hello, Option<Box<Request>>),
+    TurnEnded(ClientId, Box<TurnReport>),
     /// The client was interrupted, or is gone.
     HungUp(ClientId),
     FromRunner(Slot, FromRunner),

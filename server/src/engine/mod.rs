@@ -9,6 +9,7 @@ mod drive;
 mod examine;
 mod explain;
 mod finish;
+mod flow;
 mod launch;
 mod message;
 mod names;
@@ -25,11 +26,11 @@ use std::io;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use lmake_proto::Environment;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::job::ToRunner;
-use lmake_proto::path::as_path;
+use lmake_proto::path::{as_bytes, as_path, below};
 use lmake_proto::request::Action;
+use lmake_proto::{Environment, Name};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::frozen::Frozen;
@@ -83,6 +84,10 @@ pub struct Engine {
     slot_jobs: FxHashMap<Slot, JobId>,
     /// Jobs that go to their runner once the store holds that they are starting.
     unsent: Vec<(JobId, Slot, ToRunner)>,
+    /// The running jobs of explicit flows.
+    turns: FxHashMap<JobId, flow::Turn>,
+    /// Where explicit flows keep their state, if that is in the project.
+    state_name: Option<Name>,
     sequence: u64,
     last_heartbeat: Instant,
     /// Those that the user has had.
@@ -97,7 +102,7 @@ impl Engine {
         environment: &Environment,
         post: Post,
     ) -> Result<(Self, Option<String>), String> {
-        let frozen = Frozen::load()?;
+        let frozen = if installation.state.is_some() { Frozen::default() } else { Frozen::load()? };
         let directory = as_path(&to_bytes(&description.config.local_admin_dir)).join("db");
         let Opened { store, mut graph, notice } =
             Store::open(&directory).map_err(|error| error.to_string())?;
@@ -122,9 +127,15 @@ impl Engine {
             runs: FxHashMap::default(),
             slot_jobs: FxHashMap::default(),
             unsent: Vec::new(),
+            turns: FxHashMap::default(),
+            state_name: None,
             last_heartbeat: Instant::now(),
             warnings: FxHashSet::default(),
         };
+        if let Some(state) = &engine.installation.state {
+            engine.disk.has_source_list = false;
+            engine.state_name = below(&engine.installation.root, as_bytes(state)).map(Name::from);
+        }
         engine.adopt_rules(RuleSet::new(&engine.description, &engine.installation));
         Ok((engine, notice))
     }
@@ -155,7 +166,8 @@ impl Engine {
     }
 
     fn estimate(&self, job: JobId) -> Duration {
-        let seconds = self.graph.jobs[job].record.good_duration.or(self.durations[self.rule_index(job)]);
+        let node = &self.graph.jobs[job];
+        let seconds = node.record.good_duration.or_else(|| self.durations[node.plan.as_ref()?.rule as usize]);
         Duration::try_from_secs_f32(seconds.unwrap_or(FIRST_ESTIMATE)).unwrap_or_default()
     }
 

@@ -33,6 +33,15 @@ impl Engine {
         &self.rules.rules[self.rule_index(job)]
     }
 
+    /// `None` for a job of an explicit flow.
+    pub(super) fn planned_rule(&self, job: JobId) -> Option<&Rule> {
+        self.graph.jobs[job].plan.as_ref().map(|plan| &self.rules.rules[plan.rule as usize])
+    }
+
+    pub(super) fn is_running(&self, job: JobId) -> bool {
+        self.runs.contains_key(&job) || self.turns.contains_key(&job)
+    }
+
     pub(super) fn command_digest(&self, job: JobId) -> u64 {
         self.graph.jobs[job].plan.as_ref().map_or(0, |plan| command_digest(self.rule(job), plan))
     }
@@ -63,6 +72,9 @@ impl Engine {
     pub(super) fn job_name(&self, job: JobId) -> JobName {
         if let Some((rule, stems)) = self.rules.of_job(self.graph.jobs.name(job)) {
             return rule.job_name(&stems);
+        }
+        if let Some(label) = super::flow::label(self.graph.jobs.name(job)) {
+            return label;
         }
         let target =
             self.graph.jobs[job].record.targets.first().map(|target| self.graph.files.name(target.file));

@@ -6,6 +6,8 @@ use lmake_proto::flags::TargetFlags;
 use lmake_proto::path::{self, as_bytes, as_path};
 use lmake_proto::report::{Answer, CommandReport, DepKind, DepReport, Question, Report, TargetReport};
 
+use rustc_hash::FxHashSet;
+
 use super::Engine;
 use super::disk::{listed_directory, listing_name};
 use super::launch::run_values;
@@ -16,6 +18,9 @@ use crate::rules::JobTargets;
 impl Engine {
     /// The job that makes a resolved file or, failing that, the one that last wrote it.
     pub(super) fn job_of(&self, file: FileId) -> Option<JobId> {
+        if !self.disk.has_source_list {
+            return self.flow_job_of(file);
+        }
         let node = &self.graph.files[file];
         let official = match &node.resolution {
             Resolution::Source => return None,
@@ -47,7 +52,9 @@ impl Engine {
         let reads = |job: &JobId| {
             jobs[*job].record.deps.iter().any(|dep| dep.file == file || Some(dep.file) == listing)
         };
-        let current = jobs.ids().filter(reads).filter(|&job| self.rules.of_job(jobs.name(job)).is_some());
+        let has_rule =
+            |job: &JobId| !self.disk.has_source_list || self.rules.of_job(jobs.name(*job)).is_some();
+        let current = jobs.ids().filter(reads).filter(has_rule);
         Answer::Readers(current.map(|job| self.job_name(job)).collect())
     }
 
@@ -90,7 +97,11 @@ impl Engine {
             ));
         }
         let mut level = 0;
-        for dep in recorded.iter().filter(|_| node.plan.is_none()).chain(hidden) {
+        let unplanned = recorded.iter().filter(|_| node.plan.is_none());
+        reports.extend(unplanned.map(|dep| self.dep_report(dep, Some(String::new()), 0)));
+        // An explicit flow records a declared input again if the job read it.
+        let declared: FxHashSet<_> = recorded.iter().map(|dep| dep.file).collect();
+        for dep in hidden.iter().filter(|dep| !declared.contains(&dep.file)) {
             level += u32::from(dep.marks.contains(DepMarks::BARRIER));
             reports.push(self.dep_report(dep, None, level));
         }
@@ -129,7 +140,7 @@ impl Engine {
         let rule = self.rules.of_job(self.graph.jobs.name(job)).map(|(rule, _)| rule);
         let status = match &node.record.state {
             _ if node.frozen => "frozen",
-            _ if self.runs.contains_key(&job) => "running",
+            _ if self.is_running(job) => "running",
             State::NeverRan => "never ran",
             State::Started | State::Killed => "interrupted",
             State::Forgotten => "forgotten",
@@ -174,7 +185,9 @@ impl Engine {
 
     fn command_report(&self, job: JobId) -> Option<Answer> {
         let node = &self.graph.jobs[job];
-        let (rule, stems) = self.rules.of_job(self.graph.jobs.name(job))?;
+        let Some((rule, stems)) = self.rules.of_job(self.graph.jobs.name(job)) else {
+            return self.flow_command(job);
+        };
         let mut instance = self.instance(job, rule, &stems);
         if node.plan.is_none() {
             let recorded =
@@ -192,6 +205,7 @@ impl Engine {
             .filter(|target| is_cleared(target.flags) && !self.graph.files[target.file].is_protected());
         Some(Answer::Command(Box::new(CommandReport {
             command,
+            has_callers_environment: false,
             environment,
             tmp_variables: instance.tmp_variables(),
             directories: instance.targets.directories(),
@@ -207,6 +221,10 @@ impl Engine {
 
     pub(super) fn no_job(&mut self, file: FileId) -> Vec<Line> {
         match &self.graph.files[file].resolution {
+            _ if !self.disk.has_source_list => vec![
+                Line::new("no job has made ").file(self.graph.files.name(file)),
+                Line::new("  consider : build it first; for a source, lshow -D lists its readers"),
+            ],
             Resolution::Source => vec![
                 Line::default()
                     .file(self.graph.files.name(file))

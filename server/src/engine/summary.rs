@@ -38,15 +38,18 @@ impl Engine {
         for (node, visit) in &build.visits {
             let &Node::Job(job) = node else { continue };
             let record = &self.graph.jobs[job].record;
+            let rule = self.planned_rule(job);
             let tokens = match visit.phase {
                 Phase::Queued { job_tokens, .. } => job_tokens.into(),
-                _ if let Some(tokens) = self.rule(job).constant_tokens => tokens,
+                _ if let Some(tokens) = rule.map_or(Some(1.0), |rule| rule.constant_tokens) => tokens,
                 _ if record.state == State::NeverRan => 1.0,
                 _ => record.run.job_tokens.into(),
             };
-            let spent = self.runs.get(&job).map_or(Duration::ZERO, |run| run.began.elapsed());
+            let began =
+                self.runs.get(&job).map(|run| run.began).or(self.turns.get(&job).map(|turn| turn.began));
+            let spent = began.map_or(Duration::ZERO, |began| began.elapsed());
             seconds += self.estimate(job).saturating_sub(spent).as_secs_f64() * tokens
-                / self.rule(job).recipe.n_tokens;
+                / rule.map_or(build.options.max_jobs.unwrap_or(1).into(), |rule| rule.recipe.n_tokens);
             progress.waiting += u32::from(visit.phase != Phase::Running);
         }
         Progress { remaining: Duration::try_from_secs_f64(seconds).unwrap_or_default(), ..progress }
@@ -128,7 +131,7 @@ impl Engine {
             let file = std::fs::File::open(as_path(&self.output_prefix(job)).with_extension("stderr"));
             let _ = file.and_then(|file| file.take(SHOWN_STDERR_SIZE as u64).read_to_end(&mut stderr));
         }
-        shown_stderr(stderr, self.rule(job))
+        shown_stderr(stderr, self.planned_rule(job))
     }
 
     /// Each asked target's chain, then the other jobs that failed, up to `max_error_lines` errors in all.

@@ -92,10 +92,14 @@ impl<'a> Walk<'a> {
                 walk.files_on_stack.remove(file);
                 step
             }
+            Node::Flow => walk.examine_flow(),
             Node::Query(job) => walk.examine_query(job),
             Node::Job(job) => {
                 walk.jobs_on_stack.insert(job);
-                let step = walk.examine_job(job);
+                let step = match walk.build.flow.clone() {
+                    Some(flow) => walk.examine_flow_job(&flow, job),
+                    None => walk.examine_job(job),
+                };
                 walk.jobs_on_stack.remove(job);
                 step
             }
@@ -151,7 +155,7 @@ impl<'a> Walk<'a> {
     }
 
     /// Whether the job is up to date, rather than in error.
-    fn job(&mut self, job: JobId) -> Result<bool, Pending> {
+    pub fn job(&mut self, job: JobId) -> Result<bool, Pending> {
         if let Some(outcome) = self.job_outcome(job) {
             return Ok(outcome);
         }

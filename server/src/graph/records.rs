@@ -26,6 +26,8 @@ bitflags! {
         const TOUCHED = 1 << 5;
         /// Records were lost, or two jobs wrote it at once, so a job may have made another content than `made`.
         const DOUBTED = 1 << 6;
+        /// In an explicit flow: a job created it, or declares it.
+        const BUILT = 1 << 7;
     }
 
     #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -39,6 +41,8 @@ bitflags! {
         /// The job asked whether it is in error.
         const ASKED = 1 << 3;
         const WAS_IN_ERROR = 1 << 4;
+        /// In an explicit flow: the job looked at its inode alone.
+        const PROBED = 1 << 5;
     }
 }
 
@@ -158,6 +162,10 @@ pub struct JobRecord {
 }
 
 impl JobRecord {
+    pub fn hidden_deps(&self) -> &[Dep] {
+        self.deps.get(self.static_count as usize..).unwrap_or_default()
+    }
+
     pub fn target(&self, file: FileId) -> Option<&Target> {
         self.targets.binary_search_by_key(&file, |target| target.file).ok().map(|index| &self.targets[index])
     }

@@ -9,10 +9,18 @@
 //! - `PYTHON evaluate` answers each `Query` line on its stdin with one `Evaluation` line on its stdout.
 
 use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Duration;
 
 use lmake_proto::event::ConsoleSettings;
 use lmake_proto::job::{LinkSupport, Method, TrackOutside};
+use lmake_proto::path::as_bytes;
 use serde::{Deserialize, Serialize};
+
+use crate::text::to_text;
+
+/// Where no Lmakefile.py has said otherwise.
+pub const DEFAULT_IDLE_TIME: Duration = Duration::from_secs(600);
 
 #[derive(Debug, Deserialize)]
 pub struct Reading<T> {
@@ -22,7 +30,7 @@ pub struct Reading<T> {
     pub variables: Option<Vec<String>>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Description {
     /// `sys.executable`.
     pub python: String,
@@ -213,6 +221,22 @@ pub struct Evaluation {
     pub result: Result<Vec<String>, Vec<String>>,
     /// Files and directories that the expressions opened, listed or looked for, absolute or from the root.
     pub read: Vec<String>,
+}
+
+impl Description {
+    /// Explicit flows have no Lmakefile.py, and so no rules.
+    pub fn for_flows(state: &Path) -> Self {
+        let state = to_text(as_bytes(state)).into_owned();
+        let config = Config {
+            idle_timeout: DEFAULT_IDLE_TIME.as_secs_f64(),
+            watch: true,
+            console: ConsoleSettings { has_exec_time: true, ..ConsoleSettings::default() },
+            local_admin_dir: state.clone(),
+            remote_admin_dir: state,
+            ..Config::default()
+        };
+        Self { config, ..Self::default() }
+    }
 }
 
 impl Default for Template {

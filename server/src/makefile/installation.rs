@@ -20,6 +20,8 @@ pub fn unpack_python() -> io::Result<PathBuf> {
 
 pub struct Installation {
     pub root: BString,
+    /// The absolute directory in which explicit flows keep their state. Without it, there is an Lmakefile.py.
+    pub state: Option<PathBuf>,
     pub build: u64,
     pub programs: PathBuf,
     pub python_path: PathBuf,
@@ -27,10 +29,11 @@ pub struct Installation {
 }
 
 impl Installation {
-    pub fn new(root: BString) -> io::Result<Self> {
+    pub fn new(root: BString, state: Option<PathBuf>) -> io::Result<Self> {
         let programs = program_directory()?;
         let build = build_identity(&programs.join(SERVER_PROGRAM))?;
-        Ok(Self { root, build, programs, python_path: unpack_python()?, user: Default::default() })
+        let python_path = if state.is_some() { PathBuf::new() } else { unpack_python()? };
+        Ok(Self { root, state, build, programs, python_path, user: Default::default() })
     }
 
     pub fn runner(&self) -> PathBuf {

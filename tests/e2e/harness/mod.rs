@@ -277,7 +277,7 @@ impl Repo {
 impl Drop for Repo {
     /// The server of a copy ends by itself, when its directory goes.
     fn drop(&mut self) {
-        if self.exists("Lmakefile.py") {
+        if self.root.exists() {
             Background::start(self.command("lmake").arg("--stop")).abandon_after(Duration::from_secs(20));
         }
     }

@@ -1,0 +1,157 @@
+//! The runners of one request. They are the client's children, so that jobs inherit what no message could
+//! carry: its controlling terminal, process group, umask and limits.
+
+use std::fs;
+use std::io::{self, BufReader};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{self, Child, Command};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use lmake_proto::checksum::Checksum;
+use lmake_proto::daemon::{RUNNER_PROGRAM, program_directory};
+use lmake_proto::frame;
+use lmake_proto::job::{DepState, FromRunner, JobResult, JobSpec, ToRunner};
+use lmake_proto::path::as_bytes;
+use nix::errno::Errno;
+use nix::libc;
+
+use super::Project;
+use crate::interrupt;
+
+struct Runner {
+    process: Child,
+    socket: Arc<UnixStream>,
+    /// Its own directory, in the state.
+    scratch: PathBuf,
+}
+
+#[derive(Default)]
+struct Roster {
+    idle: Vec<Runner>,
+    busy: Vec<Arc<UnixStream>>,
+    hired: u32,
+    is_stopped: bool,
+}
+
+pub struct Crew<'a> {
+    pub project: &'a Project,
+    /// What jobs print goes to lmake's console.
+    pub gathers_output: bool,
+    roster: Mutex<Roster>,
+}
+
+pub struct Done {
+    pub result: Box<JobResult>,
+    pub stdout: Vec<u8>,
+}
+
+impl Runner {
+    fn start(scratch: PathBuf) -> io::Result<Self> {
+        let (ours, theirs) = UnixStream::pair()?;
+        let descriptor = theirs.as_raw_fd();
+        let mut command = Command::new(program_directory()?.join(RUNNER_PROGRAM));
+        command.arg("--beside").arg(descriptor.to_string());
+        // SAFETY: `fcntl` is async-signal-safe, and takes no pointer.
+        unsafe {
+            command.pre_exec(move || Ok(Errno::result(libc::fcntl(descriptor, libc::F_SETFD, 0)).map(drop)?))
+        };
+        Ok(Self { process: command.spawn()?, socket: Arc::new(ours), scratch })
+    }
+
+    /// A flow builds nothing for a job that is running, so its questions get the answers that let it go on.
+    fn result(&self) -> io::Result<Box<JobResult>> {
+        let mut reader = BufReader::new(&*self.socket);
+        loop {
+            let answer = match frame::receive(&mut reader)? {
+                FromRunner::Ended(result) => return Ok(result),
+                FromRunner::Output(_) => continue,
+                FromRunner::CheckDeps(_) => ToRunner::DepsChecked(true),
+                FromRunner::AskDeps(names) => {
+                    ToRunner::DepStates(vec![DepState { ok: None, checksum: Checksum::UNKNOWN }; names.len()])
+                }
+            };
+            frame::send(&mut &*self.socket, &answer)?;
+        }
+    }
+
+    /// One that has retired stays for as long as the processes that its job left.
+    fn dismiss(self, has_retired: bool) {
+        let Self { mut process, socket, scratch } = self;
+        drop(socket);
+        if !has_retired {
+            let _ = process.wait();
+        }
+        let _ = fs::remove_dir_all(scratch);
+    }
+}
+
+impl<'a> Crew<'a> {
+    pub fn new(project: &'a Project, gathers_output: bool) -> Self {
+        Self { project, gathers_output, roster: Mutex::default() }
+    }
+
+    fn roster(&self) -> MutexGuard<'_, Roster> {
+        self.roster.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        interrupt::has_happened() || self.roster().is_stopped
+    }
+
+    /// Under one lock, so that a `Kill` neither comes before its job nor cuts into its frame.
+    fn assign(&self, mut spec: JobSpec) -> io::Result<Runner> {
+        let mut roster = self.roster();
+        if roster.is_stopped {
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+        let runner = match roster.idle.pop() {
+            Some(runner) => runner,
+            None => {
+                roster.hired += 1;
+                Runner::start(self.project.state.join(format!("tmp/{}-{}", process::id(), roster.hired)))?
+            }
+        };
+        spec.tmp = as_bytes(&runner.scratch.join("tmp")).into();
+        spec.output_prefix = as_bytes(&runner.scratch.join("job")).into();
+        frame::send(&mut &*runner.socket, &ToRunner::Run(Box::new(spec)))?;
+        roster.busy.push(runner.socket.clone());
+        Ok(runner)
+    }
+
+    pub fn run(&self, spec: JobSpec) -> io::Result<Done> {
+        let runner = self.assign(spec)?;
+        let done = runner.result().map(|result| {
+            let stdout =
+                result.has_stdout.then(|| fs::read(runner.scratch.join("job.stdout")).ok()).flatten();
+            Done { result, stdout: stdout.unwrap_or_default() }
+        });
+        let mut roster = self.roster();
+        roster.busy.retain(|socket| !Arc::ptr_eq(socket, &runner.socket));
+        match &done {
+            Ok(done) if !done.result.retired => roster.idle.push(runner),
+            _ => runner.dismiss(true),
+        }
+        done
+    }
+
+    /// Kills the jobs that run, and starts no more.
+    pub fn stop(&self) {
+        let mut roster = self.roster();
+        roster.is_stopped = true;
+        for socket in &roster.busy {
+            let _ = frame::send(&mut &**socket, &ToRunner::Kill);
+        }
+    }
+}
+
+impl Drop for Crew<'_> {
+    fn drop(&mut self) {
+        let idle = std::mem::take(&mut self.roster().idle);
+        // So that they all leave at once.
+        idle.iter().for_each(|runner| drop(runner.socket.shutdown(std::net::Shutdown::Both)));
+        idle.into_iter().for_each(|runner| runner.dismiss(false));
+    }
+}

@@ -1,0 +1,119 @@
+//! A front end's requests to the server.
+
+use std::io::{self, Write};
+use std::sync::{Mutex, PoisonError};
+use std::thread;
+
+use lmake_proto::flow::{Flow, Forecast, Record};
+use lmake_proto::frame;
+use lmake_proto::request::{Action, Exit, Reply};
+
+use super::crew::Crew;
+use super::{Answer, Performer, Project, Session, Turn};
+use crate::connection::Connection;
+use crate::console::{Console, Page, Palette};
+use crate::error::{Error, Result};
+use crate::interrupt::Interrupts;
+use crate::session;
+
+/// With no console, the front end has told the story, and only the server's own remarks are left.
+fn tell(console: Option<&mut Console>, reply: Reply, errors: &mut Option<Error>) {
+    match (console, reply) {
+        (Some(console), reply) => console.take(reply),
+        (None, Reply::Notice(line)) => {
+            let _ = writeln!(io::stderr(), "lmake: {}", Page::new(b"", Palette::default()).text(&line));
+        }
+        (None, Reply::Error(lines)) => *errors = Some(Error::from_lines(lines)),
+        (None, _) => {}
+    }
+}
+
+impl Project {
+    fn connect(&self, action: Action) -> Result<Connection> {
+        self.settle()?;
+        Connection::open(&self.root, Some(&self.state), &session::request(action))
+    }
+
+    /// Gives each reply to `pick`, which hands back those that it has no use for.
+    fn converse(
+        connection: &mut Connection,
+        mut console: Option<&mut Console>,
+        mut pick: impl FnMut(Reply) -> Option<Reply>,
+    ) -> Result<Exit> {
+        let mut error = None;
+        loop {
+            console.iter_mut().filter(|_| !connection.has_reply()).for_each(|console| console.flush());
+            match session::receive(connection)? {
+                Reply::Exit(exit) => return error.map_or(Ok(exit), Err),
+                reply => {
+                    pick(reply).into_iter().for_each(|reply| tell(console.as_deref_mut(), reply, &mut error))
+                }
+            }
+        }
+    }
+
+    pub fn forecast(&self, flow: Flow) -> Result<Answer<Forecast>> {
+        let mut answer = None;
+        Self::converse(&mut self.connect(Action::Forecast(flow))?, None, |reply| {
+            answer = Some(match reply {
+                Reply::Forecast(forecast) => Answer::Given(forecast),
+                Reply::Lacking(names) => Answer::Lacking(names),
+                other => return Some(other),
+            });
+            None
+        })?;
+        answer.ok_or_else(|| Error::failure("the server gave no answer").hint("run the command again"))
+    }
+
+    pub fn records(&self) -> Result<Vec<Record>> {
+        let mut records = Vec::new();
+        Self::converse(&mut self.connect(Action::Records)?, None, |reply| {
+            let Reply::Records(given) = reply else { return Some(reply) };
+            records = given;
+            None
+        })?;
+        Ok(records)
+    }
+
+    pub fn build(
+        &self,
+        flow: Flow,
+        session: &mut Session,
+        performer: &impl Performer,
+    ) -> Result<Answer<Exit>> {
+        let mut connection = self.connect(Action::Flow { flow, options: session.options.clone() })?;
+        let reports = Mutex::new(connection.writer()?);
+        let crew = Crew::new(self, session.console.is_some());
+        let _interrupts = Interrupts::forward_to(connection.socket());
+        let perform = |rank| {
+            let mut turn = Turn::new(&crew);
+            let outcome = performer.perform(rank, &mut turn);
+            let mut socket = reports.lock().unwrap_or_else(PoisonError::into_inner);
+            // If the server is gone, or we were interrupted, the other thread hears of it.
+            let _ = frame::send(&mut *socket, &turn.into_report(rank, outcome));
+        };
+        let mut lacking = None;
+        let exit = thread::scope(|scope| {
+            let exit = Self::converse(&mut connection, session.console.as_mut(), |reply| {
+                match reply {
+                    Reply::Forecast(forecast) => performer.expect(&forecast),
+                    Reply::Skipped(rank) => performer.skip(rank),
+                    Reply::Turn(rank) => {
+                        let perform = &perform;
+                        // Out of threads, the build goes on a job at a time.
+                        if thread::Builder::new().spawn_scoped(scope, move || perform(rank)).is_err() {
+                            perform(rank);
+                        }
+                    }
+                    Reply::Lacking(names) => lacking = Some(names),
+                    Reply::Summary(_) if lacking.is_some() => {}
+                    other => return Some(other),
+                }
+                None
+            });
+            crew.stop();
+            exit
+        })?;
+        Ok(lacking.map_or(Answer::Given(exit), Answer::Lacking))
+    }
+}

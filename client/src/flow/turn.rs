@@ -1,0 +1,167 @@
+//! The right to run one job. What is done through it goes on the job's record.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{fs, io};
+
+use bstr::{BString, ByteVec};
+use lmake_proto::checksum::Checksum;
+use lmake_proto::flow::{Deed, Outcome, Rank, TurnReport};
+use lmake_proto::job::{
+    Access, Command, Ending, JobSpec, Method, Read, Seen, Tracing, TrackOutside, Written,
+};
+use lmake_proto::path::{self, as_bytes, as_path, shell_quote};
+use lmake_proto::stamp::Status;
+use lmake_proto::{Environment, Name};
+use nix::libc;
+
+use super::crew::{Crew, Done};
+use crate::session;
+
+#[derive(Default)]
+pub struct Program {
+    /// The program, looked for in `PATH` if it has no slash, and its first arguments.
+    pub arguments: Vec<BString>,
+    /// Comes after `-c`.
+    pub script: Option<BString>,
+    /// Where it starts: from the root, or absolute.
+    pub directory: Name,
+    /// Added to the caller's.
+    pub environment: Environment,
+    /// Its output is returned and not shown, and it has no input.
+    pub is_captured: bool,
+    pub timeout: Option<Duration>,
+    pub method: Method,
+    pub track_outside: TrackOutside,
+}
+
+pub struct Ran {
+    pub ending: Ending,
+    /// Empty unless it was captured.
+    pub stdout: BString,
+    pub stderr: BString,
+}
+
+pub struct Turn<'a> {
+    crew: &'a Crew<'a>,
+    deeds: Vec<Deed>,
+    script: BString,
+    stdout: BString,
+    stderr: BString,
+}
+
+impl Program {
+    /// A line for `sh`, from the root.
+    fn as_script(&self) -> Vec<u8> {
+        let script = self.script.iter().flat_map(|script| [b"-c", script.as_slice()]);
+        let words =
+            bstr::join(" ", self.arguments.iter().map(|word| word.as_slice()).chain(script).map(shell_quote));
+        match self.directory.as_slice() {
+            b"" | b"." => [&words[..], b"\n"].concat(),
+            directory => [b"(cd ", &shell_quote(directory)[..], b" && ", &words, b")\n"].concat(),
+        }
+    }
+}
+
+fn environment(directory: &Path, added: Environment) -> Environment {
+    let mut environment = session::environment();
+    // A shell keeps a `PWD` that goes through links, if it leads to the right place.
+    let is_right = |value: &[u8]| as_path(value).canonicalize().is_ok_and(|real| real == directory);
+    for (_, value) in environment.iter_mut().filter(|(name, value)| name == "PWD" && !is_right(value)) {
+        *value = as_bytes(directory).into();
+    }
+    environment.retain(|(name, _)| added.iter().all(|(other, _)| other != name));
+    environment.extend(added);
+    environment
+}
+
+impl<'a> Turn<'a> {
+    pub(super) fn new(crew: &'a Crew<'a>) -> Self {
+        let (script, stdout, stderr) = Default::default();
+        Self { crew, deeds: Vec::new(), script, stdout, stderr }
+    }
+
+    pub(super) fn into_report(self, rank: Rank, outcome: Outcome) -> TurnReport {
+        let Self { deeds, script, stdout, stderr, .. } = self;
+        TurnReport { rank, outcome, deeds, script, stdout, stderr }
+    }
+
+    fn path(&self, name: &[u8]) -> PathBuf {
+        as_path(&path::normalize(as_bytes(&self.crew.project.root.join(as_path(name))))).to_owned()
+    }
+
+    /// After Ctrl-C, it ends as `Ending::Killed`, and starts nothing.
+    pub fn run(&mut self, program: Program) -> Ran {
+        let ended = |ending| Ran { ending, stdout: BString::default(), stderr: BString::default() };
+        if self.crew.is_stopped() {
+            return ended(Ending::Killed);
+        }
+        self.script.push_str(program.as_script());
+        let Program { arguments, script, directory, method, track_outside, is_captured, .. } = program;
+        let spec = JobSpec {
+            root: as_bytes(&self.crew.project.root).into(),
+            environment: environment(&self.path(&directory), program.environment),
+            command: Command { arguments, script, directory, ..Command::default() },
+            tracing: Tracing { method, track_outside, track_listings: true, ..Tracing::default() },
+            shares_terminal: !is_captured && !self.crew.gathers_output,
+            spares_stragglers: true,
+            timeout: program.timeout,
+            kill_signals: vec![libc::SIGTERM],
+            ..JobSpec::default()
+        };
+        let Done { mut result, stdout } = match self.crew.run(spec) {
+            Ok(done) => done,
+            Err(_) if self.crew.is_stopped() => return ended(Ending::Killed),
+            Err(error) => {
+                return ended(Ending::Broken(format!("lmake-runner was lost ({error}); try again")));
+            }
+        };
+        let has_failed = result.ending != Ending::Exited(0);
+        let ending =
+            if has_failed && self.crew.is_stopped() { Ending::Killed } else { result.ending.clone() };
+        let stderr = std::mem::take(&mut result.stderr);
+        self.deeds.push(Deed::Ran(result));
+        if is_captured {
+            return Ran { ending, stdout: stdout.into(), stderr };
+        }
+        self.stdout.push_str(stdout);
+        self.stderr.push_str(stderr);
+        ended(ending)
+    }
+
+    /// With its parents. Those that it makes are kept in `Record::directories`.
+    pub fn make_directory(&mut self, name: &[u8]) -> io::Result<()> {
+        let missing: Vec<_> = path::ancestors(name).take_while(|name| !self.path(name).exists()).collect();
+        if !missing.is_empty() {
+            fs::create_dir_all(self.path(name))?;
+            self.script.push_str([b"mkdir -p ", &shell_quote(name)[..], b"\n"].concat());
+        }
+        self.deeds.extend(missing.into_iter().map(|name| Deed::MadeDirectory(name.into())));
+        Ok(())
+    }
+
+    fn status(&self, name: &[u8]) -> Option<Status> {
+        if path::is_absolute(name) {
+            Status::following_links(as_path(name))
+        } else {
+            Status::of(&self.path(name))
+        }
+    }
+
+    /// Call it before the front end looks at a file to decide what the job runs.
+    pub fn depend(&mut self, name: &[u8]) {
+        let project = self.crew.project;
+        let real = self.path(name).canonicalize().ok().map(|real| project.name(as_bytes(&real)));
+        for name in [Some(name.into()), real.filter(|real| real != name)].into_iter().flatten() {
+            let seen = self.status(&name).into();
+            self.deeds.push(Deed::Touched(Access { read: Read::Content, ..Access::new(name, seen) }));
+        }
+    }
+
+    /// Call it after the front end has written or removed a file for the job.
+    pub fn wrote(&mut self, name: &[u8]) {
+        let status = self.status(name).filter(Status::is_file);
+        let written = Some(Written { after: status.map(|status| (status, Checksum::UNKNOWN)) });
+        self.deeds.push(Deed::Touched(Access { written, ..Access::new(name.into(), Seen::Unknown) }));
+    }
+}

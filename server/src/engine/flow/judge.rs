@@ -1,0 +1,198 @@
+//! Decides whether a job of a flow is stale, from its record and the disk as it is now.
+
+use std::time::{Duration, SystemTime};
+
+use lmake_proto::checksum::Checksum;
+use lmake_proto::flags::{DepFlags, TargetFlags};
+use lmake_proto::flow::{JobFlags, Rank};
+use lmake_proto::path::is_absolute;
+use rustc_hash::FxHashMap;
+
+use super::inputs::Awaited;
+use super::order::{Order, is_mere_probe};
+use super::{Definition, FlowGraph};
+use crate::engine::Engine;
+use crate::graph::{Dep, DepMarks, FileId, FileMarks, JobId, Staleness, State};
+
+/// Returns from the function with the reason, if there is one.
+macro_rules! first {
+    ($reason:expr) => {
+        if let Some(reason) = $reason {
+            return Ok(Some(reason));
+        }
+    };
+}
+
+pub struct Judge<'a> {
+    pub engine: &'a mut Engine,
+    pub flow: &'a FlowGraph,
+    pub order: &'a Order,
+    /// The contents of directories, which hold until a job runs.
+    pub directories: &'a mut FxHashMap<FileId, Checksum>,
+}
+
+impl Judge<'_> {
+    pub fn staleness(&mut self, rank: Rank) -> Awaited<Option<Staleness>> {
+        let definition = &self.flow[rank];
+        first!(definition.flags.contains(JobFlags::ALWAYS).then_some(Staleness::Forced));
+        first!(self.missing_target(rank)?.map(Staleness::TargetMissing));
+        let Some(command) = definition.command else { return Ok(None) };
+        first!(self.changed_input(rank)?.map(Staleness::DepChanged));
+        let record = &self.engine.graph.jobs[definition.job].record;
+        first!(match record.state {
+            State::NeverRan => Some(Staleness::NeverRan),
+            State::Started | State::Killed => Some(Staleness::Interrupted),
+            State::Forgotten => Some(Staleness::Forgotten),
+            _ if record.command != command.0 => Some(Staleness::CommandChanged),
+            State::Void => Some(Staleness::Void),
+            State::Failed(_) => Some(Staleness::ErrorForgotten),
+            State::Succeeded => None,
+        });
+        first!(self.changed_trace(rank, |_| true)?.map(Staleness::DepChanged));
+        if self.flow.policy.guards_writes { self.changed_write(definition.job) } else { Ok(None) }
+    }
+
+    pub fn missing_target(&mut self, rank: Rank) -> Awaited<Option<FileId>> {
+        for &file in &self.flow[rank].targets {
+            first!((!self.engine.exists(file)?).then_some(file));
+        }
+        Ok(None)
+    }
+
+    pub fn input_content(&mut self, file: FileId) -> Awaited<Checksum> {
+        if let Some(&content) = self.directories.get(&file) {
+            return Ok(content);
+        }
+        let content = self.engine.input_content(file)?;
+        if self.engine.graph.files[file].record.marks.contains(FileMarks::DIRECTORY) {
+            self.directories.insert(file, content);
+        }
+        Ok(content)
+    }
+
+    fn last_start(&self, job: JobId) -> SystemTime {
+        let started = self.engine.graph.jobs[job].record.run.started;
+        SystemTime::UNIX_EPOCH + Duration::from_nanos(started.0.try_into().unwrap_or(0))
+    }
+
+    fn newer_input(&self, definition: &Definition) -> Option<FileId> {
+        let oldest = definition.targets.iter().filter_map(|&file| self.engine.date(file)).min();
+        let reference = oldest.unwrap_or_else(|| self.last_start(definition.job));
+        let mut files = definition.inputs.iter().map(|&(file, _)| file);
+        files.find(|&file| self.engine.date(file).is_some_and(|date| date > reference))
+    }
+
+    /// Puts on record a discovered input that is surely as the last run found it.
+    fn adopt(&mut self, job: JobId, file: FileId, content: Checksum) -> bool {
+        let graph = &mut self.engine.graph;
+        let record = &graph.jobs[job].record;
+        let node = &graph.files[file];
+        let is_own = node.record.made == Some((job, content));
+        let is_old = !node.record.marks.intersects(FileMarks::LINK | FileMarks::DIRECTORY)
+            && content != Checksum::ABSENT
+            && node.ctime.is_settled(record.run.started);
+        if record.state != State::Succeeded || !(is_own || is_old) {
+            return false;
+        }
+        let mut deps = record.deps.to_vec();
+        deps.insert(
+            record.static_count as usize,
+            Dep { file, content, flags: DepFlags::all(), marks: DepMarks::empty() },
+        );
+        graph.set_deps(job, deps.into());
+        graph.jobs.edit(job).static_count += 1;
+        true
+    }
+
+    pub fn changed_input(&mut self, rank: Rank) -> Awaited<Option<FileId>> {
+        let definition = &self.flow[rank];
+        if self.flow.policy.compares_dates {
+            return Ok(self.newer_input(definition));
+        }
+        // Only for inputs that have moved since the last run.
+        let mut by_file: Option<FxHashMap<FileId, Checksum>> = None;
+        for (place, &(file, is_discovered)) in definition.inputs.iter().enumerate() {
+            let content = self.input_content(file)?;
+            let record = &self.engine.graph.jobs[definition.job].record;
+            let recorded = match record.deps[..record.static_count as usize].get(place) {
+                Some(dep) if dep.file == file => Some(dep.content),
+                _ => {
+                    let all = || record.deps.iter().rev().map(|dep| (dep.file, dep.content)).collect();
+                    let is_declared =
+                        || record.deps[..record.static_count as usize].iter().any(|dep| dep.file == file);
+                    by_file
+                        .get_or_insert_with(all)
+                        .get(&file)
+                        .copied()
+                        .filter(|_| is_discovered || is_declared())
+                }
+            };
+            let is_same = match recorded {
+                Some(recorded) => recorded == content,
+                None => is_discovered && self.adopt(definition.job, file, content),
+            };
+            first!((!is_same).then_some(file));
+        }
+        Ok(None)
+    }
+
+    /// The job that left the file as it is.
+    fn last_writer(&self, file: FileId, content: Checksum) -> Option<JobId> {
+        self.engine.graph.files[file].record.made.filter(|&(_, made)| made == content).map(|(job, _)| job)
+    }
+
+    /// Whether running the job again for this change could go on for ever, or undo the work of others.
+    fn is_excused(&self, rank: Rank, dep: &Dep, content: Checksum) -> bool {
+        self.last_writer(dep.file, content).is_some_and(|writer| {
+            is_mere_probe(dep)
+                || self.flow.ranks.get(&writer).is_some_and(|&writer| self.order.is_circular(rank, writer))
+        })
+    }
+
+    /// With dates, `touch` counts. A date in the future would count for ever.
+    fn is_touched(&self, job: JobId, file: FileId) -> bool {
+        let node = &self.engine.graph.files[file];
+        let started = self.engine.graph.jobs[job].record.run.started;
+        node.record.content != Checksum::ABSENT
+            && node.record.made.is_none()
+            && !node.ctime.is_settled(started)
+            && !is_absolute(self.engine.graph.files.name(file))
+            && self
+                .engine
+                .date(file)
+                .is_some_and(|date| date > self.last_start(job) && date <= SystemTime::now())
+    }
+
+    /// The first file that `counts`, among those that the job read and that differ now.
+    pub fn changed_trace(&mut self, rank: Rank, counts: impl Fn(FileId) -> bool) -> Awaited<Option<FileId>> {
+        let job = self.flow[rank].job;
+        let mut place = 0;
+        while let Some(&dep) = self.engine.graph.jobs[job].record.hidden_deps().get(place) {
+            let content = self.engine.observe(dep.file).ok_or(dep.file)?;
+            let differs = content != dep.content && !self.is_excused(rank, &dep, content)
+                || self.flow.policy.compares_dates && self.is_touched(job, dep.file);
+            first!((differs && counts(dep.file)).then_some(dep.file));
+            place += 1;
+        }
+        Ok(None)
+    }
+
+    /// Jobs of one flow may share a file, so it is enough that one of them left it so.
+    fn changed_write(&mut self, job: JobId) -> Awaited<Option<Staleness>> {
+        for target in self.engine.graph.jobs[job].record.targets.clone() {
+            let content = self.engine.observe(target.file).ok_or(target.file)?;
+            let is_shared = self
+                .last_writer(target.file, content)
+                .is_some_and(|writer| self.flow.ranks.contains_key(&writer));
+            if target.flags.contains(TargetFlags::WRITE) && content != target.content && !is_shared {
+                let reason = if content == Checksum::ABSENT {
+                    Staleness::TargetMissing
+                } else {
+                    Staleness::TargetOverwritten
+                };
+                return Ok(Some(reason(target.file)));
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,367 @@
+//! Gives a job's turn to its client, and puts on record what was done during it.
+
+use std::fs;
+use std::time::Instant;
+
+use bstr::BString;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::event::{Keyword, Line};
+use lmake_proto::flags::{DepFlags, TargetFlags};
+use lmake_proto::flow::{Deed, Outcome, Rank, TurnReport};
+use lmake_proto::job::{Access, Read, Seen};
+use lmake_proto::path::{self, as_path};
+use lmake_proto::request::Reply;
+use lmake_proto::stamp::{Moment, Status};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::Definition;
+use super::inputs::Awaited;
+use crate::engine::build::{Build, JobFault, Node, Phase, Unreported};
+use crate::engine::digest::Input;
+use crate::engine::disk::listing_name;
+use crate::engine::{ClientId, Engine};
+use crate::graph::{
+    Dep, DepMarks, Failure, FileId, FileMarks, JobId, RunFacts, Staleness, State, Target, Tick,
+};
+use crate::look::{is_directory, status};
+
+const WRITTEN: TargetFlags = TargetFlags::WRITE
+    .union(TargetFlags::CRC)
+    .union(TargetFlags::DEP)
+    .union(TargetFlags::STAT)
+    .union(TargetFlags::ESSENTIAL);
+pub const DECLARED: TargetFlags = WRITTEN.union(TargetFlags::MATCH);
+/// The flags of a directory that the front end made.
+pub const DIRECTORY: TargetFlags = TargetFlags::empty();
+
+pub struct Turn {
+    pub client: ClientId,
+    pub rank: Rank,
+    pub began: Instant,
+    /// The client hears of it once the store holds that the job is starting.
+    pub is_sent: bool,
+    /// Other builds that want the job.
+    pub(super) blocked: Vec<ClientId>,
+    started_at: Tick,
+    /// What each declared input held at the start.
+    contents: Vec<Checksum>,
+    /// The report, while files that it names are being hashed.
+    ended: Option<Box<(TurnReport, Trace)>>,
+}
+
+/// All the commands of a turn as one.
+#[derive(Default)]
+struct Trace {
+    /// Each with the start of the command that first read it.
+    reads: Vec<(Input, Moment)>,
+    written: FxHashMap<FileId, Option<(Status, Checksum)>>,
+    directories: Vec<FileId>,
+}
+
+impl Engine {
+    /// Built files count in no listing.
+    pub(super) fn set_built(&mut self, file: FileId, is_built: bool) {
+        if self.graph.files[file].record.marks.contains(FileMarks::BUILT) != is_built {
+            self.graph.files.edit(file).marks.toggle(FileMarks::BUILT);
+            let listing = self.graph.files.find(&listing_name(path::parent(self.graph.files.name(file))));
+            self.suspect(listing.into_iter().collect());
+        }
+    }
+
+    pub(super) fn give_turn(
+        &mut self,
+        build: &mut Build,
+        rank: Rank,
+        job: JobId,
+        reason: Staleness,
+        contents: Vec<Checksum>,
+    ) {
+        self.sequence += 1;
+        let record = self.graph.jobs.edit(job);
+        let reason = if record.state == State::NeverRan { Staleness::NeverRan } else { reason };
+        record.state = State::Started;
+        record.run = RunFacts {
+            sequence: self.sequence,
+            reason,
+            started: Moment::file_clock(),
+            ..RunFacts::default()
+        };
+        build.running += 1;
+        let turn = Turn {
+            client: build.client.id,
+            rank,
+            began: Instant::now(),
+            is_sent: false,
+            blocked: Vec::new(),
+            started_at: self.disk.next_tick(),
+            contents,
+            ended: None,
+        };
+        self.turns.insert(job, turn);
+    }
+
+    pub(in crate::engine) fn send_turns(&mut self) {
+        let mut unsent: Vec<_> = self.turns.values_mut().filter(|turn| !turn.is_sent).collect();
+        unsent.sort_unstable_by_key(|turn| turn.started_at);
+        for turn in unsent {
+            turn.is_sent = true;
+            self.builds.get(&turn.client).inspect(|build| build.client.send(&Reply::Turn(turn.rank)));
+        }
+    }
+
+    fn take_access(&mut self, trace: &mut Trace, access: Access, started: Moment) {
+        if self.is_state(&access.name) {
+            return;
+        }
+        let mut read = |file, marks| {
+            let flags = access.dep_flags.unwrap_or(DepFlags::TRACED);
+            trace.reads.push((Input { file, seen: access.seen, flags, marks, content: None }, started));
+        };
+        if access.listed {
+            read(self.graph.files.intern(&listing_name(&access.name)), DepMarks::empty());
+        }
+        // A file that came and went is nobody's business.
+        let is_fleeting =
+            access.seen == Seen::Absent && access.written.is_some_and(|written| written.after.is_none());
+        if access.name.is_empty() || is_fleeting {
+            return;
+        }
+        let file = self.graph.files.intern(&access.name);
+        match (access.written, access.read) {
+            (Some(written), _) => drop(trace.written.insert(file, written.after)),
+            (None, Read::Content) => read(file, DepMarks::empty()),
+            (None, Read::Inode) => read(file, DepMarks::PROBED),
+            (None, Read::No) => {}
+        }
+        let is_made_directory = || access.read == Read::Inode && is_directory(status(&access.name));
+        if access.seen == Seen::Absent && (access.written.is_some() || is_made_directory()) {
+            self.set_built(file, true);
+        }
+    }
+
+    fn trace(&mut self, job: JobId, deeds: &mut [Deed]) -> Trace {
+        let (mut trace, began) = (Trace::default(), self.graph.jobs[job].record.run.started);
+        for deed in deeds {
+            match deed {
+                Deed::Ran(result) => {
+                    for access in std::mem::take(&mut result.accesses) {
+                        self.take_access(&mut trace, access, result.started);
+                    }
+                }
+                Deed::Touched(access) => self.take_access(&mut trace, access.clone(), began),
+                Deed::MadeDirectory(name) => {
+                    let directory = self.graph.files.intern(name);
+                    self.set_built(directory, true);
+                    trace.directories.push(directory);
+                }
+            }
+        }
+        // A file counts as first seen, and as read if any command read it.
+        let opened = trace.reads.iter().filter(|(input, _)| input.marks.is_empty());
+        let opened: FxHashSet<_> = opened.map(|(input, _)| input.file).collect();
+        let mut known: FxHashSet<_> = trace.written.keys().copied().collect();
+        trace.reads.retain_mut(|(input, _)| {
+            input.marks.set(DepMarks::PROBED, !opened.contains(&input.file));
+            known.insert(input.file)
+        });
+        trace
+    }
+
+    pub(in crate::engine) fn turn_ended(&mut self, client: ClientId, mut report: TurnReport) {
+        let is_meant =
+            |turn: &Turn| turn.client == client && turn.rank == report.rank && turn.ended.is_none();
+        let Some((&job, _)) = self.turns.iter().find(|(_, turn)| is_meant(turn)) else { return };
+        self.catch_up();
+        let trace = self.trace(job, &mut report.deeds);
+        self.suspect(trace.written.keys().copied().collect());
+        for (&file, &after) in &trace.written {
+            self.disk.written(&mut self.graph, file, after);
+        }
+        // With neither a trace nor a watch, nothing else would say that they changed.
+        let flow = self.builds.get(&client).and_then(|build| build.flow.clone());
+        self.suspect(flow.map(|flow| flow[report.rank].targets.clone()).unwrap_or_default());
+        self.suspect_inputs(trace.reads.iter().map(|(input, _)| input));
+        self.turns.entry(job).and_modify(|turn| turn.ended = Some(Box::new((report, trace))));
+        self.finish_turns();
+    }
+
+    /// Those that waited for no more than a hash.
+    pub(in crate::engine) fn finish_turns(&mut self) {
+        let ended = self.turns.iter().filter(|(_, turn)| turn.ended.is_some());
+        for job in ended.map(|(&job, _)| job).collect::<Vec<_>>() {
+            let Some(mut turn) = self.turns.remove(&job) else { continue };
+            let flow = self.builds.get(&turn.client).and_then(|build| build.flow.clone());
+            let Some((flow, ended)) = flow.zip(turn.ended.take()) else { continue };
+            match self.record_turn(&flow[turn.rank], &turn, &ended.1) {
+                Ok(has_changed) => self.conclude_turn(job, &turn, ended.0, has_changed),
+                Err(_) => drop(self.turns.insert(job, Turn { ended: Some(ended), ..turn })),
+            }
+        }
+    }
+
+    fn turn_deps(&mut self, definition: &Definition, turn: &Turn, trace: &Trace) -> Awaited<Box<[Dep]>> {
+        let reads = || trace.reads.iter().filter(|(input, _)| !definition.targets.contains(&input.file));
+        // Each is looked at before any is waited for, so that they are hashed side by side.
+        let awaited =
+            reads().map(|(input, _)| input.file).filter(|&file| self.observe(file).is_none()).last();
+        awaited.map_or(Ok(()), Err)?;
+        let mut deps = Vec::with_capacity(definition.inputs.len() + trace.reads.len());
+        for (&(file, _), &before) in definition.inputs.iter().zip(&turn.contents) {
+            let (files, name) = (&self.graph.files, self.graph.files.name(file));
+            let holds = |&written: &FileId| name == b"." || path::below(name, files.name(written)).is_some();
+            // An input that the job itself rewrote is, from now on, as the job left it.
+            let is_rewritten = trace.written.contains_key(&file)
+                || files[file].record.marks.contains(FileMarks::DIRECTORY) && trace.written.keys().any(holds);
+            let content = if is_rewritten { self.input_content(file)? } else { before };
+            deps.push(Dep { file, content, flags: DepFlags::all(), marks: DepMarks::empty() });
+        }
+        deps.extend(reads().map(|(input, started)| Dep {
+            file: input.file,
+            content: self.content_read(input, turn.started_at, *started),
+            flags: input.flags,
+            marks: input.marks,
+        }));
+        Ok(deps.into())
+    }
+
+    /// Returns whether the job's files differ from those of its last run.
+    fn record_turn(&mut self, definition: &Definition, turn: &Turn, trace: &Trace) -> Awaited<bool> {
+        let job = definition.job;
+        let deps = self.turn_deps(definition, turn, trace)?;
+        let mut targets = Vec::new();
+        for &file in definition.targets.iter().chain(trace.written.keys()) {
+            let flags = if definition.targets.contains(&file) { DECLARED } else { WRITTEN };
+            let reported =
+                trace.written.get(&file).map(|after| after.map_or(Checksum::ABSENT, |(_, content)| content));
+            let content = match reported.filter(|&content| content != Checksum::UNKNOWN) {
+                Some(content) => content,
+                None => self.observe(file).ok_or(file)?,
+            };
+            targets.push(Target { file, content, flags });
+        }
+        for target in &targets {
+            self.graph.files.edit(target.file).made = Some((job, target.content));
+        }
+        targets.retain(|target| target.flags == DECLARED || target.content != Checksum::ABSENT);
+        let old = &self.graph.jobs[job].record.targets;
+        let directories = old.iter().filter(|target| target.flags == DIRECTORY).map(|target| target.file);
+        let directories = directories.chain(trace.directories.iter().copied());
+        targets.extend(directories.map(|file| Target { file, content: Checksum::ABSENT, flags: DIRECTORY }));
+        targets.sort_by_key(|target| target.file);
+        targets.dedup_by_key(|target| target.file);
+        let has_changed = targets.is_empty() || old[..] != targets;
+        self.graph.set_deps(job, deps);
+        let record = self.graph.jobs.edit(job);
+        (record.targets, record.static_count) = (targets.into(), definition.inputs.len() as u32);
+        record.command = definition.command.unwrap_or_default().0;
+        self.graph.jobs[job].ended_at = self.disk.next_tick();
+        Ok(has_changed)
+    }
+
+    /// Whether there is one now. `lshow` says so if it could not be written.
+    fn keep_text(&self, job: JobId, suffix: &str, text: &BString) -> bool {
+        let path = as_path(&self.output_prefix(job)).with_extension(suffix);
+        if !text.is_empty() && fs::write(&path, text).is_err() {
+            let _ = fs::create_dir_all(path.with_file_name("")).and_then(|()| fs::write(&path, text));
+        }
+        !text.is_empty()
+    }
+
+    fn conclude_turn(&mut self, job: JobId, turn: &Turn, report: TurnReport, has_changed: bool) {
+        let results = || {
+            report
+                .deeds
+                .iter()
+                .filter_map(|deed| if let Deed::Ran(result) = deed { Some(result) } else { None })
+        };
+        let (name, duration) = (self.job_name(job), turn.began.elapsed());
+        let mut notices: Vec<_> = results().filter_map(|result| result.warning.clone()).collect();
+        notices.retain(|warning| self.warnings.insert(warning.clone()));
+        let incomplete = results().find_map(|result| result.incomplete.as_ref());
+        notices.extend(
+            incomplete
+                .map(|cause| format!("{} will run again, as its trace is incomplete: {cause}", name.name)),
+        );
+        let causes = if let Outcome::Failed(cause) = &report.outcome {
+            cause.lines().map(Line::new).collect()
+        } else {
+            Vec::new()
+        };
+        let state = match report.outcome {
+            Outcome::Done if incomplete.is_none() => State::Succeeded,
+            Outcome::Done | Outcome::Unsettled => State::Void,
+            Outcome::Failed(_) => State::Failed(Box::new(Failure {
+                causes: causes.clone(),
+                timed_out: false,
+                wrote_source: false,
+                transient: true,
+            })),
+        };
+        let has_failed = matches!(state, State::Failed(_));
+        self.keep_text(job, "script", &report.script);
+        let printed =
+            (self.keep_text(job, "stdout", &report.stdout), self.keep_text(job, "stderr", &report.stderr));
+        let record = self.graph.jobs.edit(job);
+        record.state = state;
+        record.good_duration = if has_failed { record.good_duration } else { Some(duration.as_secs_f32()) };
+        let facts = &mut record.run;
+        ((facts.has_stdout, facts.has_stderr), facts.seconds) = (printed, duration.as_secs_f32());
+        for result in results() {
+            facts.cpu_seconds += result.cpu_time.as_secs_f32();
+            facts.peak_megabytes = facts.peak_megabytes.max(result.peak_memory as f32 / 1e6);
+            facts.method = result.method;
+        }
+        self.release_blocked(job, turn);
+        let Some(build) = self.builds.get_mut(&turn.client) else { return };
+        notices.into_iter().for_each(|notice| build.client.send(&Reply::Notice(Line::new(notice))));
+        build.running -= 1;
+        build.flow.iter().for_each(|flow| build.course.note_run(flow, turn.rank, has_failed));
+        if !report.stdout.is_empty() {
+            build.client.send(&Reply::Output(report.stdout));
+        }
+        let keyword = match (has_failed, has_changed) {
+            (true, _) => Keyword::Failed,
+            (false, true) => Keyword::Done,
+            (false, false) => Keyword::Steady,
+        };
+        build.report(
+            keyword,
+            name,
+            Unreported {
+                changed: has_changed,
+                duration,
+                stderr: report.stderr,
+                notes: causes,
+                deferred: false,
+            },
+        );
+        if has_failed {
+            build.fail(job, JobFault::Own, true);
+        } else {
+            build.concluded.insert(job);
+        }
+        build.conclude(Node::Job(job));
+    }
+
+    fn release_blocked(&mut self, job: JobId, turn: &Turn) {
+        for build in self.builds.values_mut().filter(|build| turn.blocked.contains(&build.client.id)) {
+            if build.phase(Node::Job(job)) == Some(Phase::Blocked) {
+                build.wake(Node::Job(job));
+            }
+        }
+    }
+
+    /// No report will come. The records stay `Started`, as after a crash.
+    pub(in crate::engine) fn lose_turns(&mut self, client: ClientId) {
+        let lost: Vec<_> = self.turns.extract_if(|_, turn| turn.client == client).collect();
+        for (job, turn) in lost {
+            self.release_blocked(job, &turn);
+            let name = self.job_name(job);
+            if let Some(build) = self.builds.get_mut(&client) {
+                build.running -= 1;
+                build.count(Keyword::Killed);
+                build.say(Keyword::Killed, name, Vec::new());
+            }
+        }
+    }
+}

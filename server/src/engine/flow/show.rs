@@ -1,0 +1,76 @@
+//! What the records say of the jobs of flows, when no graph is at hand.
+
+use lmake_proto::checksum::Checksum;
+use lmake_proto::flow::Record;
+use lmake_proto::job::Command;
+use lmake_proto::path::as_path;
+use lmake_proto::report::{Answer, CommandReport};
+
+use super::label;
+use super::record::{DECLARED, DIRECTORY};
+use crate::engine::Engine;
+use crate::graph::{FileId, JobId, State};
+
+impl Engine {
+    /// Those that have run.
+    fn flow_jobs(&self) -> impl Iterator<Item = JobId> {
+        let jobs = &self.graph.jobs;
+        jobs.ids().filter(|&job| jobs[job].record.state != State::NeverRan && label(jobs.name(job)).is_some())
+    }
+
+    /// Stands for the job where a file is wanted.
+    pub(super) fn label_file(&mut self, job: JobId) -> FileId {
+        self.graph.files.intern(&self.job_name(job).name)
+    }
+
+    /// The last job to have declared the file, or to bear its name; failing that, the last to write it.
+    pub(in crate::engine) fn flow_job_of(&self, file: FileId) -> Option<JobId> {
+        let record = |job: JobId| &self.graph.jobs[job].record;
+        let latest = |is_wanted: &dyn Fn(JobId) -> bool| {
+            self.flow_jobs().filter(|&job| is_wanted(job)).max_by_key(|&job| record(job).run.sequence)
+        };
+        latest(&|job| record(job).target(file).is_some_and(|target| target.flags == DECLARED))
+            .or_else(|| {
+                latest(&|job| record(job).target(file).is_some_and(|target| target.flags != DIRECTORY))
+            })
+            .or_else(|| latest(&|job| self.job_name(job).name == self.graph.files.name(file)))
+    }
+
+    pub(in crate::engine) fn flow_command(&self, job: JobId) -> Option<Answer> {
+        let script = std::fs::read(as_path(&self.output_prefix(job)).with_extension("script")).ok()?;
+        let command = Command {
+            arguments: vec!["/bin/sh".into(), "-e".into()],
+            script: Some(script.into()),
+            ..Command::default()
+        };
+        Some(Answer::Command(Box::new(CommandReport {
+            command,
+            has_callers_environment: true,
+            ..CommandReport::default()
+        })))
+    }
+
+    pub(in crate::engine) fn flow_records(&self) -> Vec<Record> {
+        let name = |file| self.graph.files.name(file).into();
+        let describe = |job| {
+            let record = &self.graph.jobs[job].record;
+            let targets = |flags| {
+                record
+                    .targets
+                    .iter()
+                    .filter(|target| target.flags == flags)
+                    .map(|target| name(target.file))
+                    .collect()
+            };
+            let inputs = record.deps.iter().take(record.static_count as usize);
+            Record {
+                label: self.job_name(job),
+                command: Checksum(record.command),
+                targets: targets(DECLARED),
+                directories: targets(DIRECTORY),
+                inputs: inputs.map(|dep| (name(dep.file), dep.content)).collect(),
+            }
+        };
+        self.flow_jobs().map(describe).collect()
+    }
+}
