@@ -174,8 +174,9 @@ impl<'a> Chooser<'a> {
         *self.entry(name).exists.insert(exists)
     }
 
-    pub fn default_target(&self) -> Option<NameId> {
-        self.direct_targets.first().copied()
+    /// In the order of their first rules.
+    pub fn direct_targets(&self) -> &[NameId] {
+        &self.direct_targets
     }
 
     /// Makes `:build` depend on these.

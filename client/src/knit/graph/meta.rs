@@ -9,6 +9,7 @@ use lmake_proto::path::{is_absolute, parent};
 use regex::bytes::Regex;
 use rustc_hash::FxHashMap;
 
+use super::go_regex;
 use super::names::{Names, tidy};
 use crate::knit::Fault;
 use crate::knit::rule::{Flags, Rule};
@@ -37,10 +38,11 @@ enum Pattern {
 impl Pattern {
     fn new(target: &[u8], rule: &Rule) -> Result<Self, Fault> {
         if rule.attributes.flags.contains(Flags::REGEX) {
-            let whole = format!("^(?:{})$", target.as_bstr());
-            return Regex::new(&whole).map(|regex| Self::Regex(regex.into())).map_err(|error| {
-                format!("{}: invalid regular expression '{}': {error}", rule.origin, target.as_bstr())
-            });
+            return go_regex::compile_whole(&target.to_str_lossy())
+                .map(|regex| Self::Regex(regex.into()))
+                .map_err(|error| {
+                    format!("{}: invalid regular expression '{}': {error}", rule.origin, target.as_bstr())
+                });
         }
         let target = tidy(target);
         Ok(match target.split_once_str("%") {

@@ -2,6 +2,7 @@
 
 mod choice;
 mod flow;
+pub mod go_regex;
 mod layout;
 mod meta;
 mod names;
@@ -82,6 +83,13 @@ impl<'a> Graph<'a> {
         Ok(graph)
     }
 
+    /// As `:all` would, but a target that cannot be built is passed over.
+    pub fn add_every_direct_rule(&mut self) {
+        for target in self.chooser.direct_targets().to_vec() {
+            let _ = self.lay_out(Mention::plain(target));
+        }
+    }
+
     /// The requested targets, from the root.
     pub fn goals(&self) -> &[BString] {
         &self.goals
@@ -125,7 +133,7 @@ impl<'a> Graph<'a> {
 fn find_goals(chooser: &mut Chooser, directory: &[u8], targets: &[BString]) -> Result<Vec<NameId>, Fault> {
     if targets.is_empty() {
         let advice = "no targets: name one, or add a rule that is not a meta rule";
-        return Ok(vec![chooser.default_target().ok_or(advice)?]);
+        return Ok(vec![*chooser.direct_targets().first().ok_or(advice)?]);
     }
     let check = |chooser: &mut Chooser, goals: Vec<NameId>| {
         goals.iter().try_for_each(|&goal| chooser.choose(Mention::plain(goal)).map(drop)).map(|()| goals)

@@ -14,6 +14,10 @@ impl NameId {
     pub const BUILD: Self = Self(0);
     pub const ALL: Self = Self(1);
 
+    pub fn is_special(self) -> bool {
+        self == Self::BUILD || self == Self::ALL
+    }
+
     pub fn index(self) -> usize {
         self.0 as usize
     }

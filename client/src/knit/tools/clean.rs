@@ -1,0 +1,92 @@
+//! `clean`: removes every output on record, then the directories that were made for them.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::io::{self, Write};
+
+use bstr::{BString, ByteSlice};
+use lmake_proto::flow::Record;
+use lmake_proto::path::{ancestors, as_bytes, as_path, below, join};
+
+use super::{from_server, write_line};
+use crate::flow::Project;
+use crate::knit::graph::Graph;
+
+pub fn clean(
+    graph: &mut Graph,
+    project: &Project,
+    is_dry_run: bool,
+    output: &mut dyn Write,
+) -> io::Result<()> {
+    let records = project.records().map_err(from_server)?;
+    let kept = sources(graph, project, &records);
+    let holds_root = |name: &[u8]| below(&graph.names().absolute(name), as_bytes(&project.root)).is_some();
+    let may_go = |name: &&BString| !kept.contains(*name) && !holds_root(name);
+    let targets: BTreeSet<_> = records.iter().flat_map(|record| &record.targets).filter(may_go).collect();
+    let directories: BTreeSet<_> =
+        records.iter().flat_map(|record| &record.directories).filter(may_go).collect();
+
+    // Backwards, what is in a directory comes before it. One that resists does not hold up the others.
+    let (mut removed, mut failure) = (BTreeSet::new(), Ok(()));
+    let targets = targets.iter().rev().map(|&name| (name, true));
+    for (name, is_target) in targets.chain(directories.iter().rev().map(|&name| (name, false))) {
+        let path = as_path(name);
+        let Ok(metadata) = path.symlink_metadata() else { continue };
+        if removed.contains(name) || !(is_target || metadata.is_dir() && is_emptied(name, &removed)) {
+            continue;
+        }
+        let outcome = match metadata.is_dir() {
+            _ if is_dry_run => Ok(()),
+            true if is_target => fs::remove_dir_all(path),
+            true => fs::remove_dir(path),
+            false => fs::remove_file(path),
+        };
+        match outcome {
+            Ok(()) => drop(removed.insert(name)),
+            Err(error) => {
+                failure = failure.and(Err(io::Error::other(format!("cannot remove '{name}': {error}"))))
+            }
+        }
+    }
+    removed.iter().rev().try_for_each(|name| write_line(output, &[b"remove ", name])).and(failure)
+}
+
+fn is_emptied(directory: &[u8], removed: &BTreeSet<&BString>) -> bool {
+    let is_removed =
+        |entry: fs::DirEntry| removed.contains(&join(directory, as_bytes(entry.file_name().as_ref())));
+    fs::read_dir(as_path(directory)).is_ok_and(|mut entries| entries.all(|entry| entry.is_ok_and(is_removed)))
+}
+
+/// What must stay although it may be on record: a file that has lost its rule and is now a source, and a
+/// directory that is a target but holds sources.
+fn sources(graph: &mut Graph, project: &Project, records: &[Record]) -> BTreeSet<BString> {
+    graph.add_every_direct_rule();
+    let made: BTreeSet<&[u8]> =
+        records.iter().flat_map(|it| &it.targets).map(|name| name.as_bytes()).collect();
+    let depfiles: BTreeSet<_> = graph.jobs().iter().filter_map(|job| job.depfile.as_ref()).collect();
+    let mut kept = BTreeSet::new();
+    let mut keep = |name: &[u8]| kept.extend(ancestors(name).map(BString::from));
+    for job in graph.jobs() {
+        for name in job.prerequisites.iter().map(|it| it.name) {
+            let path = graph.path(name);
+            let has_recipe = graph.job(name).is_some_and(|job| !job.commands.is_empty());
+            if has_recipe || graph.is_virtual(name) || depfiles.contains(&BString::from(path)) {
+                continue;
+            }
+            // A rule such as `tree/file: tree` tells of a file that the directory's recipe makes.
+            let is_unpacked =
+                graph.job(name).is_some() && ancestors(path).skip(1).any(|it| made.contains(it));
+            if !is_unpacked {
+                keep(&project.name(path));
+            }
+        }
+    }
+    for record in records {
+        let is_within = |input: &[u8]| {
+            ancestors(input).skip(1).any(|it| record.targets.iter().any(|target| target == it))
+        };
+        let inputs = record.inputs.iter().map(|(name, _)| name);
+        inputs.filter(|name| is_within(name) && !made.contains(name.as_bytes())).for_each(|name| keep(name));
+    }
+    kept
+}
