@@ -8,6 +8,8 @@ mod package;
 mod parse;
 mod sets;
 mod template;
+#[cfg(test)]
+mod tests;
 mod translate;
 mod values;
 

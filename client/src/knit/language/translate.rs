@@ -3,8 +3,8 @@
 use bstr::ByteSlice;
 
 /// Built-ins that look at their caller, for its locals or its line. A tail call would drop its frame.
-const NEED_THEIR_CALLER: [&[u8]; 8] =
-    [b"f", b"expand", b"eval", b"rule", b"rulefile", b"include", b"r", b"b"];
+const NEED_THEIR_CALLER: [&[u8]; 9] =
+    [b"f", b"expand", b"eval", b"rule", b"rulefile", b"include", b"r", b"b", b"pcall"];
 
 pub struct Translation {
     pub lua: Vec<u8>,
