@@ -121,6 +121,19 @@ fn long_loop_keeps_a_local_that_only_a_rule_reads() {
 }
 
 #[test]
+fn tables_may_be_large() {
+    let text = r#"
+        local rules, names, by_name, count = {}, {}, {}, 0
+        for i = 1, 10000 do
+            names[i], by_name["n" .. i] = "n" .. i, "x"
+            rules[i] = rule("n$(" .. i .. "):")
+        end
+        for _ in pairs(by_name) do count = count + 1 end
+        print(count, #r(rules), #require("knit").join(names, names), #f"$by_name")"#;
+    lua(text, &[]).prints(&["10000\t10000\t20000\t78894"]);
+}
+
+#[test]
 fn values_expand_as_words() {
     let text = r#"
         local list, map, empty, number, no = {"a", {"b", 3}}, {z = 1, y = "2"}, {}, 1.5, false
@@ -273,16 +286,16 @@ fn pairs_keeps_the_written_order() {
 fn errors_name_their_file_and_line() {
     for (text, message) in [
         ("t = {\n$ a:\n  b\n}\nerror('stop')", "Knitfile:5: stop"),
-        ("\nx = = 1", "Knitfile:2: unexpected symbol"),
-        ("\nx := $absent", "Knitfile:2: expand: variable 'absent' does not exist"),
+        ("--\nx = = 1", "Knitfile:2: unexpected symbol"),
+        ("--\nx := $absent", "Knitfile:2: expand: variable 'absent' does not exist"),
         ("return b{\n$ a:\n  b\n$ c:Z:\n}", "Knitfile:4: syntax error: unrecognized attribute: Z"),
         ("return b{\n$ a\n}", "Knitfile:2: syntax error: expected ':'"),
         ("return b{\n$ a: b[I\n}", "Knitfile:2: syntax error: a '[' is never closed"),
         ("return b{\n$ a: $absent\n}", "Knitfile:2: expand error: 'absent' does not exist"),
         ("return b{\n$ a:\n  $(typo)\n}", "undeclared global 'typo'"),
-        ("\nreturn b{'text'}", "Knitfile:2: invalid buildset item: text"),
+        ("--\nreturn b{'text'}", "Knitfile:2: invalid buildset item: text"),
         ("t = {}\nt[1] = t\nreturn b(t)", "Knitfile:3: a table contains itself"),
-        ("\nreturn include('absent')", "Knitfile:2: open absent: no such file"),
+        ("--\nreturn include('absent')", "Knitfile:2: open absent: no such file"),
         ("include('sub/bad.knit')", "Knitfile: sub/bad.knit:2: attempt to call"),
         ("require('knit').glob()", "Knitfile:1: bad argument to 'glob': string expected, got nil"),
         ("require('knit').glob('[')", "Knitfile:1: syntax error in pattern '['"),

@@ -132,9 +132,7 @@ fn define_native(native: &Library) -> Result<()> {
         Value::Error(error) => lua.create_string(message(&error)).map(Value::String),
         other => Ok(other),
     })?;
-    native.define("keys", |lua, context, table: Table| {
-        lua.create_sequence_from(context.key_order.entries(&table)?.into_iter().map(|(key, _)| key))
-    })?;
+    native.define("keys", |lua, context, table: Table| context.key_order.keys(lua, &table))?;
     native.define("render", |_, context, value: Value| {
         let mut text = BString::default();
         context.key_order.render(&value, &mut text, 0).map(|()| text)

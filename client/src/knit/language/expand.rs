@@ -140,13 +140,13 @@ impl Context {
     }
 
     pub(super) fn compile(&self, lua: &Lua, code: &[u8]) -> Result<Function> {
-        if let Some(function) = self.expressions.borrow().get(code) {
-            return Ok(function.clone());
+        if let Some(key) = self.expressions.borrow().get(code) {
+            return lua.registry_value(key);
         }
         let source = translate(&[b"return ", code].concat());
         self.key_order.note(source.keys);
         let function = lua.load(source.lua).set_name(EXPRESSION).into_function()?;
-        self.expressions.borrow_mut().insert(code.to_vec(), function.clone());
+        self.expressions.borrow_mut().insert(code.to_vec(), lua.create_registry_value(&function)?);
         Ok(function)
     }
 }

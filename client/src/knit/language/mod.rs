@@ -21,7 +21,7 @@ use std::rc::Rc;
 use bstr::{BString, ByteSlice};
 use lmake_proto::path::{as_bytes, as_path, below, is_absolute, join, normalize};
 use mlua::chunk::ChunkMode;
-use mlua::{Error, Function, Lua, LuaOptions, StdLib, Value};
+use mlua::{Error, Function, Lua, LuaOptions, RegistryKey, StdLib, Value};
 use rustc_hash::FxHashMap;
 
 use self::parse::Dialect;
@@ -109,7 +109,7 @@ struct Context {
     sets: Sets,
     key_order: KeyOrder,
     /// Compiled, by their text.
-    expressions: RefCell<FxHashMap<Vec<u8>, Function>>,
+    expressions: RefCell<FxHashMap<Vec<u8>, RegistryKey>>,
     /// The absolute directory of each loaded file, by its chunk's name, for `dcall`.
     homes: RefCell<FxHashMap<String, BString>>,
 }

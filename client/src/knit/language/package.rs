@@ -39,8 +39,9 @@ pub fn create(lua: &Lua, context: &Rc<Context>, settings: &Settings) -> Result<T
         Ok(list.map(|name| bstr::concat([&name, &suffix]).into()))
     })?;
     knit.define("join", |lua, _, lists: Variadic<Table>| {
-        let items = lists.iter().flat_map(Table::sequence_values::<Value>);
-        List::table(lua, items.collect::<Result<Vec<_>>>()?)
+        let joined = List::table(lua, Vec::<Value>::new())?;
+        lists.iter().flat_map(Table::sequence_values::<Value>).try_for_each(|item| joined.raw_push(item?))?;
+        Ok(joined)
     })?;
     knit.define("glob", |_, _, pattern: BString| glob(&pattern).map(List))?;
     knit.define("rglob", |_, _, (top, pattern): (BString, BString)| {

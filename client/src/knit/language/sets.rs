@@ -56,8 +56,7 @@ impl Sets {
             _ if let Some(set) = Set::of(value) => return Ok(set),
             Value::Nil => Vec::new(),
             Value::Table(table) => {
-                let entries = order.entries(table)?.into_iter();
-                entries.map(|(_, item)| self.flatten(&item, order, deeper(depth)?)).collect::<Result<_>>()?
+                order.entries(table, |_, item| self.flatten(&item, order, deeper(depth)?))?
             }
             _ => {
                 let (shown, kind) = (value.to_string()?, value.type_name().replace("integer", "number"));

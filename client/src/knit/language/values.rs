@@ -37,21 +37,39 @@ impl KeyOrder {
         }
     }
 
-    pub fn entries(&self, table: &Table) -> Result<Vec<(Value, Value)>> {
-        let mut entries = Vec::new();
+    /// What `convert` makes of each key and value. mlua can hold only a few thousand Lua values at once, so the
+    /// results must not be such.
+    pub fn entries<T>(
+        &self,
+        table: &Table,
+        mut convert: impl FnMut(Value, Value) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut entries = Vec::with_capacity(table.raw_len());
         table.for_each(|key, value| {
-            entries.push((key, value));
+            entries.push((self.rank(&key), convert(key, value)?));
             Ok(())
         })?;
-        entries.sort_by_cached_key(|(key, _)| match key {
+        entries.sort_by(|left, right| left.0.cmp(&right.0));
+        Ok(entries.into_iter().map(|(_, entry)| entry).collect())
+    }
+
+    pub fn keys(&self, lua: &Lua, table: &Table) -> Result<Table> {
+        let (unsorted, sorted) = (lua.create_table()?, lua.create_table()?);
+        for place in self.entries(table, |key, _| unsorted.raw_push(key).map(|()| unsorted.raw_len()))? {
+            sorted.raw_push(unsorted.raw_get::<Value>(place)?)?;
+        }
+        Ok(sorted)
+    }
+
+    fn rank(&self, key: &Value) -> Rank {
+        match key {
             Value::Integer(index) => Rank::Index(*index),
             Value::String(name) => match self.0.borrow().get(&*name.as_bytes()) {
                 Some(rank) => Rank::Written(*rank),
                 None => Rank::Spelled(name.as_bytes().to_vec()),
             },
             _ => Rank::Other,
-        });
-        Ok(entries)
+        }
     }
 
     /// Appends `value` as expansion shows it.
@@ -67,12 +85,15 @@ impl KeyOrder {
                 }
             }
             Value::Table(table) => {
-                for (key, value) in self.entries(table)? {
-                    self.render(&key, text, deeper(depth)?)?;
-                    text.push(b'=');
-                    self.render(&value, text, deeper(depth)?)?;
-                    text.push(b' ');
-                }
+                let entries = self.entries(table, |key, value| {
+                    let mut entry = Vec::new();
+                    for (part, ending) in [(key, b'='), (value, b' ')] {
+                        self.render(&part, &mut entry, deeper(depth)?)?;
+                        entry.push(ending);
+                    }
+                    Ok(entry)
+                })?;
+                text.extend(entries.concat());
             }
             Value::Number(number) => {
                 let rounded: f64 = format!("{number:.13e}").parse().unwrap_or(*number);
