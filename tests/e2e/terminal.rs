@@ -137,3 +137,19 @@ fn progress_line_gives_counts_and_the_eta_and_is_erased() {
     assert!(!left.iter().any(|line| line.contains("ETA")), "{screen:?}");
     assert!(!repo.read("LMAKE/last_output").contains("ETA"));
 }
+
+#[test]
+fn knit_recipe_owns_the_terminal_and_tidies_up_after_ctrl_c() {
+    let rules = "
+        $ out:Q:
+            test -t 0 && test -t 1 && read word < /dev/tty && echo \"got $$word\"
+            trap 'echo tidied; exit 1' INT; touch out; echo waiting; while :; do sleep 0.02; done";
+    let repo = Repo::with_knit_rules(rules, &[]);
+    let mut terminal = Terminal::start(&repo, "lmake-knit");
+    terminal.send("this\n");
+    terminal.wait_to_show("got this");
+    terminal.wait_to_show("waiting");
+    terminal.send("\x03");
+    assert!(terminal.finish(130).contains("tidied"));
+    assert!(!repo.exists("out"));
+}
