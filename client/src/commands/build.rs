@@ -117,6 +117,10 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         progress_period: Console::can_show_progress().then_some(PROGRESS_PERIOD),
     };
     if location.state.is_some() {
+        if options.keep_tmp {
+            return Err(Error::usage("--keep-tmp is for the jobs of an Lmakefile.py")
+                .hint("these use your own TMPDIR"));
+        }
         let mut session = Session { options, console: Some(Console::for_build(&location)) };
         let exit = knit::build_for_lmake(&build.targets, &mut session);
         return session.console.map_or(Ok(()), Console::close).and(exit);

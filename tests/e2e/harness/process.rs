@@ -48,10 +48,12 @@ impl Background {
         self.child.try_wait().unwrap().is_none()
     }
 
-    /// Waits until its stdout holds `text`.
+    /// Waits until its stdout or its stderr holds `text`.
     #[track_caller]
     pub fn wait_to_say(&self, text: &str) {
-        wait_for(&format!("`{}` to say {text:?}", self.description), || content(&self.stdout).contains(text));
+        wait_for(&format!("`{}` to say {text:?}", self.description), || {
+            [&self.stdout, &self.stderr].into_iter().any(|output| content(output).contains(text))
+        });
     }
 
     pub fn finish(mut self) -> Outcome {
