@@ -202,7 +202,7 @@ fn build(
         let recipes = Recipes::new(graph.jobs(), project, settings, &echo);
         match project.build(flow, session, &recipes)? {
             Answer::Given(exit) => return Ok((exit, recipes.tally())),
-            Answer::Lacking(names) => may_grow = graph.grow(project, &names),
+            Answer::Lacking(names) => may_grow = graph.grow(&names),
         }
     }
 }

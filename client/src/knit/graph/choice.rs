@@ -321,7 +321,11 @@ impl<'a> Chooser<'a> {
             }
         }
 
-        if choice.placed.is_some() || mention.flags.intersects(Flags::VIRTUAL) {
+        // Only a job can bear an attribute, even for a source.
+        if choice.placed.is_some()
+            || mention.flags.contains(Flags::VIRTUAL)
+            || mention.flags.contains(Flags::ALWAYS) && self.exists(name)
+        {
             choice.owned = vec![name];
             Ok(Some(choice))
         } else if self.exists(name) {

@@ -16,7 +16,7 @@ use crate::knit::settings::Settings;
 impl Graph<'_> {
     /// Adds the rules that make these files, where that can be done, without making them goals. Returns
     /// whether it added any.
-    pub fn grow(&mut self, _project: &Project, names: &[Name]) -> bool {
+    pub fn grow(&mut self, names: &[Name]) -> bool {
         let before = self.jobs.len();
         for name in names {
             // The server's name for a file outside the root is absolute; the Knitfile's may start with `..`.
@@ -90,7 +90,7 @@ impl Graph<'_> {
         loop {
             match project.forecast(self.flow(project, settings, may_grow))? {
                 Answer::Given(forecast) => return Ok(forecast),
-                Answer::Lacking(names) => may_grow = self.grow(project, &names),
+                Answer::Lacking(names) => may_grow = self.grow(&names),
             }
         }
     }
