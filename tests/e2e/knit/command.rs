@@ -219,8 +219,8 @@ fn failure_spares_a_virtual_rules_namesake_and_the_project_itself() {
 
 #[test]
 fn file_in_the_way_of_an_output_directory_is_named_and_kept() {
-    let repo = Repo::with_knit_rules("$ out/x:\n  touch $output", &[("out", "mine")]);
-    repo.try_knit("").exits(1).says("cannot make the directory 'out'");
+    let repo = Repo::with_knit_rules("$ out/deep/x:\n  touch $output", &[("out", "mine")]);
+    repo.try_knit("").exits(1).says("cannot make the directory 'out/deep'");
     repo.holds("out", "mine");
 }
 
