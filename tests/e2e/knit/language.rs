@@ -299,6 +299,8 @@ fn errors_name_their_file_and_line() {
         ("include('sub/bad.knit')", "Knitfile: sub/bad.knit:2: attempt to call"),
         ("require('knit').glob()", "Knitfile:1: bad argument to 'glob': string expected, got nil"),
         ("require('knit').glob('[')", "Knitfile:1: syntax error in pattern '['"),
+        ("include('Knitfile')", "Knitfile:1: 'Knitfile' keeps including itself"),
+        ("function g() return eval('g()') end g()", "Knitfile: Knitfile:1: stack overflow"),
         ("return 'no compiler'", "Knitfile: no compiler\n"),
         ("return r{}", "Knitfile: invalid return value"),
     ] {

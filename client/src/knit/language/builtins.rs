@@ -33,10 +33,13 @@ impl Library<'_> {
         let function = self.lua.create_function(move |lua, arguments: MultiValue| {
             Arguments::from_lua_multi(arguments, lua)
                 .map_err(|error| Error::runtime(format!("bad argument to '{name}': {}", message(&error))))
-                .and_then(|arguments| body(lua, &context, arguments))
+                .and_then(|arguments| context.nested(|| body(lua, &context, arguments)))
                 .map_err(|error| match (Caller::find(lua).position(), &error) {
                     (None, _) | (_, Error::SyntaxError { .. }) => error,
-                    (Some((file, line)), _) => Error::runtime(format!("{file}:{line}: {}", message(&error))),
+                    (Some((file, line)), _) => {
+                        let (position, fault) = (format!("{file}:{line}: "), message(&error));
+                        Error::runtime(if fault.starts_with(&position) { fault } else { position + &fault })
+                    }
                 })
         })?;
         self.table.raw_set(name, function)

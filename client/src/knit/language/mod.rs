@@ -13,7 +13,7 @@ mod tests;
 mod translate;
 mod values;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
 use std::path::Path;
 use std::rc::Rc;
@@ -112,9 +112,24 @@ struct Context {
     expressions: RefCell<FxHashMap<Vec<u8>, RegistryKey>>,
     /// The absolute directory of each loaded file, by its chunk's name, for `dcall`.
     homes: RefCell<FxHashMap<String, BString>>,
+    /// How many built-ins are running, one inside the other.
+    depth: Cell<usize>,
 }
 
 impl Context {
+    /// LuaJIT does not watch the native stack, which a recursion through `eval` or `f` would exhaust.
+    fn nested<T>(&self, call: impl FnOnce() -> mlua::Result<T>) -> mlua::Result<T> {
+        const DEEPEST: usize = 50;
+        let depth = self.depth.get();
+        if depth == DEEPEST {
+            return Err(Error::runtime("stack overflow: an expression keeps evaluating itself"));
+        }
+        self.depth.set(depth + 1);
+        let result = call();
+        self.depth.set(depth);
+        result
+    }
+
     fn load(&self, lua: &Lua, source: &[u8], shown: &str, home: &[u8]) -> mlua::Result<Function> {
         let translation = translate::translate(source);
         self.key_order.note(translation.keys);

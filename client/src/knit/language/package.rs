@@ -7,18 +7,18 @@ use std::rc::Rc;
 use bstr::{BString, ByteSlice};
 use lmake_proto::path::{as_bytes, as_path, shell_quote};
 use mlua::{Error, Lua, Result, Table, Value, Variadic};
-use regex::bytes::Regex;
 use rustc_hash::FxHashSet;
 
 use super::builtins::Library;
 use super::glob::{glob, join, recursive_glob};
 use super::values::List;
 use super::{Context, Settings};
+use crate::knit::graph::go_regex;
 
 pub fn create(lua: &Lua, context: &Rc<Context>, settings: &Settings) -> Result<Table> {
     let knit = Library { lua, context, table: lua.create_table()? };
     knit.define("repl", |_, _, (list, pattern, replacement): (List, String, BString)| {
-        let regex = Regex::new(&pattern).map_err(Error::runtime)?;
+        let regex = go_regex::compile(&pattern).map_err(Error::runtime)?;
         Ok(list.map(|name| regex.replace_all(&name, replacement.as_slice()).as_ref().into()))
     })?;
     knit.define("extrepl", |_, _, (list, old, new): (List, BString, BString)| {

@@ -45,9 +45,19 @@ function dcall(body, ...)
     return (call_from(native.home(getinfo(body, "S").source) or ".", body, ...))
 end
 
+local includes = 0
+
+local function end_include(...)
+    includes = includes - 1
+    return leave(...)
+end
+
 function include(path)
+    if includes == 100 then error("'" .. path .. "' keeps including itself", 2) end
     local chunk = native.load_file(path)
-    return call_from(knit.dir(path), chunk)
+    local previous = native.enter(knit.dir(path))
+    includes = includes + 1
+    return end_include(previous, protected(chunk))
 end
 
 function dofile(path) return native.load_file(path)() end
@@ -125,7 +135,9 @@ set_metatable.__index = function(set, index) return native.members(set)[index] e
 
 function pairs(table)
     local metatable = getmetatable(table)
-    if type(table) ~= "table" then error("bad argument #1 to 'pairs' (table expected, got " .. type(table) .. ")", 2) end
+    if type(table) ~= "table" then
+        error("bad argument #1 to 'pairs' (table expected, got " .. type(table) .. ")", 2)
+    end
     if metatable and metatable.__pairs then return raw_pairs(table) end
     local keys, index = native.keys(table), 0
     local function step()
