@@ -161,7 +161,7 @@ fn evaluate(knitfile: &Knitfile, settings: &Settings) -> Result<(Interpreter, Op
         format!("cannot change to the directory {}: {error}", printable_path(&knitfile.root))
     })?;
     let interpreter = Interpreter::new(settings)?;
-    let buildsets = interpreter.evaluate(&knitfile.name, &printable_path(&knitfile.name).to_string())?;
+    let buildsets = interpreter.evaluate(&knitfile.name, &printable_path(&knitfile.name))?;
     Ok((interpreter, buildsets))
 }
 
