@@ -103,7 +103,11 @@ pub enum Outcome {
 /// One thing that was done during a turn.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Deed {
-    Ran(Box<JobResult>),
+    Ran {
+        result: Box<JobResult>,
+        /// It lists a directory only to find subdirectories, or a name whatever its case.
+        only_searches: bool,
+    },
     /// By the front end itself, on the job's behalf.
     Touched(Access),
     MadeDirectory(Name),

@@ -105,6 +105,8 @@ pub enum TrackOutside {
     #[default]
     Programs,
     All,
+    /// Also what the job writes there. No rule can ask for it.
+    WithWrites,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -239,7 +241,7 @@ pub struct Written {
 ///
 /// Inside the repository, names are physical: each symbolic link on the way is an access of its own.
 /// `LMAKE/` is left out. Outside, the name is absolute and as the job gave it, `seen` follows links, and
-/// files that the job wrote are left out. An attempt to write that changed nothing is a `Read::Inode`.
+/// files that the job wrote are left out, except under `WithWrites`. An attempt to write that changed nothing is a `Read::Inode`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Access {
     /// The root, which can only be listed, is the empty name.

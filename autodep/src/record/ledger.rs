@@ -134,7 +134,12 @@ impl Ledger {
         self.entries.iter_mut().filter_map(settled).collect()
     }
 
-    pub fn close(self, tree: &mut Tree, hash_only: Option<&[Name]>) -> Vec<Access> {
+    pub fn close(
+        self,
+        tree: &mut Tree,
+        hash_only: Option<&[Name]>,
+        with_outside_writes: bool,
+    ) -> Vec<Access> {
         let hash_only: Option<FxHashSet<&Name>> = hash_only.map(|names| names.iter().collect());
         let after = |entry: &Entry, node: &Node| {
             let status = node
@@ -143,7 +148,15 @@ impl Ledger {
             let is_wanted = hash_only.as_ref().is_none_or(|names| names.contains(&entry.access.name));
             Some((status, is_wanted.then(|| checksum(node)).flatten().unwrap_or(Checksum::UNKNOWN)))
         };
-        let settled = |mut entry: Entry| settle(&mut entry, tree, after).then_some(entry.access);
+        let settled = |mut entry: Entry| {
+            let is_reported = settle(&mut entry, tree, after);
+            if !is_reported && with_outside_writes {
+                let status = Status::following_links(as_path(&entry.access.name));
+                let after = status.filter(Status::is_file).map(|status| (status, Checksum::UNKNOWN));
+                entry.access.written = (after.is_some() || status.is_none()).then_some(Written { after });
+            }
+            (is_reported || with_outside_writes).then_some(entry.access)
+        };
         self.entries.into_iter().filter_map(settled).collect()
     }
 }

@@ -234,7 +234,7 @@ impl<'a> Recorder<'a> {
                     (_, Role::Named) => true,
                     (TrackOutside::None, _) | (TrackOutside::Programs, Role::Data) => false,
                     (TrackOutside::Programs, Role::Program) => !is_job_command(&tree[node].path),
-                    (TrackOutside::All, _) => true,
+                    (TrackOutside::All | TrackOutside::WithWrites, _) => true,
                 };
                 if !is_tracked || tree.is_disturbed(node) {
                     return None;
@@ -266,7 +266,8 @@ impl<'a> Recorder<'a> {
             _ => (Read::No, is_file),
         };
         let is_inside = self.tree()[file.node].zone == Zone::Inside;
-        if is_inside || read == Read::Content && is_file {
+        let is_reported = is_inside || self.tracing.track_outside == TrackOutside::WithWrites;
+        if is_reported || read == Read::Content && is_file {
             self.read(file, if may_succeed { read } else { read.max(Read::Inode) }, Role::Data);
         }
         if operation != SetMode && (may_succeed || operation == Remove && kind.is_some()) {
@@ -478,7 +479,8 @@ impl<'a> Recorder<'a> {
 
     /// The accesses, and why some may be missing.
     pub fn close(self, hash_only: Option<&[Name]>) -> (Vec<Access>, Option<String>) {
-        (self.ledger.close(self.resolver.tree, hash_only), self.resolver.failure)
+        let with_outside_writes = self.tracing.track_outside == TrackOutside::WithWrites;
+        (self.ledger.close(self.resolver.tree, hash_only, with_outside_writes), self.resolver.failure)
     }
 }
 

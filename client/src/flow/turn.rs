@@ -33,6 +33,8 @@ pub struct Program {
     pub timeout: Option<Duration>,
     pub method: Method,
     pub track_outside: TrackOutside,
+    /// See `Deed::Ran`.
+    pub only_searches: bool,
 }
 
 pub struct Ran {
@@ -120,7 +122,7 @@ impl<'a> Turn<'a> {
         let ending =
             if has_failed && self.crew.is_stopped() { Ending::Killed } else { result.ending.clone() };
         let stderr = std::mem::take(&mut result.stderr);
-        self.deeds.push(Deed::Ran(result));
+        self.deeds.push(Deed::Ran { result, only_searches: program.only_searches });
         if is_captured {
             return Ran { ending, stdout: stdout.into(), stderr };
         }

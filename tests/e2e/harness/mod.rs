@@ -186,6 +186,9 @@ impl Repo {
         );
         let mut command = Command::new(program);
         command.current_dir(&self.root).env("PATH", path.unwrap()).env("RUST_BACKTRACE", "1");
+        // Neither the developer's settings nor their cache have a part in a test.
+        command.env("XDG_CACHE_HOME", concat!(env!("CARGO_TARGET_TMPDIR"), "/cache"));
+        command.env("XDG_CONFIG_HOME", self.outside("config"));
         // Under a git hook, these would lead our `git add` to the developer's own repository.
         for (name, _) in env::vars_os().filter(|(name, _)| name.as_bytes().starts_with(b"GIT_")) {
             command.env_remove(name);

@@ -238,3 +238,13 @@ fn project_made_again_at_the_same_path_starts_afresh() {
     repo.sh("cd ..; mv repo/Knitfile .; rmdir repo; mkdir repo; mv Knitfile repo");
     repo.knit("").prints(&["ran"]);
 }
+
+#[test]
+fn directory_that_was_absent_counts() {
+    let repo = Repo::with_knit_rules("$ out:Q:\n  if test -d extra; then echo yes; fi > out", &[]);
+    repo.knit("");
+    repo.sh("mkdir extra");
+    repo.knit("");
+    repo.holds("out", "yes\n");
+    repo.knit_is_idle("");
+}

@@ -6,10 +6,13 @@ use std::time::SystemTime;
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::path::{self, as_bytes, as_path};
+use rustc_hash::FxHashSet;
 
 use crate::engine::Engine;
-use crate::graph::{FileId, FileMarks};
-use crate::look::{directory_path, entries};
+use crate::engine::disk::listed_directory;
+use crate::engine::walk::SOURCE_DIRECTORY;
+use crate::graph::{Dep, DepMarks, FileId, FileMarks, JobId};
+use crate::look::{directory_path, entries, listing_digest};
 use crate::sealed::digest;
 
 /// `Err` names a file that is being hashed.
@@ -70,6 +73,40 @@ impl Engine {
         let contents: Vec<_> = names.iter().map(content).collect();
         let contents: Vec<_> = contents.into_iter().collect::<Awaited<_>>()?;
         Ok(Checksum(digest(&(names, contents))))
+    }
+
+    /// What a traced dependency of `job` holds now, as far as the job can tell.
+    pub(super) fn traced_content(&mut self, job: JobId, dep: &Dep) -> Awaited<Checksum> {
+        let content = self.observe(dep.file).ok_or(dep.file)?;
+        let marks = self.graph.files[dep.file].record.marks;
+        Ok(match content {
+            // Jobs make and remove such a directory all the time.
+            Checksum::ABSENT if marks.contains(FileMarks::BUILT) && dep.content == SOURCE_DIRECTORY => {
+                dep.content
+            }
+            Checksum::ABSENT if marks & (FileMarks::DIRECTORY | FileMarks::BUILT) == FileMarks::DIRECTORY => {
+                SOURCE_DIRECTORY
+            }
+            _ if dep.marks.contains(DepMarks::PROBED) => {
+                self.search_digest(dep.file, self.graph.jobs[job].record.hidden_deps()).unwrap_or(content)
+            }
+            _ => content,
+        })
+    }
+
+    /// For a listing, what a search can learn from it: its directories, and the names that differ only by
+    /// their case from one that the job missed.
+    pub(super) fn search_digest(&self, listing: FileId, deps: &[Dep]) -> Option<Checksum> {
+        let directory = listed_directory(self.graph.files.name(listing))?;
+        let missed = deps.iter().filter(|dep| dep.content == Checksum::ABSENT);
+        let missed: FxHashSet<_> =
+            missed.map(|dep| self.graph.files.name(dep.file).to_ascii_lowercase()).collect();
+        Some(listing_digest(directory, |entry| {
+            let name = path::join(directory, entry);
+            let is_searched = || !entry.starts_with(b".") && as_path(&name).is_dir();
+            self.disk.counts_in_listing(&self.graph, &name)
+                && (missed.contains(&name.to_ascii_lowercase()) || is_searched())
+        }))
     }
 
     pub(super) fn exists(&mut self, file: FileId) -> Awaited<bool> {

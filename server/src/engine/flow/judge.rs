@@ -168,7 +168,7 @@ impl Judge<'_> {
         let job = self.flow[rank].job;
         let mut place = 0;
         while let Some(&dep) = self.engine.graph.jobs[job].record.hidden_deps().get(place) {
-            let content = self.engine.observe(dep.file).ok_or(dep.file)?;
+            let content = self.engine.traced_content(job, &dep)?;
             let differs = content != dep.content && !self.is_excused(rank, &dep, content)
                 || self.flow.policy.compares_dates && self.is_touched(job, dep.file);
             first!((differs && counts(dep.file)).then_some(dep.file));

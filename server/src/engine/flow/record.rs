@@ -18,7 +18,8 @@ use super::Definition;
 use super::inputs::Awaited;
 use crate::engine::build::{Build, JobFault, Node, Phase, Unreported};
 use crate::engine::digest::Input;
-use crate::engine::disk::listing_name;
+use crate::engine::disk::{listed_directory, listing_name};
+use crate::engine::walk::SOURCE_DIRECTORY;
 use crate::engine::{ClientId, Engine};
 use crate::graph::{
     Dep, DepMarks, Failure, FileId, FileMarks, JobId, RunFacts, Staleness, State, Target, Tick,
@@ -109,7 +110,7 @@ impl Engine {
         }
     }
 
-    fn take_access(&mut self, trace: &mut Trace, access: Access, started: Moment) {
+    fn take_access(&mut self, trace: &mut Trace, access: Access, started: Moment, listing_marks: DepMarks) {
         if self.is_state(&access.name) {
             return;
         }
@@ -118,7 +119,7 @@ impl Engine {
             trace.reads.push((Input { file, seen: access.seen, flags, marks, content: None }, started));
         };
         if access.listed {
-            read(self.graph.files.intern(&listing_name(&access.name)), DepMarks::empty());
+            read(self.graph.files.intern(&listing_name(&access.name)), listing_marks);
         }
         // A file that came and went is nobody's business.
         let is_fleeting =
@@ -143,12 +144,15 @@ impl Engine {
         let (mut trace, began) = (Trace::default(), self.graph.jobs[job].record.run.started);
         for deed in deeds {
             match deed {
-                Deed::Ran(result) => {
+                Deed::Ran { result, only_searches } => {
+                    let marks = if *only_searches { DepMarks::PROBED } else { DepMarks::empty() };
                     for access in std::mem::take(&mut result.accesses) {
-                        self.take_access(&mut trace, access, result.started);
+                        self.take_access(&mut trace, access, result.started, marks);
                     }
                 }
-                Deed::Touched(access) => self.take_access(&mut trace, access.clone(), began),
+                Deed::Touched(access) => {
+                    self.take_access(&mut trace, access.clone(), began, DepMarks::empty())
+                }
                 Deed::MadeDirectory(name) => {
                     let directory = self.graph.files.intern(name);
                     self.set_built(directory, true);
@@ -217,10 +221,22 @@ impl Engine {
         }
         deps.extend(reads().map(|(input, started)| Dep {
             file: input.file,
-            content: self.content_read(input, turn.started_at, *started),
+            content: match input.seen {
+                Seen::Directory if listed_directory(self.graph.files.name(input.file)).is_none() => {
+                    SOURCE_DIRECTORY
+                }
+                _ => self.content_read(input, turn.started_at, *started),
+            },
             flags: input.flags,
             marks: input.marks,
         }));
+        for place in 0..deps.len() {
+            let Dep { file, content, marks, .. } = deps[place];
+            if marks.contains(DepMarks::PROBED) {
+                deps[place].content =
+                    self.search_digest(file, &deps[definition.inputs.len()..]).unwrap_or(content);
+            }
+        }
         Ok(deps.into())
     }
 
@@ -272,7 +288,7 @@ impl Engine {
             report
                 .deeds
                 .iter()
-                .filter_map(|deed| if let Deed::Ran(result) = deed { Some(result) } else { None })
+                .filter_map(|deed| if let Deed::Ran { result, .. } = deed { Some(result) } else { None })
         };
         let (name, duration) = (self.job_name(job), turn.began.elapsed());
         let mut notices: Vec<_> = results().filter_map(|result| result.warning.clone()).collect();
