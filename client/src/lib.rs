@@ -7,6 +7,7 @@ mod error;
 mod flow;
 mod interrupt;
 mod knit;
+mod latex;
 mod launch;
 mod location;
 mod session;
@@ -36,6 +37,14 @@ pub fn lfreeze() -> ExitCode {
 
 pub fn knit() -> ExitCode {
     knit::main()
+}
+
+pub fn llmk() -> ExitCode {
+    latex::llmk::main()
+}
+
+pub fn arara() -> ExitCode {
+    latex::arara::main()
 }
 
 pub fn xxhsum() -> ExitCode {

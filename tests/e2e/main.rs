@@ -15,6 +15,7 @@ mod edits;
 mod example;
 mod job_commands;
 mod knit;
+mod latex;
 mod limits;
 mod lua;
 mod model;

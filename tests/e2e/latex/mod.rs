@@ -1,0 +1,6 @@
+//! `lmake-llmk` and `lmake-arara`.
+
+mod arara;
+mod directives;
+mod llmk;
+mod staleness;
