@@ -2,6 +2,7 @@
 
 mod growth;
 mod measure;
+mod paper;
 mod report;
 mod tool;
 mod tree;
@@ -27,6 +28,7 @@ const EXAMPLES: &str = "\
 Examples:
   cargo bench
   cargo bench -- --growth
+  cargo bench -- --paper
   cargo bench -- --trees gcc:1200 --tools ninja,auto,ld_preload --figures full
   cargo bench -- --trees stand-in:120000 --tools ninja,auto --figures warm,cold --keep /var/tmp/trees";
 
@@ -45,6 +47,9 @@ struct Options {
     /// Instead, time lmake alone on flows of extreme shapes
     #[arg(long, value_delimiter = ',', num_args = 0.., default_missing_value = "rules,deps,stars,headers,large,rounds")]
     growth: Vec<Growth>,
+    /// Instead, time the LaTeX front ends beside llmk, arara and latexmk
+    #[arg(long)]
+    paper: bool,
     /// How many times the tools take turns
     #[arg(long, default_value = "3")]
     runs: NonZero<usize>,
@@ -88,6 +93,10 @@ fn run(options: &Options) -> Result<()> {
     let lmake = lmake.canonicalize().map_err(|error| format!("{}: {error}", lmake.display()))?;
     if !options.growth.is_empty() {
         println!("{}", growth::run(&options.growth, &lmake)?);
+        return Ok(());
+    }
+    if options.paper {
+        println!("{}", paper::run(&lmake, options.runs.get())?);
         return Ok(());
     }
     let parallelism = options.jobs.map_or_else(thread::available_parallelism, Ok)?.get();

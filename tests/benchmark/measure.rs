@@ -48,10 +48,13 @@ impl Samples {
     }
 
     pub fn median(&self, figure: Figure) -> Option<f64> {
-        let mut values = self.0.get(&figure)?.clone();
-        values.sort_by(f64::total_cmp);
-        Some((values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0)
+        self.0.get(&figure).cloned().map(median)
     }
+}
+
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

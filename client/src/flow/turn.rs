@@ -88,7 +88,20 @@ impl<'a> Turn<'a> {
         TurnReport { rank, outcome, deeds, script, stdout, stderr }
     }
 
-    fn path(&self, name: &[u8]) -> PathBuf {
+    /// For each program that has run, the files that it left.
+    pub fn written(&self) -> impl DoubleEndedIterator<Item = impl Iterator<Item = &[u8]>> {
+        self.deeds.iter().filter_map(|deed| {
+            let Deed::Ran { result, .. } = deed else { return None };
+            let left = result
+                .accesses
+                .iter()
+                .filter(|access| access.written.is_some_and(|written| written.after.is_some()));
+            Some(left.map(|access| access.name.as_slice()))
+        })
+    }
+
+    /// The absolute path of a name.
+    pub fn path(&self, name: &[u8]) -> PathBuf {
         as_path(&path::normalize(as_bytes(&self.crew.project.root.join(as_path(name))))).to_owned()
     }
 
