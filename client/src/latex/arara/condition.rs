@@ -119,7 +119,12 @@ fn evaluate(expression: &Expression, world: &mut dyn World) -> Result<Value, Fau
     }
 }
 
-fn operate(left: Value, operator: Operator, right: &Expression, world: &mut dyn World) -> Result<Value, Fault> {
+fn operate(
+    left: Value,
+    operator: Operator,
+    right: &Expression,
+    world: &mut dyn World,
+) -> Result<Value, Fault> {
     let mut right = || evaluate(right, world);
     Ok(match operator {
         Operator::Or => Value::Boolean(left.truth()? || right()?.truth()?),
@@ -163,9 +168,11 @@ fn call(owner: Option<Value>, call: &Call, world: &mut dyn World) -> Result<Valu
         }
         (Method::FileName, [File(file)]) => name(file.file_name()),
         (Method::Session, []) => Session,
-        (Method::Get, [Session, Text(key)]) => Text(world.session(key).ok_or_else(|| {
-            format!("the session has no `{key}`; `-P NAME=VALUE` sets the key `arg:NAME`")
-        })?),
+        (Method::Get, [Session, Text(key)]) => {
+            Text(world.session(key).ok_or_else(|| {
+                format!("the session has no `{key}`; `-P NAME=VALUE` sets the key `arg:NAME`")
+            })?)
+        }
         (Method::Contains, [Session, Text(key)]) => Boolean(world.session(key).is_some()),
         (Method::Contains, [Text(text), Text(part)]) => Boolean(text.contains_str(part)),
         (Method::ToString, [value]) => Text(value.text()?),

@@ -53,14 +53,18 @@ pub fn default_file_types() -> Vec<FileType> {
 pub fn parse(text: &[u8], file: &str, pattern: &str, whole_file: bool) -> Result<Vec<Directive>, Fault> {
     let parse_one = |(line, text): (usize, BString)| {
         let origin = format!("{file}:{line}");
-        directive(&text, &origin).map_err(|fault| format!("{origin}: bad directive `{}`: {fault}", decode(&text)))
+        directive(&text, &origin)
+            .map_err(|fault| format!("{origin}: bad directive `{}`: {fault}", decode(&text)))
     };
     find(text, file, pattern, whole_file)?.into_iter().map(parse_one).collect()
 }
 
 /// Drops a UTF-8 byte-order mark, and refuses the encodings in which no directive could be found.
 pub(super) fn without_mark<'a>(text: &'a [u8], file: &str) -> Result<&'a [u8], Fault> {
-    if text.starts_with(b"\xFF\xFE") || text.starts_with(b"\xFE\xFF") || text.iter().take(2).any(|&byte| byte == 0) {
+    if text.starts_with(b"\xFF\xFE")
+        || text.starts_with(b"\xFE\xFF")
+        || text.iter().take(2).any(|&byte| byte == 0)
+    {
         return Err(format!("{file}:1: the file is in UTF-16 or UTF-32; save it as UTF-8"));
     }
     Ok(text.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(text))
@@ -70,16 +74,21 @@ pub(super) fn without_mark<'a>(text: &'a [u8], file: &str) -> Result<&'a [u8], F
 fn find(text: &[u8], file: &str, pattern: &str, whole_file: bool) -> Result<Vec<(usize, BString)>, Fault> {
     let text = without_mark(text, file)?;
     let compile = |source: &str| {
-        Pattern::new(source, text.len()).map_err(|fault| format!("{file}: bad pattern for its file type: {fault}"))
+        Pattern::new(source, text.len())
+            .map_err(|fault| format!("{file}: bad pattern for its file type: {fault}"))
     };
     let (comment, marker) = (compile(pattern)?, compile(&format!(r"(?:{pattern})arara:\s"))?);
     let mut found: Vec<(usize, BString)> = Vec::new();
     let lines = text.lines().flat_map(|line| line.split(|&byte| byte == b'\r'));
     for (number, line) in (1..).zip(lines) {
         let placed = |fault: Fault| format!("{file}:{number}: {fault}");
-        let start = if line.contains_str("arara:") { marker.end_of_match(line).map_err(placed)? } else { None };
+        let start =
+            if line.contains_str("arara:") { marker.end_of_match(line).map_err(placed)? } else { None };
         let Some(start) = start else {
-            if whole_file || line.trim_ascii().is_empty() || comment.end_of_match(line).map_err(placed)?.is_some() {
+            if whole_file
+                || line.trim_ascii().is_empty()
+                || comment.end_of_match(line).map_err(placed)?.is_some()
+            {
                 continue;
             }
             break;
@@ -91,7 +100,9 @@ fn find(text: &[u8], file: &str, pattern: &str, whole_file: bool) -> Result<Vec<
                 directive.push(b' ');
                 directive.push_str(more.trim_ascii());
             }
-            (Some(_), None) => return Err(placed("`-->` continues a directive, but none comes before it".into())),
+            (Some(_), None) => {
+                return Err(placed("`-->` continues a directive, but none comes before it".into()));
+            }
         }
     }
     Ok(found)

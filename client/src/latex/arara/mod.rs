@@ -1,7 +1,9 @@
 //! `lmake-arara`: runs arara's directives and projects on lmake's engine.
 
 mod condition;
+mod cursor;
 mod directive;
+mod pattern;
 mod project;
 
 use std::process::ExitCode;

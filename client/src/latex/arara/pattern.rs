@@ -13,8 +13,8 @@ const HORIZONTAL_SPACE: &str = r" \t\xA0\x{1680}\x{180E}\x{2000}-\x{200A}\x{202F
 const VERTICAL_SPACE: &str = r"\n\x0B\f\r\x85\x{2028}\x{2029}";
 const END_OF_LAST_LINE: &str = r"(?=(?:\r\n|\r|\n)?\z)";
 const ASCII_CLASSES: [&str; 13] = [
-    "Lower", "Upper", "ASCII", "Alpha", "Digit", "Alnum", "Punct", "Graph", "Print", "Blank", "Cntrl", "XDigit",
-    "Space",
+    "Lower", "Upper", "ASCII", "Alpha", "Digit", "Alnum", "Punct", "Graph", "Print", "Blank", "Cntrl",
+    "XDigit", "Space",
 ];
 
 pub struct Pattern {

@@ -45,7 +45,8 @@ struct Entry {
 
 /// In the order of arara's queue. `file` is what messages call the text.
 pub fn read(text: &[u8], file: &str) -> Result<Vec<Project>, Invalid> {
-    let entries = sandbox::run(text, file, |result| entries(result).map_err(|fault| format!("{file}: {fault}")));
+    let entries =
+        sandbox::run(text, file, |result| entries(result).map_err(|fault| format!("{file}: {fault}")));
     queue::order(entries.map_err(Invalid::NoProject)?, file)
 }
 
@@ -106,7 +107,8 @@ fn file_type(settings: &Table) -> Result<FileType, Fault> {
     let extension = decode(&string(settings, "extension").ok_or("its `fileType` needs an `extension`")?);
     let Some(pattern) = string(settings, "pattern").map(|pattern| decode(&pattern)) else {
         let known = default_file_types().into_iter().find(|known| known.extension == extension);
-        return known.ok_or_else(|| format!("its `fileType` needs a `pattern` for the new extension `{extension}`"));
+        return known
+            .ok_or_else(|| format!("its `fileType` needs a `pattern` for the new extension `{extension}`"));
     };
     Pattern::new(&pattern, 0)?;
     Ok(FileType { extension, pattern })

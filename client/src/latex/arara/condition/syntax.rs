@@ -98,7 +98,11 @@ fn choice(cursor: &mut Cursor, depth: usize) -> Result<Expression, Fault> {
     Ok(Expression::Choice(Box::new([test, then, choice(cursor, depth + 1)?])))
 }
 
-fn operations(cursor: &mut Cursor, levels: &[&[(&str, Operator)]], depth: usize) -> Result<Expression, Fault> {
+fn operations(
+    cursor: &mut Cursor,
+    levels: &[&[(&str, Operator)]],
+    depth: usize,
+) -> Result<Expression, Fault> {
     let Some((level, tighter)) = levels.split_first() else { return operand(cursor, depth) };
     let first = operations(cursor, tighter, depth)?;
     let mut rest = Vec::new();

@@ -64,7 +64,9 @@ fn scalar(cursor: &mut Cursor, stops: &[u8], wanted: &str) -> Result<BString, Fa
     };
     match (0..text.len()).find(ends_at).unwrap_or(text.len()) {
         0 => Err(cursor.expected(wanted)),
-        size if text[size - 1..].starts_with(b"@{") => Err("a value with `@{...}` needs quotes around it".into()),
+        size if text[size - 1..].starts_with(b"@{") => {
+            Err("a value with `@{...}` needs quotes around it".into())
+        }
         size => Ok(cursor.take(size).trim_ascii().into()),
     }
 }

@@ -5,9 +5,13 @@ local error, select, tostring, collectgarbage = error, select, tostring, collect
 local STEP, MAX_STEPS, MAX_KILOBYTES = 1000, 200000, 1024 * 1024
 
 _G.debug, string.dump = nil, nil
-for _, name in ipairs { "dofile", "loadfile", "require" } do
-  _G[name] = function() error(name .. " is not available: a project file cannot read other files", 2) end
+local function refuse(owner, names)
+  for name in names:gmatch "%a+" do
+    owner[name] = function() error(name .. " is not available: a project file cannot reach files or programs", 2) end
+  end
 end
+refuse(_G, "dofile loadfile require")
+refuse(os, "execute exit remove rename setlocale tmpname")
 
 -- Bytecode is not checked, so only source may be loaded.
 function _G.load(source, name, _, environment) return load(source, name, "t", environment or _G) end

@@ -14,7 +14,9 @@ pub(super) fn order(entries: Vec<Entry>, file: &str) -> Result<Vec<Project>, Inv
     if let Some(cycle) = cycle(&needs, &places) {
         let names: Vec<_> = cycle.iter().map(|&entry| entries[entry].project.name.as_str()).collect();
         let cycle = names.join(" -> ");
-        return Err(Invalid::Cycle(format!("{file}: dependency cycle: {cycle}; remove one of these dependencies")));
+        return Err(Invalid::Cycle(format!(
+            "{file}: dependency cycle: {cycle}; remove one of these dependencies"
+        )));
     }
     let mut projects: Vec<_> = entries.into_iter().map(|entry| Some(entry.project)).collect();
     let placed = |entry: usize| {
@@ -32,7 +34,10 @@ fn resolve(entries: &[Entry]) -> Result<Vec<Vec<usize>>, String> {
         let mut needs = Vec::new();
         for name in &entry.needs {
             let need = by_name.get(name).ok_or_else(|| {
-                format!("project \"{}\" depends on \"{name}\", but no project has that name", entry.project.name)
+                format!(
+                    "project \"{}\" depends on \"{name}\", but no project has that name",
+                    entry.project.name
+                )
             })?;
             if !needs.contains(need) {
                 needs.push(*need);

@@ -18,8 +18,9 @@ pub fn run<T>(text: &[u8], file: &str, read: impl FnOnce(Value) -> Result<T, Fau
     let text = without_mark(text, file)?;
     stacker::grow(STACK_SIZE, || {
         // Without the `jit` library the compiler stays off, so the prelude's hook sees every loop.
-        let libraries = StdLib::STRING | StdLib::TABLE | StdLib::MATH | StdLib::BIT | StdLib::DEBUG;
-        // SAFETY: only the prelude uses `debug`, and it removes it before the script runs.
+        let libraries =
+            StdLib::STRING | StdLib::TABLE | StdLib::MATH | StdLib::BIT | StdLib::OS | StdLib::DEBUG;
+        // SAFETY: only the prelude uses `debug`, and removes it and most of `os` before the script runs.
         let lua = unsafe { Lua::unsafe_new_with(libraries, LuaOptions::default()) };
         match evaluate(&lua, text).map_err(|error| format!("{file}: {error}"))? {
             (true, result) => read(result),
