@@ -1,0 +1,92 @@
+//! Hands the documents to the engine, and runs the sequence of each whose turn comes.
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, PoisonError};
+
+use bstr::BString;
+use lmake_proto::flow::{Outcome, Rank};
+use lmake_proto::job::Ending;
+use lmake_proto::request::Exit;
+
+use super::document::Document;
+use super::sequence::{self, Manner, Stop};
+use crate::console::printable;
+use crate::error::{Error, Result};
+use crate::flow::{Answer, Performer, Session, Turn};
+use crate::latex;
+
+pub struct Failure {
+    pub headline: String,
+    /// From TeX's log.
+    pub explanation: Vec<BString>,
+}
+
+struct Builder<'a> {
+    documents: Vec<&'a Document>,
+    manner: &'a Manner<'a>,
+    has_run: Vec<AtomicBool>,
+    failures: Mutex<Vec<Failure>>,
+}
+
+pub fn build<'a>(
+    documents: impl IntoIterator<Item = &'a Document>,
+    manner: &Manner,
+    is_forced: bool,
+    session: &mut Session,
+) -> Result<(Exit, Vec<Failure>)> {
+    let name = |document: &Document| manner.project.name(&document.source);
+    let mut seen = HashSet::new();
+    let documents: Vec<_> = documents.into_iter().filter(|document| seen.insert(name(document))).collect();
+    let settings: Vec<_> = documents.iter().map(|document| settings(document, manner.is_silent)).collect();
+    let mut flow = latex::flow(documents.iter().enumerate().map(|(rank, document)| {
+        // Two that write the same files must not run together.
+        let namesake = documents[..rank].iter().rposition(|earlier| earlier.base == document.base);
+        let needs = namesake.into_iter().map(|rank| rank as Rank).collect();
+        latex::Document { tool: "llmk", name: name(document), settings: &settings[rank], needs, is_forced }
+    }));
+    flow.policy.keeps_going = session.console.is_some();
+    session.options.max_jobs.get_or_insert(1);
+    let has_run = documents.iter().map(|_| AtomicBool::new(false)).collect();
+    let builder = Builder { documents, manner, has_run, failures: Mutex::default() };
+    let Answer::Given(exit) = manner.project.build(flow, session, &builder)? else {
+        return Err(Error::failure("the server gave no answer").hint("run the command again"));
+    };
+    for (document, has_run) in builder.documents.iter().zip(builder.has_run) {
+        if exit == Exit::Success && !has_run.into_inner() {
+            manner.messages.info(format!("\"{}\" is up to date", printable(&document.source)));
+        }
+    }
+    Ok((exit, builder.failures.into_inner().unwrap_or_else(PoisonError::into_inner)))
+}
+
+/// All that decides what runs.
+fn settings(document: &Document, is_silent: bool) -> Vec<u8> {
+    // The redirection that `--silent` appends overrides a command's own.
+    let is_diverted =
+        is_silent && document.steps().flat_map(|step| &step.line).any(|line| line.contains(&b'>'));
+    format!("{:?} {} {is_diverted}", document.chains, document.max_repeat).into_bytes()
+}
+
+impl Performer for Builder<'_> {
+    fn perform(&self, rank: Rank, turn: &mut Turn) -> Outcome {
+        self.has_run[rank as usize].store(true, Ordering::Relaxed);
+        let Err(Stop { line, ending }) = sequence::run(self.documents[rank as usize], self.manner, turn)
+        else {
+            return Outcome::Done;
+        };
+        let cause = match ending {
+            Ending::Exited(code) => format!("exit code: {code}"),
+            Ending::Signaled(signal) => format!("exit code: {}", 128 + signal),
+            Ending::Broken(cause) => cause,
+            Ending::TimedOut => "timed out".into(),
+            Ending::DepsOutOfDate => "a file that it read is out of date".into(),
+            Ending::Killed => return Outcome::Failed("interrupted".into()),
+        };
+        let headline = format!("Fail running {} ({cause})", printable(&line));
+        let explanation = latex::log::explain_failure(turn, b"");
+        let story = explanation.iter().fold(headline.clone(), |story, line| format!("{story}\n{line}"));
+        self.failures.lock().unwrap_or_else(PoisonError::into_inner).push(Failure { headline, explanation });
+        Outcome::Failed(story)
+    }
+}
