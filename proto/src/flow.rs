@@ -136,4 +136,8 @@ pub struct Record {
     /// Those that the front end made for it.
     pub directories: Vec<Name>,
     pub inputs: Vec<(Name, Checksum)>,
+    /// The files that it wrote, and that a job brought into being.
+    pub created: Vec<Name>,
+    /// The files that it read, and that no job has written.
+    pub sources: Vec<Name>,
 }

@@ -5,19 +5,26 @@ use std::os::unix::fs::MetadataExt;
 use std::{fs, io};
 
 use bstr::ByteSlice;
+use lmake_proto::flow::Record;
 use lmake_proto::path::as_path;
 
-use super::Arguments;
+use super::configuration::Configuration;
 use super::document::{PROJECT_FILE, Workflow};
 use super::messages::{self, Cause, Fault, Messages};
+use super::specifiers::Specifiers;
+use super::{Arguments, current_project};
 use crate::console::printable;
+use crate::flow::Project;
 
 /// Of the files that people write.
 const SOURCE_EXTENSIONS: &str = "tex ltx dtx ins bib sty cls bst bbx cbx mp asy";
 
 pub fn clean(workflow: &Workflow, arguments: &Arguments, messages: &Messages) -> Result<(), Fault> {
-    let mut failures = Vec::new();
+    let (defaults, mut failures, mut history) = (Configuration::defaults()?, Vec::new(), None);
     for document in &workflow.documents {
+        let specifiers = Specifiers::new(&document.source, document.output_directory.as_ref());
+        let usual = defaults.clean_files.iter().chain(&defaults.clobber_files);
+        let usual: Vec<_> = usual.map(|template| specifiers.name(template)).collect();
         let action = if arguments.clobber { "clobbering" } else { "cleaning" };
         messages.info(format!("Beginning {action} for \"{}\"", printable(&document.source)));
         let clobbered = document.clobber_files.iter().filter(|_| arguments.clobber);
@@ -25,7 +32,16 @@ pub fn clean(workflow: &Workflow, arguments: &Arguments, messages: &Messages) ->
         let files = document.clean_files.iter().chain(clobbered);
         for file in files.filter(|file| as_path(file).is_file() && seen.insert(*file)) {
             let shown = printable(file);
-            if is_main_file(file, workflow) || looks_handwritten(file) {
+            let mut is_kept = is_main_file(file, workflow);
+            // The usual files are cleaned without a server.
+            if !is_kept && !usual.contains(file) {
+                let (project, records) = match &history {
+                    Some(history) => history,
+                    None => history.insert(read_history()?),
+                };
+                is_kept = is_source(file, project, records);
+            }
+            if is_kept {
                 messages.warning(format!("Not removing \"{shown}\", which is a source"));
             } else if arguments.dry_run {
                 messages::write(io::stdout(), &[b"Dry running: removing file \"", file, b"\"\n"]);
@@ -40,6 +56,12 @@ pub fn clean(workflow: &Workflow, arguments: &Arguments, messages: &Messages) ->
     if failures.is_empty() { Ok(()) } else { Err(Fault { cause: Cause::General, lines: failures }) }
 }
 
+fn read_history() -> Result<(Project, Vec<Record>), Fault> {
+    let project = current_project()?;
+    let records = if project.state.is_dir() { project.records()? } else { Vec::new() };
+    Ok((project, records))
+}
+
 /// Under any of its names.
 fn is_main_file(file: &[u8], workflow: &Workflow) -> bool {
     let identity = |name: &[u8]| as_path(name).metadata().ok().map(|status| (status.dev(), status.ino()));
@@ -48,9 +70,12 @@ fn is_main_file(file: &[u8], workflow: &Workflow) -> bool {
     sources.any(|source| identity(source) == wanted)
 }
 
-fn looks_handwritten(file: &[u8]) -> bool {
-    let extension = as_path(file).extension().unwrap_or_default();
-    // biblatex writes this one.
-    !file.ends_with_str("-blx.bib")
-        && SOURCE_EXTENSIONS.split(' ').any(|known| extension.eq_ignore_ascii_case(known))
+/// By what the builds did with it, and failing that by its extension.
+fn is_source(file: &[u8], project: &Project, records: &[Record]) -> bool {
+    let (name, extension) = (project.name(file), as_path(file).extension().unwrap_or_default());
+    // biblatex writes the one that ends in `-blx.bib`.
+    let looks_handwritten = SOURCE_EXTENSIONS.split(' ').any(|known| extension.eq_ignore_ascii_case(known))
+        && !file.ends_with_str("-blx.bib");
+    records.iter().any(|record| record.sources.contains(&name))
+        || looks_handwritten && !records.iter().any(|record| record.created.contains(&name))
 }

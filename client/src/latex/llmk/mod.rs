@@ -88,7 +88,7 @@ fn run(arguments: &Arguments) -> Result<u8, Fault> {
 }
 
 fn build_and_report(documents: &[Document], arguments: &Arguments, messages: &Messages) -> Result<u8, Fault> {
-    let project = Project::new(&current_directory()?, KIND)?;
+    let project = current_project()?;
     let mut session = Session::default();
     session.options.max_jobs = arguments.jobs;
     let is_captured = documents.len() > 1 && arguments.jobs.is_some_and(|jobs| jobs > 1);
@@ -107,6 +107,10 @@ fn build_and_report(documents: &[Document], arguments: &Arguments, messages: &Me
 
 fn current_directory() -> Result<PathBuf, Error> {
     env::current_dir().map_err(|error| Error::failure(format!("cannot tell the current directory: {error}")))
+}
+
+fn current_project() -> Result<Project, Error> {
+    Project::new(&current_directory()?, KIND)
 }
 
 /// That of the nearest `llmk.toml`, in `directory` or above.

@@ -9,7 +9,7 @@ use lmake_proto::report::{Answer, CommandReport};
 use super::label;
 use super::record::{DECLARED, DIRECTORY};
 use crate::engine::Engine;
-use crate::graph::{FileId, JobId, State};
+use crate::graph::{DepMarks, FileId, FileMarks, JobId, State};
 
 impl Engine {
     /// Those that have run.
@@ -63,7 +63,13 @@ impl Engine {
                     .collect()
             };
             let inputs = record.deps.iter().take(record.static_count as usize);
+            let file = |file: FileId| &self.graph.files[file].record;
+            let written = record.targets.iter().map(|target| target.file);
+            let read = record.deps.iter().filter(|dep| !dep.marks.contains(DepMarks::PROBED));
+            let read = read.filter(|dep| dep.content != Checksum::ABSENT).map(|dep| dep.file);
             Record {
+                created: written.filter(|&id| file(id).marks.contains(FileMarks::BUILT)).map(name).collect(),
+                sources: read.filter(|&id| file(id).made.is_none()).map(name).collect(),
                 label: self.job_name(job),
                 command: Checksum(record.command),
                 targets: targets(DECLARED),
