@@ -41,83 +41,101 @@ impl Specifiers {
         }
     }
 
-    fn replace(&self, mut text: &[u8], line: &mut BString, insert: impl Fn(&mut BString, &[u8])) {
-        while let [byte, rest @ ..] = text {
-            match self.value(text) {
-                Some(value) => {
-                    insert(line, value);
-                    text = &rest[1..];
-                }
-                None => {
-                    line.push(*byte);
-                    text = rest;
-                }
-            }
-        }
+    fn pieces<'a>(&'a self, mut text: &'a [u8]) -> impl Iterator<Item = Piece<'a>> {
+        std::iter::from_fn(move || {
+            let (piece, length) = match self.value(text) {
+                Some(name) => (Piece::Name(name), 2),
+                None => (Piece::Text(*text.first()?), 1),
+            };
+            text = &text[length..];
+            Some(piece)
+        })
     }
 
     pub fn name(&self, template: &[u8]) -> BString {
-        let mut name = BString::default();
-        self.replace(template, &mut name, |name, value| name.push_str(value));
-        name
+        let mut whole = BString::default();
+        self.pieces(template).for_each(|piece| match piece {
+            Piece::Text(byte) => whole.push(byte),
+            Piece::Name(name) => whole.push_str(name),
+        });
+        whole
     }
 
     pub fn command_line(&self, command: &[u8], options: &[BString], arguments: &[BString]) -> BString {
-        let mut line = BString::from(command);
-        for option in options.iter().filter(|option| !option.is_empty()) {
-            self.replace(&[b" ", &option[..]].concat(), &mut line, append_name);
+        let options = options.iter().filter(|option| !option.is_empty());
+        let options = options.map(|option| [b" ", &option[..]].concat());
+        let arguments = arguments.iter().map(|argument| [b" \"", &argument[..], b"\""].concat());
+        let mut line = ShellLine::default();
+        command.iter().for_each(|&byte| line.push_text(byte));
+        for word in options.chain(arguments) {
+            self.pieces(&word).for_each(|piece| match piece {
+                Piece::Text(byte) => line.push_text(byte),
+                Piece::Name(name) => line.push_name(name),
+            });
         }
-        for argument in arguments {
-            self.replace(&[b" \"", &argument[..], b"\""].concat(), &mut line, append_name);
-        }
-        line
+        line.text
     }
 }
 
-/// What a shell would still have open at the end of `line`: quotes, backquotes and brackets, outermost first,
-/// then a last `\` or `$` that would act on what follows.
-fn open_marks(line: &[u8]) -> Vec<u8> {
-    let mut marks = Vec::new();
-    for &byte in line {
-        let pending = marks.pop_if(|mark| matches!(mark, b'\\' | b'$'));
-        match (marks.last(), byte) {
+enum Piece<'a> {
+    Text(u8),
+    Name(&'a [u8]),
+}
+
+#[derive(Default)]
+struct ShellLine {
+    text: BString,
+    /// The quotes, backquotes and brackets that are open, outermost first.
+    marks: Vec<u8>,
+    /// A last `\` or `$`, which acts on what follows.
+    pending: Option<u8>,
+}
+
+impl ShellLine {
+    fn push_text(&mut self, byte: u8) {
+        self.text.push(byte);
+        let pending = self.pending.take();
+        match (self.marks.last(), byte) {
             _ if pending == Some(b'\\') => {}
             (Some(b'\''), b'\'') | (Some(b'"'), b'"') | (Some(b'`'), b'`') | (Some(b'('), b')') => {
-                marks.pop();
+                self.marks.pop();
             }
             (Some(b'\''), _) | (Some(b'"'), b'\'') => {}
             (Some(b'"'), b'(') if pending.is_none() => {}
-            (_, b'\'' | b'"' | b'`' | b'(' | b'\\' | b'$') => marks.push(byte),
+            (_, b'\'' | b'"' | b'`' | b'(') => self.marks.push(byte),
+            (_, b'\\' | b'$') => self.pending = Some(byte),
             _ => {}
         }
     }
-    marks
+
+    /// Quotes `name` as its place needs, and no more.
+    fn push_name(&mut self, name: &[u8]) {
+        let pending = self.pending.take();
+        let is_plain =
+            |byte: &u8| !byte.is_ascii() || byte.is_ascii_alphanumeric() || b"_-+./:,@%=".contains(byte);
+        if name.iter().all(is_plain) {
+            return self.text.push_str(name);
+        }
+        match pending {
+            Some(b'\\') if self.marks.last() == Some(&b'"') => self.text.push(b'\\'),
+            Some(b'\\') => drop(self.text.pop()),
+            Some(_) => self.text.push_str("\"\""),
+            None => {}
+        }
+        let quoted = match self.marks.last() {
+            Some(b'"') => with_backslashes(name, b"\\\"$`"),
+            Some(b'\'') => name.replace("'", r"'\''").into(),
+            _ => shell_quote(name),
+        };
+        // Backquotes take away one level of backslashes before their text is read.
+        self.text.push_str(if self.marks.contains(&b'`') {
+            with_backslashes(&quoted, b"\\$`")
+        } else {
+            quoted
+        });
+    }
 }
 
 fn with_backslashes(text: &[u8], special: &[u8]) -> BString {
     text.iter().flat_map(|&byte| special.contains(&byte).then_some(b'\\').into_iter().chain([byte])).collect()
-}
-
-/// Quotes `name` as its place needs, and no more.
-fn append_name(line: &mut BString, name: &[u8]) {
-    if name
-        .iter()
-        .all(|byte| !byte.is_ascii() || byte.is_ascii_alphanumeric() || b"_-+./:,@%=".contains(byte))
-    {
-        return line.push_str(name);
-    }
-    let mut marks = open_marks(line);
-    match marks.pop_if(|mark| matches!(mark, b'\\' | b'$')) {
-        Some(b'\\') if marks.last() == Some(&b'"') => line.push(b'\\'),
-        Some(b'\\') => drop(line.pop()),
-        Some(_) => line.push_str("\"\""),
-        None => {}
-    }
-    let quoted = match marks.last() {
-        Some(b'"') => with_backslashes(name, b"\\\"$`"),
-        Some(b'\'') => name.replace("'", r"'\''").into(),
-        _ => shell_quote(name),
-    };
-    // Backquotes take away one level of backslashes before their text is read.
-    line.push_str(if marks.contains(&b'`') { with_backslashes(&quoted, b"\\$`") } else { quoted });
 }
