@@ -5,6 +5,7 @@ mod connection;
 mod console;
 mod error;
 mod flow;
+mod front_end;
 mod interrupt;
 mod knit;
 mod latex;

@@ -34,6 +34,21 @@ pub fn receive(connection: &mut Connection) -> Result<Reply> {
     })
 }
 
+fn connect(location: &Location, action: Action) -> Result<Connection> {
+    match location.project() {
+        Some(project) => project.connect(action),
+        None => Connection::open(&location.root, None, &request(action)),
+    }
+}
+
+/// It shows nothing.
+pub fn succeeds(location: &Location, action: Action) -> bool {
+    connect(location, action).is_ok_and(|mut connection| {
+        std::iter::from_fn(|| connection.receive().ok())
+            .any(|reply| matches!(reply, Reply::Exit(Exit::Success)))
+    })
+}
+
 /// For the commands that get no report.
 pub fn run(location: &Location, console: Console, action: Action) -> Result<Exit> {
     run_with_reports(location, console, action, |_, _| Ok(()))
@@ -45,10 +60,7 @@ pub fn run_with_reports(
     action: Action,
     mut show: impl FnMut(&mut Console, Report) -> Result<()>,
 ) -> Result<Exit> {
-    if let Some(project) = location.project() {
-        project.settle()?;
-    }
-    let mut connection = Connection::open(&location.root, location.state.as_deref(), &request(action))?;
+    let mut connection = connect(location, action)?;
     let _interrupts = Interrupts::forward_to(connection.socket());
     let mut converse = || loop {
         if !connection.has_reply() {

@@ -13,9 +13,9 @@ use lmake_proto::request::{Action, BuildOptions, Exit};
 
 use crate::console::{Console, printable_path};
 use crate::error::{Error, Result};
-use crate::flow::{Project, Session};
+use crate::flow::Session;
 use crate::location::Location;
-use crate::{connection, knit, launch, session};
+use crate::{connection, launch, session};
 
 const PROGRESS_PERIOD: Duration = Duration::from_millis(200);
 
@@ -71,21 +71,6 @@ struct Build {
     keep_tmp: bool,
 }
 
-/// The server that `lmake` would use from here, and those of the explicit flows of the same folder.
-fn stop() -> Result<()> {
-    let location = Location::find();
-    let current = env::current_dir().unwrap_or_default();
-    let root = location.as_ref().map(|location| location.root.as_path()).ok();
-    let folders = current.ancestors().take_while(|folder| root.is_none_or(|root| folder.starts_with(root)));
-    let projects: Vec<_> = folders.flat_map(Project::known).collect();
-    projects.iter().try_for_each(|project| connection::stop_server(&project.root, Some(&project.state)))?;
-    match location {
-        Ok(location) => connection::stop_server(&location.root, location.state.as_deref()),
-        Err(_) if !projects.is_empty() => Ok(()),
-        Err(error) => Err(error),
-    }
-}
-
 pub fn run(arguments: Arguments) -> Result<Exit> {
     if let Some(directory) = &arguments.directory {
         env::set_current_dir(directory).map_err(|error| {
@@ -98,7 +83,8 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         return Err(launch::cannot_run(&server, &Command::new(&server).arg("--python-path").exec()));
     }
     if arguments.stop {
-        return stop().map(|()| Exit::Success);
+        let stop = |location: &Location| connection::stop_server(&location.root, location.state.as_deref());
+        return Location::all(None)?.iter().try_for_each(stop).map(|()| Exit::Success);
     }
     let location = Location::find()?;
     if location.is_inside_job() {
@@ -116,13 +102,13 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         max_jobs: build.jobs,
         progress_period: Console::can_show_progress().then_some(PROGRESS_PERIOD),
     };
-    if location.state.is_some() {
+    if let Some(front_end) = location.front_end {
         if options.keep_tmp {
             return Err(Error::usage("--keep-tmp is for the jobs of an Lmakefile.py")
                 .hint("these use your own TMPDIR"));
         }
         let mut session = Session { options, console: Some(Console::for_build(&location)) };
-        let exit = knit::build_for_lmake(&build.targets, &mut session);
+        let exit = (front_end.build)(&build.targets, &mut session);
         return session.console.map_or(Ok(()), Console::close).and(exit);
     }
     let action = Action::Build { targets: location.names(&build.targets)?, options };

@@ -31,7 +31,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
-    let location = Location::find()?;
+    let location = Location::of_files(&arguments.targets)?;
     let what = match arguments {
         Arguments { error: true, .. } => Forget::Errors,
         Arguments { resources: true, .. } => Forget::Resources,

@@ -87,7 +87,7 @@ impl View {
 }
 
 pub fn run(Arguments { files, view }: Arguments) -> Result<Exit> {
-    let location = Location::find()?;
+    let location = Location::of_files(&files)?;
     let action = Action::Show { question: view.question(), files: location.names(&files)? };
     let console = Console::for_query("lshow", &location);
     session::run_with_reports(&location, console, action, |console, report| {

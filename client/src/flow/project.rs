@@ -71,7 +71,7 @@ impl Project {
     }
 
     /// Makes the state's directory, the first time.
-    pub fn settle(&self) -> Result<()> {
+    pub(super) fn settle(&self) -> Result<()> {
         if self.state.is_dir() {
             return Ok(());
         }

@@ -29,7 +29,7 @@ fn tell(console: Option<&mut Console>, reply: Reply, errors: &mut Option<Error>)
 }
 
 impl Project {
-    fn connect(&self, action: Action) -> Result<Connection> {
+    pub fn connect(&self, action: Action) -> Result<Connection> {
         self.settle()?;
         Connection::open(&self.root, Some(&self.state), &session::request(action))
     }

@@ -1,0 +1,29 @@
+//! The build files other than Lmakefile.py that plain `lmake` understands.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use lmake_proto::request::Exit;
+
+use crate::error::Result;
+use crate::flow::{Project, Session};
+use crate::knit;
+use crate::latex::llmk;
+
+pub struct FrontEnd {
+    find_project: fn(&Path) -> Option<Project>,
+    pub build: fn(&[OsString], &mut Session) -> Result<Exit>,
+}
+
+/// In one folder, the last wins.
+static FRONT_ENDS: [FrontEnd; 2] = [
+    FrontEnd { find_project: llmk::find_project, build: llmk::build_for_lmake },
+    FrontEnd { find_project: knit::find_project, build: knit::build_for_lmake },
+];
+
+/// The one whose file is nearest, from `directory` upwards.
+pub fn find(directory: &Path) -> Option<(&'static FrontEnd, Project)> {
+    let found =
+        FRONT_ENDS.iter().filter_map(|front_end| Some((front_end, (front_end.find_project)(directory)?)));
+    found.max_by_key(|(_, project)| project.root.as_os_str().len())
+}
