@@ -76,6 +76,7 @@ fn magic_comments_count_in_their_order_of_precedence() {
     let repo = folder("not TOML");
     for (text, latex, bibtex) in [
         (&b"%#! platex -x \n"[..], "platex -x", "bibtex"),
+        (b"%#!platex\rtext\r", "platex", "bibtex"),
         (b"\n%#!platex\n", "lualatex", "bibtex"),
         (b"%#!platex\nx\n %!TEX  TS-program=xelatex\n% !TEX program = no\n", "xelatex", "bibtex"),
         (b"%#!platex\n% !BIB TS-program = biber\n", "lualatex", "biber"),

@@ -83,7 +83,9 @@ fn no_source() -> Fault {
 fn content(file: &[u8]) -> Result<BString, Fault> {
     let bytes = fs::read(as_path(file))
         .map_err(|error| Fault::general(format!("Cannot read \"{}\": {error}", printable(file))))?;
-    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).into())
+    let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+    // TeX also ends a line at a lone carriage return.
+    Ok(text.replace("\r\n", "\n").replace("\r", "\n").into())
 }
 
 fn project_configuration(messages: &Messages) -> Result<Configuration, Fault> {

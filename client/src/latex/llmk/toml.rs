@@ -32,7 +32,7 @@ pub enum Value {
     Table(Table),
 }
 
-/// TOML text, and where it comes from.
+/// TOML text, whose lines end in `\n`, and where it comes from.
 pub struct Text<'a> {
     pub file: &'a [u8],
     pub first_line: usize,
@@ -81,7 +81,7 @@ impl<'a> Parser<'a> {
 
     /// Spaces and a comment.
     fn skip_in_line(&mut self) {
-        while self.eat(b' ') || self.eat(b'\t') || self.eat(b'\r') {}
+        while self.eat(b' ') || self.eat(b'\t') {}
         if self.eat(b'#') {
             self.take_until("\n");
         }
@@ -158,7 +158,7 @@ impl<'a> Parser<'a> {
             Some(b'[') if depth == MAX_DEPTH => Err("Arrays are nested too deeply".into()),
             Some(b'[') => self.array(depth),
             Some(b'{') => Err("Inline tables are not supported; write a [table] header".into()),
-            _ => match self.take_until(" \t\r\n#,]") {
+            _ => match self.take_until(" \t\n#,]") {
                 b"true" => Ok(Value::Boolean(true)),
                 b"false" => Ok(Value::Boolean(false)),
                 word @ [b'0'..=b'9' | b'+' | b'-', ..] => {
