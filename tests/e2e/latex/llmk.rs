@@ -165,7 +165,8 @@ fn options_are_llmks_also_under_its_name() {
     llmk(&repo, "--help gone").exits(0).says("Examples:");
     llmk(&repo, "--colour").exits(1).says("llmk error: unknown option: --colour");
     llmk(&repo, "-j0").exits(1).says("llmk error: invalid value");
-    llmk(&repo, "-n a -v").exits(1).says("Source file \"-v\" does not exist");
+    llmk(&repo, "a -nv").exits(0).says("llmk info:");
+    llmk(&repo, "-n -- a -v").exits(1).says("Source file \"-v\" does not exist");
     llmk(&repo, "-nqv").says("llmk info:");
     llmk(&repo, "-n -d config --debug=parser")
         .says("debug-config")

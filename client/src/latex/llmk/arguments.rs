@@ -11,7 +11,8 @@ Examples:
   lmake-llmk -nv paper  show the commands, and when each would run
   lmake-llmk -j4 -s     build 4 sources at a time, without TeX's chatter
 
-Options come before the first file. A document is built only if something that it read has changed.
+A file whose name starts with `-` goes after `--`.
+A document is built only if something that it read has changed.
 
 Exit codes: 0 success, 1 general error, 2 a program failed, 3 bad TOML, 4 a value of the wrong type,
 130 interrupted.";
@@ -21,7 +22,7 @@ Exit codes: 0 success, 1 general error, 2 a program failed, 3 bad TOML, 4 a valu
 #[command(name = "lmake-llmk", after_help = EXAMPLES, args_override_self = true)]
 pub struct Arguments {
     /// Sources, with or without .tex, to build by their magic comments [default: those of llmk.toml]
-    #[arg(value_name = "FILE", trailing_var_arg = true, value_hint = clap::ValueHint::FilePath)]
+    #[arg(value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
     pub files: Vec<OsString>,
     /// Remove temporary files, such as aux and log files
     #[arg(short, long, overrides_with = "clobber")]
