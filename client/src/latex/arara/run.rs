@@ -1,0 +1,171 @@
+//! Follows the directives of one file, for real or as a dry run.
+
+use std::io::ErrorKind;
+
+use bstr::BString;
+use lmake_proto::flow::Outcome;
+use lmake_proto::job::Ending;
+use lmake_proto::path::as_bytes;
+
+use super::condition::{self, World};
+use super::directive::{Directive, Value, When};
+use super::report::Report;
+use super::rules::{Command, Rule};
+use super::settings::Settings;
+use super::source::Source;
+use super::world::Disk;
+use super::{Failure, Fault};
+use crate::flow::{Program, Project, Turn};
+use crate::latex::{self, log};
+
+pub struct Run<'a, 'crew> {
+    source: &'a Source,
+    settings: &'a Settings,
+    report: Report<'a>,
+    disk: Disk<'a, 'crew>,
+    is_halted: bool,
+    /// A condition said no as a file had changed, so the next call may get a yes.
+    has_put_off: bool,
+}
+
+impl<'a, 'crew> Run<'a, 'crew> {
+    /// With no `engine`, it is a dry run.
+    pub fn new(
+        source: &'a Source,
+        settings: &'a Settings,
+        report: Report<'a>,
+        engine: Option<(&'a Project, &'a mut Turn<'crew>)>,
+    ) -> Self {
+        let disk = Disk::new(source, &settings.conduct, engine);
+        Self { source, settings, report, disk, is_halted: false, has_put_off: false }
+    }
+
+    pub fn finish(mut self) -> Result<Outcome, Failure> {
+        self.report.processing(self.source);
+        for directive in self.directives()? {
+            self.follow(&directive).map_err(|failure| failure.at(&directive.origin))?;
+        }
+        let Some((_, turn)) = &self.disk.engine else { return Ok(Outcome::Done) };
+        self.disk.changes.save()?;
+        if !self.settings.is_verbose {
+            self.report.print("\n");
+        }
+        Ok(if self.has_put_off || log::asks_for_rerun(turn) { Outcome::Unsettled } else { Outcome::Done })
+    }
+
+    fn directives(&mut self) -> Result<Vec<Directive>, Failure> {
+        let file = crate::console::printable_path(&self.source.file);
+        match self.disk.read(&self.source.file) {
+            Ok(text) => Ok(self.source.directives(&text, &self.settings.conduct)?),
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(Failure::Absent(format!(
+                "Could not find the file {file}. A project names its files in full, from its working directory."
+            ))),
+            Err(error) => Err(format!("Cannot read {file}: {error}.").into()),
+        }
+    }
+
+    fn follow(&mut self, directive: &Directive) -> Result<(), Failure> {
+        if self.is_halted {
+            return Ok(());
+        }
+        let rule = Rule::find(&directive.rule, &self.settings.conduct.rule_directories, &mut self.disk)?;
+        rule.check(&directive.parameters)?;
+        let items = directive.files.iter().map(|item| Some(item.as_slice()));
+        for item in items.chain(directive.files.is_empty().then_some(None)) {
+            match self.disk.engine {
+                Some(_) => self.repeat(rule, directive, item)?,
+                None => self.rehearse(rule, directive, item)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn rehearse(&mut self, rule: &Rule, directive: &Directive, item: Option<&[u8]>) -> Result<(), Fault> {
+        let (directory, conditional) = (&self.source.directory, directive.conditional.as_ref());
+        if rule.halts() {
+            self.report.rehearse(rule, None, directory, conditional);
+            self.is_halted = conditional.is_none();
+        }
+        for command in self.commands(rule, directive, item)? {
+            self.report.rehearse(rule, Some(&command), directory, conditional);
+        }
+        Ok(())
+    }
+
+    fn repeat(&mut self, rule: &Rule, directive: &Directive, item: Option<&[u8]>) -> Result<(), Failure> {
+        let mut runs = 0;
+        while !self.is_halted && self.is_due(directive, runs)? {
+            runs += 1;
+            if rule.halts() {
+                self.report.begin(rule, None, &self.source.directory, self.settings.is_verbose);
+                self.report.end(b"", "SUCCESS", self.settings.is_verbose);
+                self.is_halted = true;
+            }
+            for command in self.commands(rule, directive, item)? {
+                self.execute(rule, command)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the directive runs once more.
+    fn is_due(&mut self, directive: &Directive, runs: u32) -> Result<bool, Fault> {
+        let Some((when, condition)) = &directive.conditional else { return Ok(runs == 0) };
+        let wanted = match when {
+            When::If | When::Unless if runs > 0 => return Ok(false),
+            When::While | When::Until if runs >= self.settings.conduct.max_loops => return Ok(false),
+            When::Until if runs == 0 => return Ok(true),
+            When::If | When::While => true,
+            When::Unless | When::Until => false,
+        };
+        self.disk.saw_change = false;
+        let is_due = condition::holds(condition, &mut self.disk)? == wanted;
+        self.has_put_off |= !is_due && self.disk.saw_change;
+        Ok(is_due)
+    }
+
+    fn commands(&mut self, rule: &Rule, directive: &Directive, item: Option<&[u8]>) -> Result<Vec<Command>, Fault> {
+        let mut parameters = directive.parameters.clone();
+        for (name, value) in &mut parameters {
+            if let ("options", Value::List(options), false) = (name.as_str(), value, self.settings.conduct.is_safe) {
+                for option in options {
+                    *option = condition::interpolate(option, &mut self.disk)?;
+                }
+            }
+        }
+        rule.commands(&parameters, item, &mut self.disk)
+    }
+
+    fn execute(&mut self, rule: &Rule, command: Command) -> Result<(), Failure> {
+        let Some((project, turn)) = &mut self.disk.engine else { return Ok(()) };
+        let (is_verbose, timeout) = (self.settings.is_verbose, self.settings.conduct.timeout);
+        let name: BString = command.first().cloned().unwrap_or_default();
+        let directory = project.name(as_bytes(&self.source.directory));
+        self.report.begin(rule, Some(&command), &self.source.directory, is_verbose);
+        let ran = turn.run(Program {
+            is_captured: !(is_verbose && self.report.can_share_terminal()),
+            timeout,
+            ..latex::program(command, None, directory.clone())
+        });
+        let failed = |cause| Failure::Program { cause, explanation: log::explain_failure(turn, &directory) };
+        let result = match ran.ending {
+            Ending::Exited(0) => Ok(()),
+            Ending::Exited(code) => Err(failed(format!("{name} exited with code {code}."))),
+            Ending::Signaled(signal) => Err(failed(format!("{name} was ended by signal {signal}."))),
+            Ending::Killed => Err(Failure::Interrupted),
+            Ending::TimedOut => {
+                let limit = timeout.unwrap_or_default().as_millis();
+                Err(format!("{name} reached the timeout of {limit} ms. Give it longer with --timeout.").into())
+            }
+            Ending::DepsOutOfDate => Err(format!("{name} read a file that is out of date.").into()),
+            Ending::Broken(cause) => Err(format!("Could not run {name}: {cause}.").into()),
+        };
+        let word = match &result {
+            Ok(()) => "SUCCESS",
+            Err(Failure::Program { .. }) => "FAILURE",
+            Err(_) => "ERROR",
+        };
+        self.report.end(&[&ran.stdout[..], &ran.stderr].concat(), word, is_verbose);
+        result
+    }
+}
