@@ -69,7 +69,8 @@ impl Build<'_> {
     }
 
     fn flow(&self, is_forced: bool) -> Flow {
-        let fingerprints: Vec<_> = self.sources.iter().map(|source| source.fingerprint(&self.settings.conduct)).collect();
+        let fingerprints: Vec<_> =
+            self.sources.iter().map(|source| source.fingerprint(&self.settings.conduct)).collect();
         let mut ranks_of_file: FxHashMap<&Path, Vec<Rank>> = FxHashMap::default();
         latex::flow((0..).zip(self.sources).zip(&fingerprints).map(|((rank, source), fingerprint)| {
             let mut name = self.project.name(as_bytes(&source.file));

@@ -38,7 +38,10 @@ impl Changes {
             Err(error) => Err(error.to_string()),
         };
         loaded.map_err(|cause| {
-            format!("Cannot read the record {}: {cause}. Remove it to start afresh.", printable_path(&self.file))
+            format!(
+                "Cannot read the record {}: {cause}. Remove it to start afresh.",
+                printable_path(&self.file)
+            )
         })
     }
 

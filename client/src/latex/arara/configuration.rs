@@ -5,8 +5,8 @@ use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use serde::de::{Deserializer, Error, IgnoredAny};
 use serde::Deserialize;
+use serde::de::{Deserializer, Error, IgnoredAny};
 
 use super::Fault;
 use super::directive::{FileType, default_file_types};

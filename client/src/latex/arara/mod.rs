@@ -40,7 +40,10 @@ pub type Fault = String;
 /// What ends a call before its last directive.
 enum Failure {
     /// With what its log tells.
-    Program { cause: Fault, explanation: Vec<BString> },
+    Program {
+        cause: Fault,
+        explanation: Vec<BString>,
+    },
     /// A file of a project, at its turn.
     Absent(Fault),
     Fault(Fault),
@@ -120,7 +123,8 @@ fn attempt(arguments: &Arguments, log: &mut Option<File>) -> Result<(), Failure>
     *log = settings.log_file.as_deref().map(report::create_log).transpose()?;
     let log = log.as_ref();
     if let Some(language) = settings.language.as_ref().filter(|code| !code.eq_ignore_ascii_case("en")) {
-        Report::new(log, false).say(&format!("There are no messages in \"{language}\", so they are in English."));
+        Report::new(log, false)
+            .say(&format!("There are no messages in \"{language}\", so they are in English."));
     }
     let (root, sources) = match &projects {
         Some(projects) => (&start, Source::of_projects(projects, &settings)),
@@ -148,7 +152,8 @@ fn read_projects(arguments: &Arguments, directory: &Path) -> Result<Option<Vec<P
         Ok(projects) => Ok(Some(projects)),
         Err(Invalid::Cycle(fault)) => Err(fault),
         Err(Invalid::NoProject(fault)) => {
-            Report::default().say(&format!("Found Lua file that is no project, so it is ordinary input.\n{fault}"));
+            Report::default()
+                .say(&format!("Found Lua file that is no project, so it is ordinary input.\n{fault}"));
             Ok(None)
         }
     }

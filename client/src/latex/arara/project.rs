@@ -3,7 +3,6 @@
 mod queue;
 mod sandbox;
 
-use std::cmp::Reverse;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -27,6 +26,7 @@ pub struct Project {
 
 pub struct File {
     pub name: PathBuf,
+    pub priority: i64,
     pub file_type: Option<FileType>,
     pub directives: Option<Vec<BString>>,
 }
@@ -68,23 +68,22 @@ fn entries(result: Value) -> Result<Vec<Entry>, Fault> {
 
 fn entry(project: &Table) -> Result<Entry, Fault> {
     let name = string(project, "name").map_or_else(|| "Untitled project".into(), |name| decode(&name));
-    let mut files = Vec::new();
+    let mut files: Vec<File> = Vec::new();
     for pair in table(project, "files").iter().flat_map(Table::pairs::<Value, Value>).flatten() {
         if let (Some(path), Value::Table(settings)) = (bytes(&pair.0), &pair.1) {
             let file = file(&path, settings)
                 .map_err(|fault| format!("\"{}\" of project \"{name}\": {fault}", decode(&path)))?;
-            files.push((Reverse(settings.raw_get("priority").ok().and_then(priority).unwrap_or(0)), file));
+            files.push(file);
         }
     }
     if files.is_empty() {
         return Err(format!("project \"{name}\" has no files; write `files = {{ [\"a.tex\"] = {{}} }}`"));
     }
-    files.sort_by(|left, right| (left.0, &left.1.name).cmp(&(right.0, &right.1.name)));
-    let project_files = files.into_iter().map(|(_, file)| file).collect();
+    files.sort_by(|left, right| right.priority.cmp(&left.priority).then_with(|| left.name.cmp(&right.name)));
     let working_directory = string(project, "workingDirectory").map(|path| OsStr::from_bytes(&path).into());
     Ok(Entry {
         needs: strings(project, "dependencies").iter().flatten().map(|name| decode(name)).collect(),
-        project: Project { name, working_directory, dependencies: Vec::new(), files: project_files },
+        project: Project { name, working_directory, dependencies: Vec::new(), files },
     })
 }
 
@@ -98,6 +97,7 @@ fn priority(value: Value) -> Option<i64> {
 fn file(name: &[u8], settings: &Table) -> Result<File, Fault> {
     Ok(File {
         name: OsStr::from_bytes(name).into(),
+        priority: settings.raw_get("priority").ok().and_then(priority).unwrap_or(0),
         file_type: table(settings, "fileType").as_ref().map(file_type).transpose()?,
         directives: strings(settings, "directives"),
     })

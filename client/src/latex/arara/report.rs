@@ -104,7 +104,8 @@ impl<'a> Report<'a> {
 
     fn note(&mut self, text: &[u8]) {
         if self.log.is_some() {
-            self.log_text.extend([date(SystemTime::now()).as_bytes(), b" ", text.trim_ascii_end(), b"\n"].concat());
+            self.log_text
+                .extend([date(SystemTime::now()).as_bytes(), b" ", text.trim_ascii_end(), b"\n"].concat());
         }
     }
 
@@ -141,7 +142,11 @@ impl<'a> Report<'a> {
             self.say(&format!("About to run: {}", describe(command, directory)));
         }
         if let Some((when, condition)) = conditional {
-            self.say(&format!("Conditional: ({}) {}", format!("{when:?}").to_uppercase(), printable(condition)));
+            self.say(&format!(
+                "Conditional: ({}) {}",
+                format!("{when:?}").to_uppercase(),
+                printable(condition)
+            ));
         }
         self.print("\n");
     }

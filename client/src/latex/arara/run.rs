@@ -124,10 +124,17 @@ impl<'a, 'crew> Run<'a, 'crew> {
         Ok(is_due)
     }
 
-    fn commands(&mut self, rule: &Rule, directive: &Directive, item: Option<&[u8]>) -> Result<Vec<Command>, Fault> {
+    fn commands(
+        &mut self,
+        rule: &Rule,
+        directive: &Directive,
+        item: Option<&[u8]>,
+    ) -> Result<Vec<Command>, Fault> {
         let mut parameters = directive.parameters.clone();
         for (name, value) in &mut parameters {
-            if let ("options", Value::List(options), false) = (name.as_str(), value, self.settings.conduct.is_safe) {
+            if let ("options", Value::List(options), false) =
+                (name.as_str(), value, self.settings.conduct.is_safe)
+            {
                 for option in options {
                     *option = condition::interpolate(option, &mut self.disk)?;
                 }
@@ -155,7 +162,8 @@ impl<'a, 'crew> Run<'a, 'crew> {
             Ending::Killed => Err(Failure::Interrupted),
             Ending::TimedOut => {
                 let limit = timeout.unwrap_or_default().as_millis();
-                Err(format!("{name} reached the timeout of {limit} ms. Give it longer with --timeout.").into())
+                Err(format!("{name} reached the timeout of {limit} ms. Give it longer with --timeout.")
+                    .into())
             }
             Ending::DepsOutOfDate => Err(format!("{name} read a file that is out of date.").into()),
             Ending::Broken(cause) => Err(format!("Could not run {name}: {cause}.").into()),

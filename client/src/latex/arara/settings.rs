@@ -54,14 +54,21 @@ fn preamble(name: &String, configuration: &Configuration) -> Result<Preamble, Fa
     let Some(text) = configuration.preambles.get(name) else {
         let known: Vec<_> = configuration.preambles.keys().map(String::as_str).collect();
         let known = if known.is_empty() { "none".into() } else { known.join(", ") };
-        return Err(format!("There is no preamble \"{name}\". Under \"preambles\", the configuration has: {known}."));
+        return Err(format!(
+            "There is no preamble \"{name}\". Under \"preambles\", the configuration has: {known}."
+        ));
     };
     let is_for_all = configuration.prepend_preamble_if_directives_given.unwrap_or(true);
     Ok(Preamble { name: name.clone(), text: text.clone(), is_for_all })
 }
 
 impl Settings {
-    pub fn new(arguments: &Arguments, start: &Path, directory: &Path, is_project: bool) -> Result<Self, Fault> {
+    pub fn new(
+        arguments: &Arguments,
+        start: &Path,
+        directory: &Path,
+        is_project: bool,
+    ) -> Result<Self, Fault> {
         let configuration = Configuration::find(directory)?;
         // A project says in full what runs.
         let default_preamble = configuration.default_preamble.as_ref().filter(|_| !is_project);

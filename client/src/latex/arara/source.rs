@@ -50,17 +50,22 @@ impl Source {
         let (types, exact) = (&settings.file_types, settings.working_directory.join(name));
         let guesses = types.iter().filter(|_| !settings.conduct.is_safe);
         let guesses = guesses.map(|known| (exact.with_added_extension(&known.extension), known));
-        let mut candidates = type_of(&exact, types).map(|known| (exact.clone(), known)).into_iter().chain(guesses);
+        let mut candidates =
+            type_of(&exact, types).map(|known| (exact.clone(), known)).into_iter().chain(guesses);
         let Some((file, file_type)) = candidates.find(|(file, _)| file.is_file()) else {
             let name = printable_path(name);
             let extensions: Vec<_> = types.iter().map(|known| known.extension.as_str()).collect();
             let extensions = extensions.join(", ");
             return Err(if exact.is_file() {
-                format!("\"{name}\" is of no known type ({extensions}). Add its own to \"filetypes\" in the configuration.")
+                format!(
+                    "\"{name}\" is of no known type ({extensions}). Add its own to \"filetypes\" in the configuration."
+                )
             } else if settings.conduct.is_safe {
                 format!("Could not find the file \"{name}\". A safe run needs its name with the extension.")
             } else {
-                format!("Could not find the file \"{name}\", as it is or with one of these extensions: {extensions}.")
+                format!(
+                    "Could not find the file \"{name}\", as it is or with one of these extensions: {extensions}."
+                )
             });
         };
         Ok(Self {
@@ -97,11 +102,14 @@ impl Source {
                 None => settings.working_directory.clone(),
             };
             let first = sources.len() as Rank;
-            let mut needs: Vec<_> = project.dependencies.iter().flat_map(|&other| ranks[other].clone()).collect();
+            let mut needs: Vec<_> =
+                project.dependencies.iter().flat_map(|&other| ranks[other].clone()).collect();
             // Each priority needs the one above it, and through that all the rest.
             for peers in project.files.chunk_by(|left, right| left.priority == right.priority) {
                 let start = sources.len() as Rank;
-                sources.extend(peers.iter().map(|file| Self::of_project(file, &directory, needs.clone(), settings)));
+                sources.extend(
+                    peers.iter().map(|file| Self::of_project(file, &directory, needs.clone(), settings)),
+                );
                 needs = (start..sources.len() as Rank).collect();
             }
             ranks.push(first..sources.len() as Rank);
@@ -129,9 +137,12 @@ impl Source {
             None => directive::parse(text, &shown, &self.pattern, self.reads_whole_file)?,
         };
         let mut directives = match &conduct.preamble {
-            Some(preamble) if preamble.is_for_all || own.is_empty() => {
-                directive::parse(preamble.text.as_bytes(), &format!("preamble {}", preamble.name), &self.pattern, true)?
-            }
+            Some(preamble) if preamble.is_for_all || own.is_empty() => directive::parse(
+                preamble.text.as_bytes(),
+                &format!("preamble {}", preamble.name),
+                &self.pattern,
+                true,
+            )?,
             _ => Vec::new(),
         };
         directives.extend(own);

@@ -25,7 +25,11 @@ pub struct Disk<'a, 'crew> {
 }
 
 impl<'a, 'crew> Disk<'a, 'crew> {
-    pub fn new(source: &'a Source, conduct: &'a Conduct, engine: Option<(&'a Project, &'a mut Turn<'crew>)>) -> Self {
+    pub fn new(
+        source: &'a Source,
+        conduct: &'a Conduct,
+        engine: Option<(&'a Project, &'a mut Turn<'crew>)>,
+    ) -> Self {
         let changes = Changes::new(source.directory.join(&conduct.database));
         Self { source, conduct, engine, changes, saw_change: false }
     }

@@ -42,7 +42,8 @@ pub fn rename(from: &Path, target: &Path, world: &dyn World) -> Result<Command, 
 }
 
 fn transfer(program: &str, from: &Path, target: &Path, world: &dyn World) -> Result<Command, Fault> {
-    let written = if target.is_dir() { target.join(from.file_name().unwrap_or_default()) } else { target.into() };
+    let written =
+        if target.is_dir() { target.join(from.file_name().unwrap_or_default()) } else { target.into() };
     // `cp` writes through a link.
     spare_main_file(&written.canonicalize().unwrap_or(written), "overwrite", world)?;
     Ok(vec![program.into(), "-f".into(), as_bytes(from).into(), as_bytes(target).into()])

@@ -47,8 +47,10 @@ impl Rule {
     /// A rule of the user's in `directories` would override ours, so ours may not stand in for it.
     pub fn find(name: &str, directories: &[PathBuf], world: &mut dyn World) -> Result<&'static Self, Fault> {
         let names = [format!("{name}.yaml"), format!("arara-rule-{name}.yaml")];
-        let mut files = directories.iter().flat_map(|directory| names.iter().map(|name| directory.join(name)));
-        let cause = match (files.find(|file| world.exists(file)), RULES.iter().find(|rule| rule.name == name)) {
+        let mut files =
+            directories.iter().flat_map(|directory| names.iter().map(|name| directory.join(name)));
+        let cause = match (files.find(|file| world.exists(file)), RULES.iter().find(|rule| rule.name == name))
+        {
             (None, Some(rule)) => return Ok(rule),
             (None, None) => format!("There is no rule \"{name}\" in lmake-arara."),
             (Some(file), _) => format!(

@@ -105,7 +105,11 @@ impl<'a> Parameters<'a> {
     fn choice(self, name: &str, allowed: &[&str]) -> Result<Option<&'a [u8]>, Fault> {
         match self.scalar(name)? {
             Some(value) if !allowed.is_empty() && !allowed.iter().any(|known| known.as_bytes() == value) => {
-                Err(format!("\"{name}\" cannot be \"{}\". It is one of: {}.", value.as_bstr(), allowed.join(", ")))
+                Err(format!(
+                    "\"{name}\" cannot be \"{}\". It is one of: {}.",
+                    value.as_bstr(),
+                    allowed.join(", ")
+                ))
             }
             value => Ok(value),
         }
@@ -142,20 +146,27 @@ impl<'a> Parameters<'a> {
             Word::Extension(name, default) => {
                 command.push(stem(file, &[b".", self.scalar(name)?.unwrap_or(default.as_bytes())].concat()));
             }
-            Word::Output(ending) => command.push(stem(self.scalar("output")?.unwrap_or(file), ending.as_bytes())),
+            Word::Output(ending) => {
+                command.push(stem(self.scalar("output")?.unwrap_or(file), ending.as_bytes()))
+            }
             Word::Options => command.extend_from_slice(self.list("options")?.unwrap_or_default()),
             Word::Switch(name, on, off) => {
-                command.extend(self.switch(name)?.and_then(|is_on| unless_empty(if is_on { on } else { off })));
+                command
+                    .extend(self.switch(name)?.and_then(|is_on| unless_empty(if is_on { on } else { off })));
             }
             Word::Joined(text, name, allowed) => {
-                command.extend(self.choice(name, allowed)?.map(|value| [text.as_bytes(), value].concat().into()));
+                command.extend(
+                    self.choice(name, allowed)?.map(|value| [text.as_bytes(), value].concat().into()),
+                );
             }
             Word::Flag(text, name, allowed, default) => {
                 let value = self.choice(name, allowed)?.or(default.map(str::as_bytes));
                 command.extend(value.into_iter().flat_map(|value| [text.into(), value.into()]));
             }
             Word::Each(text, name) => {
-                command.extend(self.list(name)?.into_iter().flatten().flat_map(|item| [text.into(), item.clone()]));
+                command.extend(
+                    self.list(name)?.into_iter().flatten().flat_map(|item| [text.into(), item.clone()]),
+                );
             }
             Word::Mapped(name, meanings) => command.extend(unless_empty(self.meaning(name, meanings)?)),
             Word::Suffix(name, meanings) => {
@@ -165,7 +176,9 @@ impl<'a> Parameters<'a> {
             Word::IfTrue(name, then, otherwise) => {
                 command.extend(either(self.switch(name)? == Some(true), then, otherwise)?);
             }
-            Word::IfGiven(name, then, otherwise) => command.extend(either(self.get(name).is_some(), then, otherwise)?),
+            Word::IfGiven(name, then, otherwise) => {
+                command.extend(either(self.get(name).is_some(), then, otherwise)?)
+            }
         }
         Ok(())
     }
