@@ -10,7 +10,7 @@ use lmake_proto::flow::{Forecast, Outcome, Rank};
 use lmake_proto::request::BuildOptions;
 
 pub use self::project::Project;
-pub use self::turn::{Program, Ran, Turn};
+pub use self::turn::{Program, Turn};
 use crate::console::Console;
 
 /// How one command of the user is carried out.
