@@ -68,6 +68,8 @@ pub struct Policy {
     pub guards_writes: bool,
     /// Answer with `Reply::Lacking`, and do nothing, if needed jobs read targets of jobs that are not here.
     pub may_grow: bool,
+    /// Commands run without tracing. A flow that does trace takes the records of such runs for stale.
+    pub is_untraced: bool,
 }
 
 /// How a job looks before anything runs: the first of these that holds.

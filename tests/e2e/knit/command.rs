@@ -177,6 +177,26 @@ fn without_tracing_only_declared_prerequisites_count() {
 }
 
 #[test]
+fn rule_that_ran_untraced_runs_again_once_tracing_is_back() {
+    let repo = Repo::with_knit_rules("$ out: a\n  cat a b > out", &[("a", "a\n"), ("b", "b\n")]);
+    repo.knit("--trace=false").prints(&["cat a b > out"]);
+    repo.write("b", "B\n");
+    repo.knit("").prints(&["cat a b > out"]);
+    assert_eq!(repo.read("out"), "a\nB\n");
+    repo.knit("--trace=false").prints(&[]);
+    repo.knit("").prints(&[]);
+}
+
+#[test]
+fn prerequisites_may_move_but_a_new_one_runs_the_rule() {
+    let knitfile = "local names = cli.names:gsub(',', ' ')\nreturn b{\n$ out: $names\n  cat a b c > out\n}";
+    let repo = Repo::with_knitfile(knitfile, &[("a", "a\n"), ("b", "b\n"), ("c", "c\n")]);
+    repo.knit("names=a,b").prints(&["cat a b c > out"]);
+    repo.knit("names=b,a").prints(&[]);
+    repo.knit("names=c,b,a").prints(&["cat a b c > out"]);
+}
+
+#[test]
 fn it_works_under_a_link_named_knit() {
     let repo = chain();
     let link = repo.outside("knit");

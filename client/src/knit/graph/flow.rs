@@ -79,6 +79,7 @@ impl Graph<'_> {
                 compares_dates: !settings.hash,
                 keeps_going: settings.keep_going,
                 guards_writes: false,
+                is_untraced: !settings.trace,
                 may_grow,
             },
         }

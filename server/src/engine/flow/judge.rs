@@ -43,7 +43,9 @@ impl Judge<'_> {
             State::NeverRan => Some(Staleness::NeverRan),
             State::Started | State::Killed => Some(Staleness::Interrupted),
             State::Forgotten => Some(Staleness::Forgotten),
-            _ if record.command != command.0 => Some(Staleness::CommandChanged),
+            _ if record.command != command.0 && record.command != self.flow.digest_on_record(command).0 => {
+                Some(Staleness::CommandChanged)
+            }
             State::Void => Some(Staleness::Void),
             State::Failed(_) => Some(Staleness::ErrorForgotten),
             State::Succeeded => None,
@@ -109,22 +111,25 @@ impl Judge<'_> {
         if self.flow.policy.compares_dates {
             return Ok(self.newer_input(definition));
         }
-        // Only for inputs that have moved since the last run.
-        let mut by_file: Option<FxHashMap<FileId, Checksum>> = None;
+        // Only for inputs that have moved since the last run. Each with whether it was declared then.
+        let mut by_file: Option<FxHashMap<FileId, (Checksum, bool)>> = None;
         for (place, &(file, is_discovered)) in definition.inputs.iter().enumerate() {
             let content = self.input_content(file)?;
             let record = &self.engine.graph.jobs[definition.job].record;
             let recorded = match record.deps[..record.static_count as usize].get(place) {
                 Some(dep) if dep.file == file => Some(dep.content),
                 _ => {
-                    let all = || record.deps.iter().rev().map(|dep| (dep.file, dep.content)).collect();
-                    let is_declared =
-                        || record.deps[..record.static_count as usize].iter().any(|dep| dep.file == file);
-                    by_file
-                        .get_or_insert_with(all)
-                        .get(&file)
-                        .copied()
-                        .filter(|_| is_discovered || is_declared())
+                    let all = || {
+                        let deps = record.deps.iter().enumerate().rev();
+                        deps.map(|(place, dep)| {
+                            (dep.file, (dep.content, place < record.static_count as usize))
+                        })
+                        .collect()
+                    };
+                    let found = by_file.get_or_insert_with(all).get(&file);
+                    found.and_then(|&(content, was_declared)| {
+                        (is_discovered || was_declared).then_some(content)
+                    })
                 }
             };
             let is_same = match recorded {

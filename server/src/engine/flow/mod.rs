@@ -25,6 +25,7 @@ use super::{Client, Engine};
 use crate::graph::{FileId, FileState, IdSet, JobId};
 use crate::look::BULK_SIZE;
 use crate::runners::parent_of;
+use crate::sealed::digest;
 pub use record::Turn;
 pub use walk::Course;
 
@@ -50,6 +51,14 @@ pub struct FlowGraph {
     ranks: FxHashMap<JobId, Rank>,
     /// Of the declared targets.
     makers: FxHashMap<FileId, Rank>,
+}
+
+impl FlowGraph {
+    /// The digest that a run of `command` leaves on record. An untraced run leaves one of its own, as its
+    /// record lacks what it read.
+    fn digest_on_record(&self, command: Checksum) -> Checksum {
+        if self.policy.is_untraced { Checksum(digest(&("untraced", command))) } else { command }
+    }
 }
 
 impl std::ops::Index<Rank> for FlowGraph {

@@ -14,8 +14,8 @@ use lmake_proto::request::Reply;
 use lmake_proto::stamp::{Moment, Status};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Definition;
 use super::inputs::Awaited;
+use super::{Definition, FlowGraph};
 use crate::engine::build::{Build, JobFault, Node, Phase, Unreported};
 use crate::engine::digest::Input;
 use crate::engine::disk::{listed_directory, listing_name};
@@ -196,7 +196,7 @@ impl Engine {
             let Some(mut turn) = self.turns.remove(&job) else { continue };
             let flow = self.builds.get(&turn.client).and_then(|build| build.flow.clone());
             let Some((flow, ended)) = flow.zip(turn.ended.take()) else { continue };
-            match self.record_turn(&flow[turn.rank], &turn, &ended.1) {
+            match self.record_turn(&flow, &turn, &ended.1) {
                 Ok(has_changed) => self.conclude_turn(job, &turn, ended.0, has_changed),
                 Err(_) => drop(self.turns.insert(job, Turn { ended: Some(ended), ..turn })),
             }
@@ -241,7 +241,8 @@ impl Engine {
     }
 
     /// Returns whether the job's files differ from those of its last run.
-    fn record_turn(&mut self, definition: &Definition, turn: &Turn, trace: &Trace) -> Awaited<bool> {
+    fn record_turn(&mut self, flow: &FlowGraph, turn: &Turn, trace: &Trace) -> Awaited<bool> {
+        let definition = &flow[turn.rank];
         let job = definition.job;
         let deps = self.turn_deps(definition, turn, trace)?;
         let mut targets = Vec::new();
@@ -269,7 +270,7 @@ impl Engine {
         self.graph.set_deps(job, deps);
         let record = self.graph.jobs.edit(job);
         (record.targets, record.static_count) = (targets.into(), definition.inputs.len() as u32);
-        record.command = definition.command.unwrap_or_default().0;
+        record.command = flow.digest_on_record(definition.command.unwrap_or_default()).0;
         self.graph.jobs[job].ended_at = self.disk.next_tick();
         Ok(has_changed)
     }
