@@ -75,7 +75,8 @@ pub fn holds(condition: &[u8], world: &mut dyn World) -> Result<bool, Fault> {
     truth.map_err(|fault| format!("bad condition `{}`: {fault}", decode(condition)))
 }
 
-/// Replaces each `@{EXPRESSION}` by its value.
+/// Replaces each `@{EXPRESSION}` by its value. As in MVEL, `$` can stand for `@`, and a doubled sign is
+/// the sign itself.
 pub fn interpolate(text: &[u8], world: &mut dyn World) -> Result<BString, Fault> {
     expand(text, world).map_err(|fault| format!("bad expression in `{}`: {fault}", decode(text)))
 }
@@ -83,16 +84,22 @@ pub fn interpolate(text: &[u8], world: &mut dyn World) -> Result<BString, Fault>
 fn expand(text: &[u8], world: &mut dyn World) -> Result<BString, Fault> {
     let mut cursor = Cursor { rest: text };
     let mut parts = Vec::new();
-    while let Some(start) = cursor.rest.find("@{") {
-        let before = cursor.take(start);
-        cursor.require("@{")?;
-        parts.push((before, syntax::parse(&mut cursor)?));
-        cursor.require("}")?;
+    while let Some(start) = cursor.rest.find_byteset("@$") {
+        let mut literal = |text: &[u8]| parts.push(Expression::Literal(Value::Text(text.into())));
+        literal(cursor.take(start));
+        let sign = cursor.take(1);
+        if cursor.rest.starts_with(b"{") {
+            cursor.take(1);
+            parts.push(syntax::parse(&mut cursor)?);
+            cursor.require("}")?;
+        } else {
+            literal(sign);
+            cursor.rest = cursor.rest.strip_prefix(sign).unwrap_or(cursor.rest);
+        }
     }
     let mut expanded = BString::default();
-    for (before, expression) in parts {
-        expanded.push_str(before);
-        expanded.push_str(evaluate(&expression, world)?.text()?);
+    for part in parts {
+        expanded.push_str(evaluate(&part, world)?.text()?);
     }
     expanded.push_str(cursor.rest);
     Ok(expanded)

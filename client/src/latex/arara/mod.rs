@@ -14,6 +14,8 @@ mod rules;
 mod run;
 mod settings;
 mod source;
+#[cfg(test)]
+mod tests;
 mod world;
 
 use std::fs::{self, File};

@@ -1,6 +1,7 @@
 //! The parameters of a directive: a YAML flow map of scalars and lists of scalars.
 //!
-//! No YAML library reads it, since arara also takes `{shell:yes}`, and the map ends in the middle of a line.
+//! No YAML library reads it, since arara also takes `{shell:yes}` and `[*.tex]`, and the map ends in the
+//! middle of a line.
 
 use bstr::BString;
 
@@ -58,8 +59,6 @@ fn scalar(cursor: &mut Cursor, stops: &[u8], wanted: &str) -> Result<BString, Fa
     let text = cursor.rest;
     let ends_at = |&place: &usize| match text[place..] {
         [b',' | b'[' | b']' | b'{' | b'}', ..] | [b':', b' ' | b'\t', ..] | [b' ' | b'\t', b'#', ..] => true,
-        // YAML keeps these for anchors, tags and blocks.
-        [b'#' | b'&' | b'*' | b'!' | b'|' | b'>' | b'%' | b'@' | b'`', ..] => place == 0,
         _ => stops.contains(&text[place]),
     };
     match (0..text.len()).find(ends_at).unwrap_or(text.len()) {

@@ -13,6 +13,13 @@ end
 refuse(_G, "dofile loadfile require")
 refuse(os, "execute exit remove rename setlocale tmpname")
 
+-- Lua 5.2's results are unsigned, unlike those of LuaJIT's `bit`.
+bit32 = {}
+for name in ("arshift band bnot bor bxor lshift rshift"):gmatch "%a+" do
+  local signed = bit[name]
+  bit32[name] = function(...) return signed(...) % 2 ^ 32 end
+end
+
 -- Bytecode is not checked, so only source may be loaded.
 function _G.load(source, name, _, environment) return load(source, name, "t", environment or _G) end
 loadstring = _G.load
