@@ -3,7 +3,7 @@
 use crate::harness::{Outcome, Repo, lacks_tool};
 
 /// A folder whose `a.tex` has these directives, one to a line.
-fn folder(directives: &str) -> Repo {
+pub(super) fn folder(directives: &str) -> Repo {
     let repo = Repo::bare();
     write_directives(&repo, "a.tex", directives);
     stand_in(&repo, "pdflatex", "echo to stdout; echo to stderr >&2");
@@ -12,11 +12,11 @@ fn folder(directives: &str) -> Repo {
     repo
 }
 
-fn write_directives(repo: &Repo, file: &str, directives: &str) {
+pub(super) fn write_directives(repo: &Repo, file: &str, directives: &str) {
     repo.write(file, directives.lines().map(|line| format!("% arara: {line}\n")).collect::<String>());
 }
 
-fn stand_in(repo: &Repo, name: &str, script: &str) {
+pub(super) fn stand_in(repo: &Repo, name: &str, script: &str) {
     let program = repo.outside(&format!("bin/{name}"));
     repo.write(&program, format!("#!/bin/sh\necho {name} \"$@\" >> {}\n{script}\n", repo.outside("calls")));
     repo.sh(&format!("chmod +x {program}"));
@@ -35,7 +35,7 @@ fn arara(repo: &Repo, arguments: &str) -> Outcome {
 
 /// The call exits with `code`, and starts just these stand-ins.
 #[track_caller]
-fn starts(repo: &Repo, arguments: &str, code: i32, calls: &[&str]) -> Outcome {
+pub(super) fn starts(repo: &Repo, arguments: &str, code: i32, calls: &[&str]) -> Outcome {
     let record = repo.outside("calls");
     let read = || std::fs::read_to_string(&record).unwrap_or_default();
     let before = read().len();
