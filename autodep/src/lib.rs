@@ -12,3 +12,4 @@ mod trace;
 pub use commands::autodep::autodep;
 pub use commands::job::{lcheck_deps, lcritical_barrier, ldepend, ltarget};
 pub use commands::runner::runner;
+pub use run::prepare::clear;

@@ -33,6 +33,15 @@ impl Checksum {
         Self(xxh3_64_with_seed(bytes, PLAIN_SEED))
     }
 
+    pub fn of_link(text: &[u8]) -> Self {
+        Self(xxh3_64_with_seed(text, LINK_SEED))
+    }
+
+    /// For a regular file with this mode.
+    pub fn seed(mode: u32) -> u64 {
+        if mode & 0o100 == 0 { PLAIN_SEED } else { EXECUTABLE_SEED }
+    }
+
     /// The file itself, even if it is a symbolic link. Directories and special files count as absent.
     pub fn of_file(path: &Path) -> io::Result<Self> {
         Status::of(path).map_or(Ok(Self::ABSENT), |status| Self::of_kind(path, status.kind))
@@ -41,7 +50,7 @@ impl Checksum {
     /// As `of_file`, for a caller that has just called `stat`.
     pub fn of_kind(path: &Path, kind: Kind) -> io::Result<Self> {
         match kind {
-            Kind::Link => Ok(Self(xxh3_64_with_seed(fs::read_link(path)?.as_os_str().as_bytes(), LINK_SEED))),
+            Kind::Link => Ok(Self::of_link(fs::read_link(path)?.as_os_str().as_bytes())),
             Kind::Regular => Self::of_regular_file(path),
             Kind::Directory | Kind::Special => Ok(Self::ABSENT),
         }
@@ -54,7 +63,7 @@ impl Checksum {
         if !metadata.is_file() {
             return Ok(Self::ABSENT);
         }
-        let seed = if metadata.mode() & 0o100 == 0 { PLAIN_SEED } else { EXECUTABLE_SEED };
+        let seed = Self::seed(metadata.mode());
         let mut chunk = vec![0; (metadata.size() + 1).clamp(512, CHUNK_SIZE) as usize];
         let mut size = file.read(&mut chunk)?;
         if size < chunk.len() && size as u64 == metadata.size() {

@@ -29,6 +29,8 @@ pub enum Keyword {
     Frozen,
     NewFrozen,
     NoFileFrozen,
+    HitDone,
+    HitSteady,
 }
 
 impl Keyword {
@@ -54,6 +56,8 @@ impl Keyword {
             Self::Frozen => "frozen",
             Self::NewFrozen => "new_frozen",
             Self::NoFileFrozen => "no_file_frozen",
+            Self::HitDone => "hit_done",
+            Self::HitSteady => "hit_steady",
         }
     }
 }
@@ -130,6 +134,8 @@ pub struct Summary {
     pub useful_time: Duration,
     /// The time spent in runs that had to be done again.
     pub rerun_time: Duration,
+    /// The time that the results which came from a cache had taken to make.
+    pub saved_time: Duration,
     pub frozen: Vec<JobName>,
     /// For each failure, the chain from the asked target down to the cause. Lines carry their own indent.
     pub failures: Vec<Line>,

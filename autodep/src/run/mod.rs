@@ -5,7 +5,7 @@ mod family;
 pub mod launch;
 mod output;
 mod plan;
-mod prepare;
+pub mod prepare;
 mod questions;
 pub mod server;
 mod supervise;

@@ -19,8 +19,8 @@ fn tone(keyword: Keyword) -> Tone {
     use Keyword::*;
     match keyword {
         Start | New => Tone::HiddenNote,
-        Steady | WasSteady => Tone::HiddenOk,
-        Done | WasDone => Tone::Ok,
+        Steady | WasSteady | HitSteady => Tone::HiddenOk,
+        Done | WasDone | HitDone => Tone::Ok,
         MayRerun | Rerun | Killed => Tone::Note,
         Frozen | NewFrozen | NoFileFrozen => Tone::Warning,
         Failed | Timeout | WasFailed | DepErr | Manual | Dangling | Overwriting | Multi => Tone::Error,
@@ -70,7 +70,11 @@ pub fn summary(page: &mut Page, settings: &ConsoleSettings, summary: &Summary, e
     let jobs = if counts.is_empty() { "none ran".to_owned() } else { counts.join(", ") };
     page.line(Tone::Plain, &format!("jobs : {jobs}"));
     let mut times = format!("time : {} elapsed", clock::duration(elapsed));
-    for (time, label) in [(summary.useful_time, "in useful jobs"), (summary.rerun_time, "lost to reruns")] {
+    for (time, label) in [
+        (summary.useful_time, "in useful jobs"),
+        (summary.rerun_time, "lost to reruns"),
+        (summary.saved_time, "saved by the cache"),
+    ] {
         if !time.is_zero() {
             times += &format!(", {} {label}", clock::duration(time));
         }

@@ -12,6 +12,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 use super::Client;
+use super::cache::Lookup;
 use super::flow::{Course, FlowGraph};
 use crate::graph::{FileId, Id, IdSet, JobId, Maker, Staleness, Tick};
 use crate::scheduler::{Demand, Pressure, Queue};
@@ -30,6 +31,8 @@ pub enum Node {
     Flow,
     Hash(FileId),
     Python,
+    /// A result on its way to a cache.
+    Storing(u64),
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -42,7 +45,7 @@ pub enum Phase {
         reason: Staleness,
         job_tokens: f32,
     },
-    /// It waits for a running job that writes the same files.
+    /// It waits for a running job that writes the same files, or for a cache.
     Blocked,
     Running,
 }
@@ -108,7 +111,7 @@ pub struct Attempts {
     pub restore: Option<FileId>,
     /// It is in a cycle, so it does not wait for its doubtful dependencies.
     pub skip_doubtful: bool,
-
+    pub lookup: Lookup,
     pub unreported: Option<Box<Unreported>>,
 }
 
@@ -140,6 +143,8 @@ pub struct Build {
     /// Files that an event line has spoken of, for what is said once.
     pub reported: FxHashSet<FileId>,
     pub frozen_jobs: IdSet<JobId>,
+    /// Those that the user has had a warning about.
+    pub troubled_caches: FxHashSet<String>,
 
     /// Jobs that join the queue when the walk pauses, and their pressure can be told.
     pub fresh: Vec<(JobId, Demand)>,
@@ -188,6 +193,7 @@ impl Build {
             first_use: vec![0; file_count],
             reported: FxHashSet::default(),
             frozen_jobs: IdSet::default(),
+            troubled_caches: FxHashSet::default(),
             fresh: Vec::new(),
             queue: Queue::default(),
             running: 0,
@@ -283,7 +289,7 @@ impl Build {
     pub fn report(&mut self, keyword: Keyword, job: JobName, run: Unreported) {
         self.count(keyword);
         match keyword {
-            Keyword::Killed => {}
+            Keyword::Killed | Keyword::HitDone | Keyword::HitSteady => {}
             Keyword::Rerun => self.summary.rerun_time += run.duration,
             _ => self.summary.useful_time += run.duration,
         }

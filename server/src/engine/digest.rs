@@ -56,6 +56,8 @@ pub struct Sorted {
     pub illegal: Vec<Line>,
     pub missing: Vec<Line>,
     pub wrote_source: bool,
+    /// The job changed or removed a file that was there before it.
+    pub wrote_old_file: bool,
 }
 
 pub struct Digest {
@@ -167,6 +169,7 @@ impl<'a> Sorter<'a> {
         let may_write =
             flags.contains(TargetFlags::WRITE) || (after.is_none() && flags.contains(TargetFlags::PHONY));
         let is_forbidden = is_source && !self.run.source_ok && !flags.contains(TargetFlags::SOURCE_OK);
+        self.sorted.wrote_old_file |= is_source || matches!(access.seen, Seen::File(_));
         let used_old_content = access.read == Read::Content && matches!(access.seen, Seen::File(_));
         let role = if is_forbidden || !may_write {
             self.sorted.wrote_source |= is_forbidden;

@@ -132,6 +132,7 @@ impl Engine {
     pub fn handle(&mut self, message: Message) {
         match message {
             Message::FromRunner(slot, message) => self.hear_runner(slot, message),
+            Message::Cache(news) => self.hear_cache(news),
             Message::TurnEnded(client, report) => self.turn_ended(client, *report),
             Message::RunnerLost(slot, process) => {
                 if self.runners.forget(slot, process)
@@ -214,6 +215,7 @@ impl Engine {
                 Ok(()) => {
                     self.send_jobs();
                     self.send_turns();
+                    self.start_restorations();
                     ended.into_iter().for_each(|build| self.end_build(build));
                 }
                 Err(error) => self.give_up(ended, &error),
@@ -243,6 +245,7 @@ impl Engine {
             }
             self.lose_run(job, Keyword::Killed, why[0].clone());
         }
+        self.abandon_restorations(&why[0]);
         self.interrupt_all(&why);
     }
 

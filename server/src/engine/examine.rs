@@ -1,5 +1,7 @@
 //! Decides whether a job is up to date, in error, or must run.
 
+use std::time::Duration;
+
 use bstr::ByteSlice;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{Event, Keyword, Line};
@@ -76,7 +78,10 @@ impl Walk<'_> {
         match self.judge(job).inspect_err(|_| self.report_may_rerun(job))? {
             Verdict::UpToDate { stable } => self.succeed(job, stable),
             Verdict::Faulty(fault) => self.fail(job, fault),
-            Verdict::Stale(reason) => return self.enqueue(job, reason),
+            Verdict::Stale(reason) => {
+                self.report_rerun(job, reason);
+                return self.try_cache(job, reason)?.map_or_else(|| self.enqueue(job, reason), Ok);
+            }
         }
         Ok(Step::Concluded)
     }
@@ -199,6 +204,13 @@ impl Walk<'_> {
         }
     }
 
+    /// Whether a job that read this would be up to date, as far as it goes.
+    pub(super) fn is_as_read(&mut self, dep: Dep) -> Result<bool, Pending> {
+        let mut scan = Scan { stale: None, fault: None, stable: true, is_pending: false };
+        self.check(&mut scan, dep, Need::Content, false);
+        if scan.is_pending { Err(Pending) } else { Ok(scan.stale.is_none() && scan.fault.is_none()) }
+    }
+
     fn report_may_rerun(&mut self, job: JobId) {
         let unreported = self.build.attempts.get_mut(&job).and_then(|attempts| attempts.unreported.as_mut());
         let Some((run, dep)) = unreported.filter(|run| !run.deferred).zip(self.frame.awaited_dep) else {
@@ -231,9 +243,16 @@ impl Walk<'_> {
         if stable {
             self.engine.graph.mark_clean(job);
         }
-
+        self.store_in_cache(job);
         if let Some(run) = self.take_unreported(job) {
+            let facts = &self.engine.graph.jobs[job].record.run;
+            if facts.is_hit() {
+                let spared = Duration::try_from_secs_f32(facts.seconds).unwrap_or_default();
+                self.build.summary.saved_time = self.build.summary.saved_time.saturating_add(spared);
+            }
             let keyword = match (run.deferred, run.changed) {
+                (_, true) if facts.is_hit() => Keyword::HitDone,
+                (_, false) if facts.is_hit() => Keyword::HitSteady,
                 (false, true) => Keyword::Done,
                 (false, false) => Keyword::Steady,
                 (true, true) => Keyword::WasDone,
@@ -304,7 +323,7 @@ impl Walk<'_> {
         Ok(Ok(values.map(|value| value.to_str_lossy().into_owned()).collect()))
     }
 
-    fn enqueue(&mut self, job: JobId, reason: Staleness) -> Result<Step, Pending> {
+    fn report_rerun(&mut self, job: JobId, reason: Staleness) {
         if let Some(mut run) = self.take_unreported(job) {
             if run.deferred {
                 self.build.count(Keyword::MayRerun);
@@ -314,11 +333,15 @@ impl Walk<'_> {
                 self.build.report(Keyword::Rerun, self.engine.job_name(job), run);
             }
         }
+    }
+
+    fn enqueue(&mut self, job: JobId, reason: Staleness) -> Result<Step, Pending> {
         let rules = self.engine.rules.clone();
         let rule = &rules.rules[self.engine.rule_index(job)];
         let queued = self.amounts(job, rule)?.and_then(|mut amounts| {
             if let Some(attempts) = self.build.attempts.get(&job)
-                && (attempts.runs >= MAX_RUNS || attempts.streak == (reason, MAX_RUNS_FOR_ONE_REASON))
+                && (attempts.runs >= MAX_RUNS
+                    || (attempts.streak.0 == reason && attempts.streak.1 >= MAX_RUNS_FOR_ONE_REASON))
             {
                 let headline = Line::new(format!("it is still out of date after {} runs", attempts.runs));
                 return Err(vec![headline, self.engine.describe_staleness(reason)]);

@@ -319,6 +319,7 @@ impl Engine {
             self.learn_duration(job, result.duration);
         }
         self.record_facts(job, &result);
+        self.note_run_for_cache(job, run.preparation.kept.is_empty() && !sorted.wrote_old_file);
         let record = self.graph.jobs.edit(job);
         (record.targets, record.resources, record.state) = (targets.into(), rule.resources_digest, state);
         self.graph.jobs[job].ended_at = self.disk.next_tick();
@@ -378,7 +379,7 @@ impl Engine {
         self.unblock(run);
     }
 
-    fn unblock(&mut self, run: &Run) {
+    pub(super) fn unblock(&mut self, run: &Run) {
         for (id, job) in &run.blocked {
             if let Some(build) =
                 self.builds.get_mut(id).filter(|build| build.phase(Node::Job(*job)) == Some(Phase::Blocked))

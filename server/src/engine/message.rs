@@ -8,6 +8,7 @@ use lmake_proto::request::{Exit, Reply, Request};
 use nix::unistd::Pid;
 use tokio::sync::mpsc;
 
+use super::cache::CacheNews;
 use crate::channel::Outbox;
 use crate::graph::FileId;
 use crate::look::Sight;
@@ -43,6 +44,7 @@ pub enum Message {
     /// With the id of the `Disk` that asked.
     Hashed(u64, FileId, Sight),
     Evaluated,
+    Cache(CacheNews),
 }
 
 #[derive(Clone)]

@@ -1,6 +1,7 @@
 //! Owns the graph, and serves requests on it. It never waits: whatever takes time sends a `Message`.
 
 mod build;
+mod cache;
 mod commands;
 mod cycle;
 mod digest;
@@ -78,6 +79,7 @@ pub struct Engine {
     /// Other requests, that wait for Python.
     put_off: Vec<(Client, Action)>,
 
+    caches: cache::Caches,
     pool: Pool,
     runners: Runners,
     runs: FxHashMap<JobId, Run>,
@@ -123,6 +125,7 @@ impl Engine {
             consulted: FxHashSet::default(),
             builds: BTreeMap::new(),
             put_off: Vec::new(),
+            caches: cache::Caches::default(),
             pool: Pool::default(),
             runs: FxHashMap::default(),
             slot_jobs: FxHashMap::default(),

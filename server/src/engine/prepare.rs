@@ -91,6 +91,14 @@ impl Claims {
         self.0.keys().copied()
     }
 
+    /// For a file that the job is known to write this time.
+    pub fn add(&mut self, file: FileId, flags: TargetFlags) {
+        let claim = self.0.entry(file).or_insert((Claim::Named, flags));
+        if claim.0 == Claim::Leftover {
+            *claim = (Claim::Named, flags);
+        }
+    }
+
     /// Two jobs may share only a file that both update and neither offers, such as a cache.
     pub fn conflict_with(&self, other: &Self) -> bool {
         let is_exclusive = |flags: TargetFlags| {

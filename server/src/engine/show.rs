@@ -171,7 +171,10 @@ impl Engine {
                 ("exec time", Line::new(format!("{:.3}s", facts.seconds))),
                 ("cpu time", Line::new(format!("{:.3}s", facts.cpu_seconds))),
                 ("peak memory", Line::new(format!("{:.1} MB", facts.peak_megabytes))),
-                ("host", Line::new(host.to_string_lossy())),
+                match facts.is_hit() {
+                    true => ("origin", Line::new("the cache; these figures are of the run that was stored")),
+                    false => ("host", Line::new(host.to_string_lossy())),
+                },
                 ("resources", Line::new(resources.join(" "))),
                 ("autodep", Line::new(facts.method.as_str())),
                 ("sequence id", Line::new(facts.sequence.to_string())),

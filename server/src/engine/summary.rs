@@ -29,7 +29,8 @@ impl Engine {
             counts.clone().filter(|(keyword, _)| keywords.contains(keyword)).map(|(_, count)| count).sum()
         };
         let mut progress = Progress {
-            ended: count(&[Keyword::Done, Keyword::Steady, Keyword::WasDone, Keyword::WasSteady]),
+            ended: count(&[Keyword::Done, Keyword::Steady, Keyword::WasDone, Keyword::WasSteady])
+                + count(&[Keyword::HitDone, Keyword::HitSteady]),
             failed: count(&[Keyword::Failed, Keyword::Timeout, Keyword::WasFailed]),
             running: build.running,
             ..Progress::default()

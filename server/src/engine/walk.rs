@@ -103,7 +103,7 @@ impl<'a> Walk<'a> {
                 walk.jobs_on_stack.remove(job);
                 step
             }
-            Node::Hash(_) | Node::Python => Ok(Step::Concluded),
+            Node::Hash(_) | Node::Python | Node::Storing(_) => Ok(Step::Concluded),
         });
     }
 

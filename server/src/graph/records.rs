@@ -143,6 +143,15 @@ pub struct RunFacts {
     pub kept_tmp: bool,
 }
 
+impl RunFacts {
+    /// The `slot` of a result that came from a cache.
+    pub const CACHE_SLOT: u32 = u32::MAX;
+
+    pub fn is_hit(&self) -> bool {
+        self.slot == Self::CACHE_SLOT
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct JobRecord {
     pub state: State,

@@ -188,6 +188,19 @@ pub struct Recipe {
     pub timeout: f64,
     pub start_delay: f64,
     pub kill_sigs: Vec<i32>,
+    /// `None` too for a cache with the tag `none`.
+    pub cache: Option<Cache>,
+}
+
+/// An entry of `config.caches` with the tag `dir`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Cache {
+    pub name: String,
+    /// Absolute, or from the root.
+    pub dir: String,
+    pub repo: String,
+    /// In bytes.
+    pub size: u64,
 }
 
 /// What a command or an f-string knows of its job. Files are named from `cwd`, and a star target is a

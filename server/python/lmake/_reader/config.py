@@ -125,5 +125,10 @@ def _caches(given: object) -> dict[str, Any]:
     caches = {}
     for name, settings in checks.mapping(given).items():
         if settings is not None:
-            caches[name] = _section(f"config.caches.{name}", settings, {"tag": ""}, _CACHE)
+            path = f"config.caches.{name}"
+            cache = caches[name] = _section(path, settings, {"tag": "", "repo": lmake.root_dir}, _CACHE)
+            for key, meaning in (("dir", "the path of a directory"), ("size", "a number of bytes above 0")):
+                if cache["tag"] == "dir" and not cache[key]:
+                    with _setting(f"{path}.{key}"):
+                        raise checks.wrong(cache[key], f"{meaning}, as the tag is 'dir'")
     return caches

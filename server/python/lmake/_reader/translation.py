@@ -192,7 +192,6 @@ class _Translation:
     def _recipe(self) -> dict[str, Any]:
         attributes = self.attributes
         attributes.get("backend", _check_backend)
-        attributes.optional("cache", self._check_cache)
         stem_names = [key for key in self.stems.static if isinstance(key, str)]
         names = [*stem_names, *(target.key for target in self.targets if target.key != STDOUT)]
         templates = Templates(self.stems, self._known(), [*names, "stems", "targets"], attributes.look_up)
@@ -223,17 +222,18 @@ class _Translation:
             "timeout": attributes.optional("timeout", checks.seconds) or 0.0,
             "start_delay": attributes.get("start_delay", checks.seconds),
             "kill_sigs": attributes.get("kill_sigs", _signals),
+            "cache": attributes.optional("cache", self._cache),
         }
 
-    def _check_cache(self, value: object) -> None:
+    def _cache(self, value: object) -> dict[str, Any] | None:
         caches = self.config["caches"]
         if checks.text(value) not in caches:
             hint = [suggest(value, map(str, caches))] if caches else []
             raise BadValueError(f"lmake.config.caches has no entry {value!r}", *hint)
-        if caches[value]["tag"] != "none":
-            raise BadValueError(
-                "this version of lmake has no caches", f"consider : tag='none' in lmake.config.caches.{value}"
-            )
+        cache = caches[value]
+        if cache["tag"] == "none":
+            return None
+        return {"name": checks.text(value), **{key: cache[key] for key in ("dir", "repo", "size")}}
 
     def _known(self) -> dict[str, list[Piece]]:
         """What the server can put in an f-string by itself."""

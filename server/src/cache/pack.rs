@@ -1,0 +1,150 @@
+//! Makes an entry of what a job left in the checkout.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Read, Seek, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use bstr::{BString, ByteSlice};
+use lmake_proto::checksum::Checksum;
+use lmake_proto::flags::TargetFlags;
+use lmake_proto::path::{as_bytes, as_path};
+use lmake_proto::stamp::{Kind, Status};
+use memchr::memmem::Finder;
+use nix::fcntl::OFlag;
+use tempfile::SpooledTempFile;
+use xxhash_rust::xxh3::Xxh3;
+
+use super::entry::COMPRESSION_LEVEL;
+use super::{Body, Directory, Entry, EntryFile, JobKey, Miss};
+use crate::look::stand_in_content;
+
+/// A larger payload waits in a file for its room in the cache.
+const IN_MEMORY_SIZE: usize = 4 << 20;
+const CHUNK_SIZE: usize = 128 << 10;
+
+/// Where a result stands.
+pub struct Origin {
+    pub root: BString,
+    pub stdout: Option<PathBuf>,
+    pub stderr: Option<PathBuf>,
+    /// A directory for a temporary file.
+    pub scratch: PathBuf,
+}
+
+struct Payload {
+    bytes: SpooledTempFile,
+    hasher: Xxh3,
+    size: u64,
+}
+
+impl Write for Payload {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.bytes.write_all(bytes)?;
+        self.hasher.update(bytes);
+        self.size += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.bytes.flush()
+    }
+}
+
+struct Packer<'a> {
+    directory: &'a Directory,
+    encoder: zstd::Encoder<'static, Payload>,
+    root: Finder<'a>,
+    holds_root: bool,
+}
+
+fn too_large(directory: &Directory) -> Miss {
+    io::Error::other(format!("a result is too large for its size of {} bytes", directory.size)).into()
+}
+
+fn open(path: &Path) -> Result<File, Miss> {
+    let flags = OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK;
+    OpenOptions::new().read(true).custom_flags(flags.bits()).open(path).map_err(|_| Miss::Quiet)
+}
+
+impl Packer<'_> {
+    /// Returns the size of what it copied. `watch` sees every byte of that.
+    fn copy(&mut self, mut file: &File, mut watch: impl FnMut(&[u8])) -> Result<u64, Miss> {
+        // The root's path may lie across two chunks, so the end of each stays in front of the next.
+        let overlap = self.root.needle().len();
+        let mut buffer = vec![0; overlap + CHUNK_SIZE];
+        let mut total = 0;
+        loop {
+            let size = file.read(&mut buffer[overlap..])?;
+            if size == 0 {
+                return Ok(total);
+            }
+            let chunk = &buffer[overlap..overlap + size];
+            watch(chunk);
+            self.encoder.write_all(chunk)?;
+            if !self.directory.can_hold(self.encoder.get_ref().size) {
+                return Err(too_large(self.directory));
+            }
+            self.holds_root = self.holds_root || self.root.find(&buffer[..overlap + size]).is_some();
+            buffer.copy_within(size..size + overlap, 0);
+            total += size as u64;
+        }
+    }
+
+    fn output(&mut self, path: Option<&Path>) -> Result<u64, Miss> {
+        path.map_or(Ok(0), |path| self.copy(&open(path)?, |_| {}))
+    }
+
+    /// Fills in the body, from a file that must still hold `content`.
+    fn target(&mut self, target: &mut EntryFile) -> Result<(), Miss> {
+        let path = as_path(&target.name);
+        let before = Status::of(path).filter(Status::is_file).ok_or(Miss::Quiet)?;
+        let copied = if before.kind == Kind::Link {
+            let text = BString::from(as_bytes(&fs::read_link(path).map_err(|_| Miss::Quiet)?));
+            self.holds_root |= text.contains_str(self.root.needle());
+            let content = Checksum::of_link(&text);
+            target.body = Body::Link(text);
+            content
+        } else {
+            let file = open(path)?;
+            let mode = file.metadata()?.mode() & 0o7777;
+            // Setuid and its like are never restored, and the file would be wrong without them.
+            if mode > 0o777 {
+                return Err(Miss::Quiet);
+            }
+            let mut hasher = Xxh3::with_seed(Checksum::seed(mode));
+            target.body = Body::Regular { mode, size: self.copy(&file, |chunk| hasher.update(chunk))? };
+            Checksum(hasher.digest())
+        };
+        let is_as_left = match target.flags.contains(TargetFlags::CRC) {
+            true => copied == target.content,
+            false => stand_in_content(before) == target.content && Status::of(path) == Some(before),
+        };
+        target.content = copied;
+        if is_as_left { Ok(()) } else { Err(Miss::Quiet) }
+    }
+}
+
+/// Completes `entry` with the bodies of its files, and stores it.
+pub fn pack(directory: &Directory, key: JobKey, mut entry: Entry, origin: &Origin) -> Result<(), Miss> {
+    let bytes = tempfile::spooled_tempfile_in(IN_MEMORY_SIZE, &origin.scratch);
+    let encoder = zstd::Encoder::new(Payload { bytes, hasher: Xxh3::new(), size: 0 }, COMPRESSION_LEVEL)?;
+    let holds_root = entry.hidden_deps.iter().any(|dep| dep.name.contains_str(&origin.root))
+        || entry.files.iter().any(|file| file.name.contains_str(&origin.root));
+    let mut packer = Packer { directory, encoder, root: Finder::new(&origin.root), holds_root };
+    entry.stdout_size = packer.output(origin.stdout.as_deref())?;
+    entry.stderr_size = packer.output(origin.stderr.as_deref())?;
+    for file in entry.files.iter_mut().filter(|file| file.content != Checksum::ABSENT) {
+        packer.target(file)?;
+    }
+    entry.root = packer.holds_root.then(|| origin.root.clone());
+    let mut payload = packer.encoder.finish()?;
+    entry.payload = payload.hasher.digest();
+    let head = entry.encode()?;
+    let size = head.len() as u64 + payload.size;
+    if !directory.can_hold(size) {
+        return Err(too_large(directory));
+    }
+    payload.bytes.rewind()?;
+    directory.add(key, head.as_slice().chain(payload.bytes), size)
+}

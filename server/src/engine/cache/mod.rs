@@ -1,0 +1,127 @@
+//! Serves stale jobs from a shared cache, and stores the results of those that ran.
+//!
+//! Other threads do all the reading and writing, and a job that waits for them is `Phase::Blocked`.
+
+mod key;
+mod lookup;
+mod restore;
+mod store;
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use lmake_proto::event::Line;
+use lmake_proto::request::Reply;
+use tokio::sync::Semaphore;
+
+use super::build::{Build, Node, Phase};
+use super::{ClientId, Engine, Message, Post};
+use crate::cache::Found;
+use crate::graph::{IdSet, JobId};
+use restore::{Restoration, Unpacked};
+
+/// More than the cores, as they mostly wait for a file server.
+const READING_THREADS: usize = 8;
+const WRITING_THREADS: usize = 4;
+
+/// How far a build has got with the cache, for one job.
+#[derive(Default)]
+pub enum Lookup {
+    #[default]
+    Unasked,
+    Asked,
+    /// The entries that are yet to be ruled out, the most likely last.
+    Listed(Vec<Arc<Found>>),
+    /// Nothing served after this many runs. One more run may change that.
+    Missed(u32),
+    /// The user wants it to run.
+    Bypassed,
+}
+
+pub enum CacheNews {
+    Listed(ClientId, JobId, Vec<Found>, Option<io::Error>),
+    Unpacked(Box<Unpacked>),
+    /// More restorations may start.
+    Room,
+    Stored {
+        client: ClientId,
+        ticket: u64,
+        cache: String,
+        fault: Option<io::Error>,
+    },
+}
+
+pub struct Caches {
+    readers: Arc<Semaphore>,
+    writers: Arc<Semaphore>,
+    /// They start once the store holds that their jobs did.
+    unsent: Vec<Restoration>,
+    restoring: usize,
+    /// Jobs that have a hit, and wait for fewer to be restoring.
+    waiting: VecDeque<(ClientId, JobId)>,
+    /// Jobs whose last run may be stored, if its dependencies turn out to be up to date.
+    storable: IdSet<JobId>,
+    tickets: u64,
+    /// Set when a wait for the lock was in vain, so that the stores behind it do not each wait again.
+    is_stuck: Arc<AtomicBool>,
+}
+
+impl Default for Caches {
+    fn default() -> Self {
+        Self {
+            readers: Arc::new(Semaphore::new(READING_THREADS)),
+            writers: Arc::new(Semaphore::new(WRITING_THREADS)),
+            unsent: Vec::new(),
+            restoring: 0,
+            waiting: VecDeque::new(),
+            storable: IdSet::default(),
+            tickets: 0,
+            is_stuck: Arc::default(),
+        }
+    }
+}
+
+fn in_background(threads: &Arc<Semaphore>, post: &Post, work: impl FnOnce() -> CacheNews + Send + 'static) {
+    let (threads, post) = (threads.clone(), post.clone());
+    tokio::spawn(async move {
+        let permit = threads.acquire_owned().await;
+        tokio::task::spawn_blocking(move || {
+            post.send(Message::Cache(work()));
+            drop(permit);
+        });
+    });
+}
+
+impl Build {
+    /// Once for each cache.
+    fn warn_of_cache(&mut self, cache: &str, fault: &io::Error) {
+        tracing::warn!(cache, %fault);
+        if self.troubled_caches.insert(cache.to_owned()) {
+            self.client.send(&Reply::Notice(Line::new(format!("warning: cache {cache}: {fault}"))));
+        }
+    }
+
+    fn wake_if_blocked(&mut self, job: JobId) {
+        if self.phase(Node::Job(job)) == Some(Phase::Blocked) {
+            self.wake(Node::Job(job));
+        }
+    }
+}
+
+impl Engine {
+    pub(super) fn hear_cache(&mut self, news: CacheNews) {
+        match news {
+            CacheNews::Listed(client, job, found, fault) => self.listed(client, job, found, fault),
+            CacheNews::Unpacked(unpacked) => self.unpacked(*unpacked),
+            CacheNews::Room => self.wake_waiting_hits(),
+            CacheNews::Stored { client, ticket, cache, fault } => {
+                if let Some(build) = self.builds.get_mut(&client) {
+                    fault.inspect(|fault| build.warn_of_cache(&cache, fault));
+                    build.conclude(Node::Storing(ticket));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,251 @@
+//! Takes a hit through the steps of a run: the same claims, the same care for what stands in the way, and
+//! the same record. It needs no runner and no resource.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use lmake_proto::Name;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::event::{Keyword, Line};
+use lmake_proto::flags::TargetFlags;
+use lmake_proto::job::{Ending, JobResult, JobSpec, Seen};
+use lmake_proto::request::Reply;
+use lmake_proto::stamp::Moment;
+use rustc_hash::FxHashMap;
+
+use super::{CacheNews, Lookup, in_background};
+use crate::cache::{Body, Found, Miss, Restored, unpack};
+use crate::engine::build::{Node, Phase};
+use crate::engine::digest::{Digest, Input, Output, Role, Sorted};
+use crate::engine::launch::Run;
+use crate::engine::walk::{Pending, Step, Walk};
+use crate::engine::{Engine, Message};
+use crate::graph::{Dep, FileMarks, JobId, RunFacts, Staleness, State, Target};
+use crate::look::stand_in_content;
+use crate::rules::{JobTargets, job_stems};
+use crate::scheduler::Demand;
+
+/// Each new run is checked against all the others, so they must stay few.
+const MAX_RESTORING: usize = 64;
+
+pub struct Restoration {
+    job: JobId,
+    reason: Staleness,
+    found: Arc<Found>,
+    deps: Vec<Dep>,
+    spec: JobSpec,
+}
+
+pub struct Unpacked {
+    restoration: Restoration,
+    quarantined: Vec<(Name, Name)>,
+    result: Result<Restored, Miss>,
+}
+
+impl Walk<'_> {
+    /// `None` if the entry cannot be used after all.
+    pub(super) fn restore_hit(
+        &mut self,
+        job: JobId,
+        reason: Staleness,
+        found: &Arc<Found>,
+        deps: Vec<Dep>,
+    ) -> Result<Option<Step>, Pending> {
+        let client = self.build.client.id;
+        if self.engine.caches.restoring >= MAX_RESTORING {
+            self.engine.caches.waiting.push_back((client, job));
+            return Ok(Some(Step::Parked(Phase::Blocked)));
+        }
+        let rules = self.engine.rules.clone();
+        let stems = job_stems(self.engine.graph.jobs.name(job));
+        let targets = JobTargets::new(&rules.rules[self.engine.rule_index(job)], &stems);
+        let mut claims = self.claims(job, &targets);
+        for file in found.entry.files.iter().filter(|file| file.body != Body::Absent) {
+            claims.add(self.engine.graph.files.intern(&file.name), file.flags);
+        }
+        if let Some(run) =
+            self.engine.runs.values_mut().find(|run| run.preparation.claims.conflict_with(&claims))
+        {
+            run.blocked.push((client, job));
+            return Ok(Some(Step::Parked(Phase::Blocked)));
+        }
+        let Some(mut preparation) = self.prepare(job, claims)? else { return Ok(Some(Step::Concluded)) };
+        // A run would build on these.
+        if !preparation.kept.is_empty() {
+            return Ok(None);
+        }
+        let clear = std::mem::take(&mut preparation.clear);
+        let spec = JobSpec {
+            root: self.engine.installation.root.clone(),
+            prune: targets.own_directories(&clear),
+            clear,
+            directories: targets.directories(),
+            output_prefix: self.engine.output_prefix(job),
+            ..JobSpec::default()
+        };
+        let mut run = Run {
+            slot: None,
+            grant: self.engine.pool.take(Demand::default(), None),
+            builds: Vec::new(),
+            blocked: Vec::new(),
+            previous_state: std::mem::replace(&mut self.engine.graph.jobs.edit(job).state, State::Started),
+            started_at: self.engine.disk.next_tick(),
+            announce_at: None,
+            began: Instant::now(),
+            source_ok: false,
+            is_killed: false,
+            preparation,
+            static_deps: Vec::new(),
+            question: None,
+            answers: FxHashMap::default(),
+            digest: None,
+        };
+        run.attach(self.build);
+        self.engine.graph.invalidate_job(job);
+        for other in self.engine.builds.values_mut() {
+            if let Some(visit) = other.visits.get_mut(&Node::Job(job))
+                && matches!(visit.phase, Phase::Queued { .. })
+            {
+                visit.phase = Phase::Running;
+                run.attach(other);
+            }
+            other.concluded.remove(job);
+        }
+        self.engine.runs.insert(job, run);
+        self.engine.caches.restoring += 1;
+        self.engine.caches.unsent.push(Restoration { job, reason, found: found.clone(), deps, spec });
+        Ok(Some(Step::Parked(Phase::Running)))
+    }
+}
+
+impl Engine {
+    /// Call it once the store holds that these jobs are starting.
+    pub(in crate::engine) fn start_restorations(&mut self) {
+        for restoration in std::mem::take(&mut self.caches.unsent) {
+            in_background(&self.caches.readers, &self.post, move || {
+                let mut quarantined = Vec::new();
+                let result = unpack(&restoration.found, &restoration.spec, &mut quarantined);
+                CacheNews::Unpacked(Box::new(Unpacked { restoration, quarantined, result }))
+            });
+        }
+        if !self.caches.waiting.is_empty() && self.caches.restoring < MAX_RESTORING {
+            self.post.send(Message::Cache(CacheNews::Room));
+        }
+    }
+
+    /// The store could not be written.
+    pub(in crate::engine) fn abandon_restorations(&mut self, why: &Line) {
+        for Restoration { job, .. } in std::mem::take(&mut self.caches.unsent) {
+            self.caches.restoring -= 1;
+            if let Some(run) = self.runs.get(&job) {
+                self.graph.jobs.edit(job).state = run.previous_state.clone();
+            }
+            self.lose_run(job, Keyword::Killed, why.clone());
+        }
+    }
+
+    pub(super) fn wake_waiting_hits(&mut self) {
+        let room = MAX_RESTORING.saturating_sub(self.caches.restoring).min(self.caches.waiting.len());
+        for (client, job) in self.caches.waiting.drain(..room) {
+            self.builds.get_mut(&client).into_iter().for_each(|build| build.wake_if_blocked(job));
+        }
+    }
+
+    pub(super) fn unpacked(&mut self, Unpacked { restoration, quarantined, result }: Unpacked) {
+        self.caches.restoring -= 1;
+        let Some(run) = self.runs.get(&restoration.job) else { return };
+        let claimed = run.preparation.claims.files().collect();
+        self.suspect(claimed);
+        self.catch_up();
+        match result {
+            Ok(restored) => self.record_hit(restoration, restored, quarantined),
+            Err(miss) => self.withdraw_hit(&restoration, &miss, &quarantined),
+        }
+    }
+
+    /// The job is as stale as it was, though its old targets may be gone.
+    fn withdraw_hit(&mut self, restoration: &Restoration, miss: &Miss, quarantined: &[(Name, Name)]) {
+        let job = restoration.job;
+        let Some(run) = self.runs.remove(&job) else { return };
+        self.graph.jobs.edit(job).state = run.previous_state.clone();
+        let rules = self.rules.clone();
+        let cache = &rules.rules[self.rule_index(job)].recipe.cache;
+        for build in self.builds.values_mut().filter(|build| run.builds.contains(&build.client.id)) {
+            build.running -= 1;
+            if let (Some(cache), Miss::Fault(fault)) = (cache, miss) {
+                build.warn_of_cache(&cache.name, fault);
+            }
+            for (name, place) in quarantined {
+                let note = Line::new("no record of ").file(name).text(": moved to ").file(place);
+                build.client.send(&Reply::Notice(note));
+            }
+            if let Lookup::Listed(entries) = &mut build.attempts.entry(job).or_default().lookup {
+                entries.retain(|found| found.path != restoration.found.path);
+            }
+            if !build.is_interrupted {
+                build.wake(Node::Job(job));
+            }
+        }
+        self.unblock(&run);
+    }
+
+    fn record_hit(&mut self, restoration: Restoration, restored: Restored, quarantined: Vec<(Name, Name)>) {
+        let Restoration { job, reason, found, deps, .. } = restoration;
+        let entry = &found.entry;
+        let input = |Dep { file, content, flags, marks }| Input {
+            file,
+            seen: Seen::Unknown,
+            flags,
+            marks,
+            content: Some(content),
+        };
+        let inputs = deps.into_iter().map(input).collect();
+        let mut sorted = Sorted { inputs, static_count: entry.static_deps.len(), ..Sorted::default() };
+        for (target, status) in entry.files.iter().zip(restored.statuses) {
+            let (file, flags) = (self.graph.files.intern(&target.name), target.flags);
+            let Some(status) = status else {
+                sorted.untouched.push(Target { file, content: Checksum::ABSENT, flags });
+                continue;
+            };
+            let is_hashed = flags.contains(TargetFlags::CRC);
+            let after = Some((status, if is_hashed { target.content } else { stand_in_content(status) }));
+            self.disk.written(&mut self.graph, file, after);
+            if !is_hashed {
+                // Hashing it after all would make it look edited.
+                self.graph.files.edit(file).marks.insert(FileMarks::SETTLED);
+            }
+            sorted.outputs.push(Output { file, flags, after, role: Role::Target });
+        }
+        let result = JobResult {
+            ending: Ending::Exited(0),
+            accesses: Vec::new(),
+            incomplete: None,
+            method: entry.method,
+            warning: None,
+            quarantined,
+            started: Moment::now(),
+            duration: entry.duration,
+            cpu_time: entry.cpu_time,
+            peak_memory: entry.peak_memory,
+            has_stdout: entry.stdout_size > 0,
+            stderr: restored.stderr,
+            retired: false,
+        };
+        self.sequence += 1;
+        let facts = &mut self.graph.jobs.edit(job).run;
+        (facts.sequence, facts.slot, facts.reason) = (self.sequence, RunFacts::CACHE_SLOT, reason);
+        (facts.granted, facts.job_tokens) = (entry.granted.as_slice().into(), entry.job_tokens);
+        facts.kept_tmp = false;
+        let Some(run) = self.runs.get_mut(&job) else { return };
+        run.digest = Some(Box::new(Digest { result, sorted, awaited: Vec::new() }));
+        let (builds, elapsed) = (run.builds.clone(), run.began.elapsed());
+        self.try_to_finish(job);
+        self.caches.storable.remove(job);
+        for build in self.builds.values_mut().filter(|build| builds.contains(&build.client.id)) {
+            let attempts = build.attempts.entry(job).or_default();
+            attempts.lookup = Lookup::Unasked;
+            attempts.streak = (reason, if attempts.streak.0 == reason { attempts.streak.1 + 1 } else { 1 });
+            attempts.unreported.iter_mut().for_each(|run| run.duration = elapsed);
+        }
+    }
+}

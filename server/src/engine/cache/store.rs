@@ -1,0 +1,96 @@
+//! Stores a result once it is known to be sound. Its build does not end before it is in the cache.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use lmake_proto::job::Method;
+use lmake_proto::path::as_path;
+
+use super::{CacheNews, in_background};
+use crate::cache::{Body, Directory, Entry, EntryDep, EntryFile, Miss, Origin, pack};
+use crate::engine::Engine;
+use crate::engine::build::{Node, Phase};
+use crate::engine::walk::Walk;
+use crate::graph::{Dep, JobId, Target};
+use crate::text::to_bytes;
+
+impl Engine {
+    /// Call it at the end of each run. One that built on old files has dependencies that no list shows.
+    pub(in crate::engine) fn note_run_for_cache(&mut self, job: JobId, is_from_scratch: bool) {
+        let (rule, method) = (self.rule(job), self.graph.jobs[job].record.run.method);
+        // Any other fallback may have missed accesses.
+        let is_traced = method == rule.tracing.method || matches!(method, Method::Auto | Method::Ptrace);
+        if is_from_scratch && is_traced && rule.recipe.cache.is_some() && !rule.recipe.force {
+            self.caches.storable.insert(job);
+        } else {
+            self.caches.storable.remove(job);
+        }
+    }
+
+    /// Without the bodies of its files.
+    fn entry_of(&self, job: JobId, command: u64) -> Entry {
+        let (record, files) = (&self.graph.jobs[job].record, &self.graph.files);
+        let hidden = |&Dep { file, content, flags, marks }| {
+            let name = self.portable_name(files.name(file));
+            EntryDep { name, content, flags, marks }
+        };
+        let file = |&Target { file, content, flags }| {
+            let name = files.name(file).into();
+            EntryFile { name, flags, content, body: Body::Absent }
+        };
+        let duration = |seconds| Duration::try_from_secs_f32(seconds).unwrap_or_default();
+        let static_deps = record.deps.iter().take(record.static_count as usize);
+        Entry {
+            command,
+            static_deps: static_deps.map(|dep| (dep.content, dep.marks)).collect(),
+            hidden_deps: record.hidden_deps().iter().map(hidden).collect(),
+            files: record.targets.iter().map(file).collect(),
+            duration: duration(record.run.seconds),
+            cpu_time: duration(record.run.cpu_seconds),
+            peak_memory: (record.run.peak_megabytes * 1e6) as u64,
+            method: record.run.method,
+            granted: record.run.granted.to_vec(),
+            job_tokens: record.run.job_tokens,
+            ..Entry::default()
+        }
+    }
+}
+
+impl Walk<'_> {
+    /// Call it when the job is found up to date.
+    pub(in crate::engine) fn store_in_cache(&mut self, job: JobId) {
+        let engine = &mut *self.engine;
+        if !engine.caches.storable.remove(job) {
+            return;
+        }
+        let Some(cache) = &engine.rule(job).recipe.cache else { return };
+        let (directory, cache, key) = (Directory::new(cache), cache.name.clone(), engine.cache_key(job));
+        let entry = engine.entry_of(job, key.command);
+        if entry.files.iter().any(|file| engine.is_reserved(&file.name)) {
+            return;
+        }
+        let (facts, prefix) = (&engine.graph.jobs[job].record.run, engine.output_prefix(job));
+        let origin = Origin {
+            root: engine.installation.root.clone(),
+            stdout: facts.has_stdout.then(|| as_path(&prefix).with_extension("stdout")),
+            stderr: facts.has_stderr.then(|| as_path(&prefix).with_extension("stderr")),
+            scratch: as_path(&to_bytes(&engine.config().local_admin_dir)).into(),
+        };
+        let caches = &mut engine.caches;
+        if Arc::strong_count(&caches.is_stuck) == 1 {
+            caches.is_stuck.store(false, Ordering::Relaxed);
+        }
+        caches.tickets += 1;
+        let (client, ticket, is_stuck) = (self.build.client.id, caches.tickets, caches.is_stuck.clone());
+        self.build.visits.entry(Node::Storing(ticket)).or_default().phase = Phase::Blocked;
+        in_background(&caches.writers, &engine.post, move || {
+            let stored = (!is_stuck.load(Ordering::Relaxed)).then(|| pack(&directory, key, entry, &origin));
+            let fault = if let Some(Err(Miss::Fault(fault))) = stored { Some(fault) } else { None };
+            let has_waited = fault.as_ref().is_some_and(|fault| fault.kind() == ErrorKind::TimedOut);
+            is_stuck.fetch_or(has_waited, Ordering::Relaxed);
+            CacheNews::Stored { client, ticket, cache, fault }
+        });
+    }
+}
