@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use bstr::BString;
 use lmake_proto::Name;
 use lmake_proto::job::{Clear, JobSpec};
-use lmake_proto::path::{ADMIN_DIRECTORY, as_path, join, parent};
+use lmake_proto::path::{ADMIN_DIRECTORY, ancestors, as_path, join, parent};
 use lmake_proto::stamp::{Kind, Moment, Stamp, Status};
 
 pub fn in_root(spec: &JobSpec, name: &[u8]) -> PathBuf {
@@ -76,9 +76,9 @@ fn quarantine(spec: &JobSpec, name: &[u8]) -> io::Result<Name> {
         let place = join(folder.as_bytes(), name);
         let is_blocked =
             |name: &[u8]| Status::of(&in_root(spec, name)).is_some_and(|found| found.kind != Kind::Directory);
-        let mut above = std::iter::successors(Some(parent(&place)), |name| Some(parent(name)));
+        let above = ancestors(parent(&place));
         if Status::of(&in_root(spec, &place)).is_none()
-            && !above.by_ref().take_while(|name| name.len() > top.len()).any(is_blocked)
+            && !above.take_while(|name| name.len() > top.len()).any(is_blocked)
         {
             fs::create_dir_all(in_root(spec, parent(&place)))?;
             fs::rename(in_root(spec, name), in_root(spec, &place))?;

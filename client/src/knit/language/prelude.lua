@@ -9,6 +9,9 @@ local raw_pcall, raw_xpcall, raw_pairs, raw_load = pcall, xpcall, pairs, load
 local globals, package, getinfo, getmetatable = _G, package, debug.getinfo, debug.getmetatable
 local concat, open, execute = table.concat, io.open, os.execute
 
+-- Nearly all that a Knitfile makes lives to its end.
+collectgarbage("setpause", 500)
+
 function _pass(...) return ... end
 
 -- Errors
