@@ -1,5 +1,6 @@
 //! Times lmake beside ninja and make, on generated C projects. Run `cargo bench -- --help`.
 
+mod cache;
 mod growth;
 mod measure;
 mod paper;
@@ -29,6 +30,7 @@ Examples:
   cargo bench
   cargo bench -- --growth
   cargo bench -- --paper
+  cargo bench -- --cache
   cargo bench -- --trees gcc:1200 --tools ninja,auto,ld_preload --figures full
   cargo bench -- --trees stand-in:120000 --tools ninja,auto --figures warm,cold --keep /var/tmp/trees";
 
@@ -50,6 +52,9 @@ struct Options {
     /// Instead, time the LaTeX front ends beside llmk, arara and latexmk
     #[arg(long)]
     paper: bool,
+    /// Instead, time the build of Lua, and a second checkout that a cache serves
+    #[arg(long)]
+    cache: bool,
     /// How many times the tools take turns
     #[arg(long, default_value = "3")]
     runs: NonZero<usize>,
@@ -93,6 +98,10 @@ fn run(options: &Options) -> Result<()> {
     let lmake = lmake.canonicalize().map_err(|error| format!("{}: {error}", lmake.display()))?;
     if !options.growth.is_empty() {
         println!("{}", growth::run(&options.growth, &lmake)?);
+        return Ok(());
+    }
+    if options.cache {
+        println!("{}", cache::run(&lmake, options.runs.get())?);
         return Ok(());
     }
     if options.paper {

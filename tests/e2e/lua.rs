@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::cache::{cached, checkout};
 use crate::harness::Repo;
 
 const RULES: &str = "
@@ -94,6 +95,18 @@ fn lua_builds_with_the_headers_that_gcc_lists_and_an_edit_reruns_their_readers()
     assert!((2..sources.lines().count()).contains(&readers.len()), "{readers:?}");
     repo.write(edited, repo.read(edited) + "/* a note */\n");
     repo.lmake("square.out").ran_only(&readers.iter().map(String::as_str).collect::<Vec<_>>());
+}
+
+#[test]
+fn second_checkout_of_lua_is_served_wholly_from_the_cache() {
+    let first = cached(&RULES.replace("(Rule)", "(Cached)"), &[("main.c", MAIN), ("square.lua", SCRIPT)]);
+    first.run(first.command("cp").arg("-r").arg(lua_sources(&first)).arg("lua")).exits(0);
+    first.track("lua");
+    let jobs = first.lmake("square.out").jobs_run().len();
+    let second = checkout(&first);
+    second.lmake("square.out").ran(0).count("hit_done", jobs);
+    second.sh("./run square.lua").prints(&["12 squared is 144"]);
+    assert_eq!(second.deps("lua/lvm.o"), first.deps("lua/lvm.o"));
 }
 
 #[test]

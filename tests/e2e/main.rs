@@ -6,6 +6,7 @@ mod attributes;
 mod bad_input;
 mod bad_makefiles;
 mod building;
+mod cache;
 mod commands;
 mod config;
 mod console;

@@ -143,3 +143,27 @@ impl Entry {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn opens(names: &[&str]) -> bool {
+        let file = |name: &&str| EntryFile {
+            name: (*name).into(),
+            flags: TargetFlags::WRITE,
+            content: Checksum::of_link(b"/"),
+            body: Body::Link("/".into()),
+        };
+        let entry = Entry { files: names.iter().map(file).collect(), ..Entry::default() };
+        Entry::decode(&mut entry.encode().unwrap().as_slice(), entry.command).is_ok()
+    }
+
+    #[test]
+    fn entry_with_a_name_that_could_lead_elsewhere_is_damaged() {
+        assert!(opens(&["a/b", "a/c"]));
+        for names in [&["../a"][..], &["/a"], &["a/../../b"], &[""], &["a", "a/b"], &["a", "a"]] {
+            assert!(!opens(names), "{names:?}");
+        }
+    }
+}
