@@ -111,7 +111,7 @@ impl Directory {
     }
 
     /// It is never made here: it may be a share that is not mounted.
-    fn top(&self) -> io::Result<fs::Metadata> {
+    pub(super) fn top(&self) -> io::Result<fs::Metadata> {
         let path = self.path.display();
         match self.path.metadata() {
             Ok(top) if top.is_dir() => Ok(top),

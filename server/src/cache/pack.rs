@@ -127,6 +127,7 @@ impl Packer<'_> {
 
 /// Completes `entry` with the bodies of its files, and stores it.
 pub fn pack(directory: &Directory, key: JobKey, mut entry: Entry, origin: &Origin) -> Result<(), Miss> {
+    directory.top()?;
     let bytes = tempfile::spooled_tempfile_in(IN_MEMORY_SIZE, &origin.scratch);
     let encoder = zstd::Encoder::new(Payload { bytes, hasher: Xxh3::new(), size: 0 }, COMPRESSION_LEVEL)?;
     let holds_root = entry.hidden_deps.iter().any(|dep| dep.name.contains_str(&origin.root))

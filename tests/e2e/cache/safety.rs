@@ -70,7 +70,7 @@ fn entry_never_writes_a_source_nor_through_a_link() {
     second.lmake_fails("out").count("hit_done", 0).says("which is a source");
     let third = checkout(&first);
     third.sh("mkdir ../elsewhere tree; ln -s ../../elsewhere tree/deep");
-    third.try_lmake("out").count("hit_done", 0).ran(1);
+    third.lmake_fails("out").count("hit_done", 0).event("dangling", "tree/deep");
 }
 
 #[test]
