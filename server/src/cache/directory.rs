@@ -139,7 +139,7 @@ impl Directory {
                 Ok((file.metadata()?.modified()?, Entry::decode(&mut file, key.command)?))
             });
             match read {
-                Ok((used, Some(entry))) if entry.root.as_ref().is_none_or(|only| only == root) => {
+                Ok((used, Some(entry))) if !entry.holds_root || entry.root == root => {
                     found.push((used, Found { path, entry }));
                 }
                 Err(error) if !is_gone(&error) => fault = Some(blame(&path, error)),

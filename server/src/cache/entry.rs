@@ -61,8 +61,10 @@ pub struct EntryFile {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
     pub command: u64,
-    /// The one checkout that it serves, if it holds that checkout's path.
-    pub root: Option<BString>,
+    /// The checkout that made it.
+    pub root: BString,
+    /// It holds that checkout's path, and so serves no other.
+    pub holds_root: bool,
     /// What each static dependency held. Their names are part of `command`.
     pub static_deps: Vec<(Checksum, DepMarks)>,
     /// In the order that the job read them.

@@ -25,7 +25,6 @@ const CHUNK_SIZE: usize = 128 << 10;
 
 /// Where a result stands.
 pub struct Origin {
-    pub root: BString,
     pub stdout: Option<PathBuf>,
     pub stderr: Option<PathBuf>,
     /// A directory for a temporary file.
@@ -54,7 +53,7 @@ impl Write for Payload {
 struct Packer<'a> {
     directory: &'a Directory,
     encoder: zstd::Encoder<'static, Payload>,
-    root: Finder<'a>,
+    root: Finder<'static>,
     holds_root: bool,
 }
 
@@ -130,15 +129,15 @@ pub fn pack(directory: &Directory, key: JobKey, mut entry: Entry, origin: &Origi
     directory.top()?;
     let bytes = tempfile::spooled_tempfile_in(IN_MEMORY_SIZE, &origin.scratch);
     let encoder = zstd::Encoder::new(Payload { bytes, hasher: Xxh3::new(), size: 0 }, COMPRESSION_LEVEL)?;
-    let holds_root = entry.hidden_deps.iter().any(|dep| dep.name.contains_str(&origin.root))
-        || entry.files.iter().any(|file| file.name.contains_str(&origin.root));
-    let mut packer = Packer { directory, encoder, root: Finder::new(&origin.root), holds_root };
+    let holds_root = entry.hidden_deps.iter().any(|dep| dep.name.contains_str(&entry.root))
+        || entry.files.iter().any(|file| file.name.contains_str(&entry.root));
+    let mut packer = Packer { directory, encoder, root: Finder::new(&entry.root).into_owned(), holds_root };
     entry.stdout_size = packer.output(origin.stdout.as_deref())?;
     entry.stderr_size = packer.output(origin.stderr.as_deref())?;
     for file in entry.files.iter_mut().filter(|file| file.content != Checksum::ABSENT) {
         packer.target(file)?;
     }
-    entry.root = packer.holds_root.then(|| origin.root.clone());
+    entry.holds_root = packer.holds_root;
     let mut payload = packer.encoder.finish()?;
     entry.payload = payload.hasher.digest();
     let head = entry.encode()?;

@@ -83,6 +83,21 @@ fn other_version_of_a_program_is_a_miss() {
 }
 
 #[test]
+fn program_beside_the_checkout_is_that_checkouts_own() {
+    let first = cached("class Run(Cached):\n    target = 'out'\n    cmd = '../tool'", &[]);
+    let install = |word| format!("printf '#!/bin/sh\\necho {word}' > ../tool; chmod +x ../tool");
+    first.sh(&(install("one") + "; lmake out"));
+    let (same, other) = (checkout(&first), checkout(&first));
+    other.sh(&install("two"));
+    other.lmake("out").ran(1);
+    other.holds("out", "two\n");
+    same.sh(&install("one"));
+    same.lmake("out").ran(0);
+    same.sh(&install("three"));
+    same.lmake("out").ran(1);
+}
+
+#[test]
 fn python_command_is_shared_too() {
     let rules = "
         class Join(Cached):

@@ -3,7 +3,7 @@
 use bstr::{BString, ByteSlice};
 use lmake_proto::Name;
 use lmake_proto::flags::TargetFlags;
-use lmake_proto::path::{as_bytes, below};
+use lmake_proto::path::{self, as_bytes, below};
 
 use crate::cache::JobKey;
 use crate::engine::Engine;
@@ -23,6 +23,16 @@ fn without_root(value: &[u8], root: &[u8]) -> BString {
         result.extend_from_slice(piece);
     }
     result
+}
+
+/// A trace does not tell `/a/tool` from `../tool`. This is what the latter is for the checkout at `here`,
+/// if `name` is near the one at `there`, and that is another file.
+pub(super) fn counterpart(name: &[u8], there: &[u8], here: &[u8]) -> Option<Name> {
+    let shared = path::ancestors(there).find(|above| below(above, name).is_some())?;
+    let way = path::localize(below(shared, name)?, below(shared, there)?);
+    let mut other = path::normalize(&path::join(here, &way));
+    other.extend(name.ends_with(b"/").then_some(b'/'));
+    (path::normalize(&other) != path::normalize(name)).then_some(other)
 }
 
 impl Engine {
@@ -76,13 +86,20 @@ impl Engine {
         let [0, rest @ ..] = name else { return Some(name.into()) };
         let (letter, rest) = rest.split_first()?;
         let (_, folder) = self.own_folders().into_iter().find(|(own, _)| own == letter)?;
-        Some(lmake_proto::path::join(folder, rest))
+        Some(path::join(folder, rest))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_a_file_near_the_checkout_has_a_counterpart() {
+        assert_eq!(counterpart(b"/a/bin/tool", b"/a/repo", b"/b/repo"), Some("/b/bin/tool".into()));
+        assert_eq!(counterpart(b"/a/bin/tool", b"/a/repo", b"/a/second"), None);
+        assert_eq!(counterpart(b"/usr/bin/cc", b"/a/repo", b"/b/c/repo"), None);
+    }
 
     #[test]
     fn only_the_root_itself_is_made_anonymous() {

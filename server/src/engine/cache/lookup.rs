@@ -7,12 +7,14 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::TargetFlags;
 use lmake_proto::path::{self, ADMIN_DIRECTORY};
 
+use super::key::counterpart;
 use super::{CacheNews, Lookup, in_background};
 use crate::cache::{Body, Directory, Entry, EntryFile, Found, Miss};
 use crate::engine::build::{Node, Phase};
 use crate::engine::walk::{Pending, Step, Walk};
 use crate::engine::{ClientId, Engine};
 use crate::graph::{Dep, DepMarks, JobId, Resolution, Staleness};
+use crate::look::status;
 use crate::makefile::description::Cache;
 use crate::rules::{JobTargets, job_stems};
 
@@ -136,7 +138,31 @@ impl Walk<'_> {
                 Err(Pending) => is_pending = true,
             }
         }
-        if is_pending { Err(Pending) } else { Ok(Some(deps)) }
+        if is_pending {
+            return Err(Pending);
+        }
+        Ok(self.add_counterparts(entry, &mut deps)?.then_some(deps))
+    }
+
+    /// Whether the files around this checkout, where there are any, hold what those around the entry's did.
+    fn add_counterparts(&mut self, entry: &Entry, deps: &mut Vec<Dep>) -> Result<bool, Pending> {
+        for hidden in entry.hidden_deps.iter().filter(|dep| path::is_absolute(&dep.name)) {
+            let Some(name) = counterpart(&hidden.name, &entry.root, &self.engine.installation.root) else {
+                continue;
+            };
+            if status(&name).is_none() {
+                continue;
+            }
+            let file = self.engine.graph.files.intern(&name);
+            let dep = Dep { file, content: hidden.content, flags: hidden.flags, marks: DepMarks::empty() };
+            if !self.is_as_read(dep)? {
+                return Ok(false);
+            }
+            if deps.iter().all(|known| known.file != file) {
+                deps.push(dep);
+            }
+        }
+        Ok(true)
     }
 
     /// Whether the job could have left exactly these files here.

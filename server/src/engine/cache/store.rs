@@ -44,6 +44,7 @@ impl Engine {
         let static_deps = record.deps.iter().take(record.static_count as usize);
         Entry {
             command,
+            root: self.installation.root.clone(),
             static_deps: static_deps.map(|dep| (dep.content, dep.marks)).collect(),
             hidden_deps: record.hidden_deps().iter().map(hidden).collect(),
             files: record.targets.iter().map(file).collect(),
@@ -73,7 +74,6 @@ impl Walk<'_> {
         }
         let (facts, prefix) = (&engine.graph.jobs[job].record.run, engine.output_prefix(job));
         let origin = Origin {
-            root: engine.installation.root.clone(),
             stdout: facts.has_stdout.then(|| as_path(&prefix).with_extension("stdout")),
             stderr: facts.has_stderr.then(|| as_path(&prefix).with_extension("stderr")),
             scratch: as_path(&to_bytes(&engine.config().local_admin_dir)).into(),
