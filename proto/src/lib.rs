@@ -8,6 +8,7 @@ pub mod flow;
 pub mod frame;
 pub mod job;
 pub mod path;
+pub mod remote;
 pub mod report;
 pub mod request;
 pub mod stamp;

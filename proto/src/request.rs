@@ -49,6 +49,8 @@ pub struct BuildOptions {
     pub live_output: bool,
     pub source_ok: bool,
     pub keep_tmp: bool,
+    /// Jobs run here, whatever their backend.
+    pub local: bool,
     /// `-j`, at least 1.
     pub max_jobs: Option<u32>,
     /// Send `Reply::Progress` this often.

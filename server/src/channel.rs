@@ -7,8 +7,7 @@ use std::rc::Rc;
 use lmake_proto::frame;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
-use tokio::net::unix::OwnedWriteHalf;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 
 pub async fn receive<T: DeserializeOwned>(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<T> {
@@ -31,7 +30,7 @@ struct Shared {
 pub struct Outbox(Rc<Shared>);
 
 impl Outbox {
-    pub fn new(mut stream: OwnedWriteHalf) -> Self {
+    pub fn new(mut stream: impl AsyncWrite + Unpin + 'static) -> Self {
         let shared = Rc::<Shared>::default();
         let outbox = Self(shared.clone());
         tokio::task::spawn_local(async move {

@@ -1,5 +1,6 @@
 //! The daemon of one repository. Its current directory is the root, so names from the root are paths.
 
+mod backend;
 mod cache;
 mod channel;
 mod daemon;

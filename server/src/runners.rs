@@ -9,9 +9,11 @@ use bstr::ByteSlice;
 use lmake_proto::job::{FromRunner, ToRunner};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use rustc_hash::FxHashMap;
 use tokio::io::BufReader;
 use tokio::net::UnixStream;
 use tokio::process::{Child, Command};
+use tokio::sync::mpsc::UnboundedSender;
 
 use crate::channel::{Outbox, receive};
 use crate::engine::{Message, Post};
@@ -71,23 +73,31 @@ pub struct Runners {
     post: Post,
     /// By slot.
     runners: Vec<Option<Runner>>,
-    free: Vec<Slot>,
+    /// The way to each remote job.
+    remote: FxHashMap<Slot, UnboundedSender<ToRunner>>,
+    /// Local slots, then remote ones: mixing them would start a runner here for each.
+    free: [Vec<Slot>; 2],
 }
 
 impl Runners {
     pub fn new(program: PathBuf, post: Post) -> Self {
-        Self { program, post, runners: Vec::new(), free: Vec::new() }
+        Self { program, post, runners: Vec::new(), remote: FxHashMap::default(), free: Default::default() }
     }
 
-    pub fn reserve(&mut self) -> Slot {
-        self.free.pop().unwrap_or_else(|| {
+    pub fn reserve(&mut self, is_remote: bool) -> Slot {
+        self.free[usize::from(is_remote)].pop().unwrap_or_else(|| {
             self.runners.push(None);
             self.runners.len() as Slot - 1
         })
     }
 
-    pub fn release(&mut self, slot: Slot) {
-        self.free.push(slot);
+    pub fn release(&mut self, slot: Slot, is_remote: bool) {
+        self.remote.remove(&slot);
+        self.free[usize::from(is_remote)].push(slot);
+    }
+
+    pub fn attach(&mut self, slot: Slot, orders: UnboundedSender<ToRunner>) {
+        self.remote.insert(slot, orders);
     }
 
     fn start(&self, slot: Slot) -> io::Result<Runner> {
@@ -125,6 +135,9 @@ impl Runners {
     pub fn send(&self, slot: Slot, message: &ToRunner) {
         if let Some(runner) = &self.runners[slot as usize] {
             runner.outbox.send(message);
+        } else if let Some(orders) = self.remote.get(&slot) {
+            // It fails once the job's last message is on its way.
+            let _ = orders.send(message.clone());
         }
     }
 

@@ -1,4 +1,4 @@
-//! Shares the local resources among jobs that are ready, the most pressing first.
+//! Shares the local resources, and the places in a batch queue, among jobs that are ready, the most pressing first.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::graph::JobId;
-use crate::makefile::description::LocalBackend;
+use crate::makefile::description::{LocalBackend, RemoteBackend};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Need {
@@ -17,8 +17,36 @@ struct Need {
     most: u64,
 }
 
+/// What a job asks of a batch system.
+#[derive(PartialEq, Eq, Hash)]
+struct Order {
+    resources: Vec<(String, String)>,
+    max_jobs: u32,
+}
+
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub struct Demand(Rc<[Need]>);
+pub struct Demand {
+    needs: Rc<[Need]>,
+    order: Option<Rc<Order>>,
+}
+
+impl Demand {
+    /// Of a range, a batch system is asked for the least.
+    pub fn remote(amounts: &[(&str, String)], backend: &RemoteBackend) -> Result<Self, String> {
+        let resource = |(name, text): &(&str, String)| {
+            let value = match *name {
+                "cpu" | "mem" => range(name, text)?.0.to_string(),
+                _ => text.trim().to_owned(),
+            };
+            Ok((name.to_string(), value))
+        };
+        let resources = amounts.iter().map(resource).collect::<Result<_, String>>()?;
+        Ok(Self {
+            needs: Rc::default(),
+            order: Some(Rc::new(Order { resources, max_jobs: backend.max_jobs })),
+        })
+    }
+}
 
 /// The amounts that a running job holds, in the order of its demand.
 pub struct Grant {
@@ -26,8 +54,19 @@ pub struct Grant {
     pub amounts: SmallVec<[u64; 2]>,
 }
 
+impl Grant {
+    pub fn is_remote(&self) -> bool {
+        self.demand.order.is_some()
+    }
+
+    pub fn remote_resources(&self) -> &[(String, String)] {
+        self.demand.order.as_ref().map_or(&[], |order| &order.resources)
+    }
+}
+
 #[derive(Default)]
 pub struct Pool {
+    remote_jobs: u32,
     names: Vec<String>,
     totals: Vec<u64>,
     used: Vec<u64>,
@@ -41,12 +80,22 @@ fn parse_range(text: &str) -> Option<(u64, u64)> {
     Some((least.trim().parse().ok()?, most.trim().parse().ok()?)).filter(|(least, most)| least <= most)
 }
 
+fn range(name: &str, text: &str) -> Result<(u64, u64), String> {
+    parse_range(text).ok_or_else(|| format!("{name} is {text:?}; give a whole number, or two as in '1<4'"))
+}
+
+/// The number that ends a text such as `volta:2`, or zero.
+fn count(text: &str) -> u64 {
+    text.rsplit(':').next().and_then(|count| count.trim().parse().ok()).unwrap_or(0)
+}
+
 impl Pool {
     pub fn new(backend: &LocalBackend) -> Self {
         let (names, totals): (Vec<_>, Vec<_>) = backend.resources.clone().into_iter().unzip();
         let place = |wanted| names.iter().position(|name| name == wanted).unwrap_or_default();
         let (cpu, mem) = (place("cpu"), place("mem"));
-        Self { used: vec![0; names.len()], names, totals, cpu, mem, cpu_is_default: backend.cpu_is_default }
+        let (used, cpu_is_default) = (vec![0; names.len()], backend.cpu_is_default);
+        Self { remote_jobs: 0, used, names, totals, cpu, mem, cpu_is_default }
     }
 
     /// `-j` may go past the number of cores, but not past what the user configured.
@@ -63,8 +112,7 @@ impl Pool {
     pub fn demand(&self, amounts: &[(&str, String)], max_jobs: Option<u32>) -> Result<Demand, String> {
         let mut needs = Vec::new();
         for (name, text) in amounts {
-            let (least, most) = parse_range(text)
-                .ok_or_else(|| format!("{name} is {text:?}; give a whole number, or two as in '1<4'"))?;
+            let (least, most) = range(name, text)?;
             let setting = format!("lmake.config.backends.local.{name}");
             let resource = (self.names.iter().position(|known| known == name))
                 .ok_or_else(|| format!("the local backend has no resource {name}; set {setting}"))?;
@@ -76,11 +124,28 @@ impl Pool {
             }
             needs.push(Need { resource, least, most });
         }
+        Ok(self.with_memory(needs, max_jobs))
+    }
+
+    /// For a remote job that runs here after all: it gets no more than there is, and none of what there is not.
+    pub fn capped_demand(&self, amounts: &[(&str, String)], max_jobs: Option<u32>) -> Result<Demand, String> {
+        let need = |(name, text): &(&str, String)| {
+            let Some(resource) = self.names.iter().position(|known| known == name) else {
+                return Ok(Need { resource: self.cpu, least: 0, most: 0 });
+            };
+            let is_amount = resource == self.cpu || resource == self.mem;
+            let (least, most) = if is_amount { range(name, text)? } else { (count(text), count(text)) };
+            Ok(Need { resource, least: least.min(self.total(resource, max_jobs)), most })
+        };
+        Ok(self.with_memory(amounts.iter().map(need).collect::<Result<_, String>>()?, max_jobs))
+    }
+
+    fn with_memory(&self, mut needs: Vec<Need>, max_jobs: Option<u32>) -> Demand {
         if !needs.iter().any(|need| need.resource == self.mem) {
             let share = self.totals[self.mem] / self.total(self.cpu, max_jobs).max(1);
             needs.push(Need { resource: self.mem, least: share, most: share });
         }
-        Ok(Demand(needs.into()))
+        Demand { needs: needs.into(), order: None }
     }
 
     fn free(&self, resource: usize, max_jobs: Option<u32>) -> u64 {
@@ -88,20 +153,29 @@ impl Pool {
     }
 
     fn fits(&self, demand: &Demand, max_jobs: Option<u32>) -> bool {
-        demand.0.iter().all(|need| need.least <= self.free(need.resource, max_jobs))
+        demand.order.as_ref().is_none_or(|order| self.remote_jobs < order.max_jobs)
+            && demand.needs.iter().all(|need| need.least <= self.free(need.resource, max_jobs))
     }
 
     pub fn take(&mut self, demand: Demand, max_jobs: Option<u32>) -> Grant {
+        if let Some(order) = &demand.order {
+            self.remote_jobs += 1;
+            let mut amounts: SmallVec<_> = order.resources.iter().map(|(_, value)| count(value)).collect();
+            // In place of the default share of memory, which only the batch system knows.
+            amounts.extend(order.resources.iter().all(|(name, _)| name != "mem").then_some(0));
+            return Grant { amounts, demand };
+        }
         let take = |need: &Need| {
             let amount = need.most.min(self.free(need.resource, max_jobs));
             self.used[need.resource] += amount;
             amount
         };
-        Grant { amounts: demand.0.iter().map(take).collect(), demand }
+        Grant { amounts: demand.needs.iter().map(take).collect(), demand }
     }
 
     pub fn release(&mut self, grant: &Grant) {
-        for (need, amount) in grant.demand.0.iter().zip(&grant.amounts) {
+        self.remote_jobs -= u32::from(grant.is_remote());
+        for (need, amount) in grant.demand.needs.iter().zip(&grant.amounts) {
             self.used[need.resource] -= amount;
         }
     }

@@ -329,6 +329,6 @@ fn local_backend_and_a_cache_that_keeps_nothing_are_the_only_ones() {
     ";
     let repo = Repo::with(rules, &[]);
     repo.lmake("out").ran(1);
-    repo.edit("Lmakefile.py", "'local'", "'slurm'");
+    repo.edit("Lmakefile.py", "'local'", "'sge'");
     repo.lmake_refuses("out").says("backend in rule Job");
 }

@@ -2,4 +2,5 @@
 
 pub mod autodep;
 pub mod job;
+mod remote;
 pub mod runner;

@@ -5,12 +5,19 @@ use std::os::fd::{AsFd, FromRawFd, OwnedFd};
 use std::process::ExitCode;
 
 use lmake_proto::job::{FromRunner, ToRunner};
+use lmake_proto::remote::REMOTE_OPTION;
 
+use super::remote;
 use crate::run::engine::Engine;
 use crate::run::server::Server;
 use crate::shared::system::marked;
 
 pub fn runner() -> ExitCode {
+    if let [option, address] = &std::env::args_os().skip(1).collect::<Vec<_>>()[..]
+        && option == REMOTE_OPTION
+    {
+        return run_remotely(&address.to_string_lossy());
+    }
     let beside = socket_beside();
     let is_beside = beside.is_some();
     let socket = beside.map_or_else(|| io::stdin().as_fd().try_clone_to_owned(), Ok);
@@ -25,6 +32,17 @@ pub fn runner() -> ExitCode {
     detached.and_then(|()| serve(server)).map_or_else(
         |error| {
             eprintln!("lmake-runner cannot start: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn run_remotely(address: &str) -> ExitCode {
+    let served = remote::call(address).and_then(|stream| detach().and_then(|()| remote::serve(stream)));
+    served.map_or_else(
+        |error| {
+            eprintln!("lmake-runner cannot work for the server at {address}: {error}");
             ExitCode::FAILURE
         },
         |()| ExitCode::SUCCESS,

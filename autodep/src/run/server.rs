@@ -1,14 +1,17 @@
 //! The runner's connection to the server.
 
+use std::fs::File;
 use std::io::{self, Read};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::net::TcpStream;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
 use lmake_proto::frame::{self, HEADER_SIZE};
 use lmake_proto::job::{FromRunner, ToRunner};
 
 pub struct Server {
-    stream: UnixStream,
+    /// A socket of either kind.
+    stream: File,
     received: Vec<u8>,
     chunk: Box<[u8]>,
     /// The server has closed the connection, or has said something that makes no sense.
@@ -19,7 +22,15 @@ impl Server {
     pub fn new(stream: UnixStream) -> io::Result<Self> {
         stream.local_addr()?;
         stream.set_nonblocking(false)?;
-        Ok(Self { stream, received: Vec::new(), chunk: vec![0; 64 << 10].into(), is_gone: false })
+        Ok(Self::over(stream.into()))
+    }
+
+    pub fn remote(stream: TcpStream) -> Self {
+        Self::over(stream.into())
+    }
+
+    fn over(socket: OwnedFd) -> Self {
+        Self { stream: socket.into(), received: Vec::new(), chunk: vec![0; 64 << 10].into(), is_gone: false }
     }
 
     /// Reads once, which waits unless `poll` has said that there is something.

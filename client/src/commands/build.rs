@@ -69,6 +69,9 @@ struct Build {
     /// Keep each job's temporary directory; `lshow -i` tells where
     #[arg(short = 't', long)]
     keep_tmp: bool,
+    /// Run every job on this machine, whatever its backend
+    #[arg(short, long)]
+    local: bool,
 }
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
@@ -99,6 +102,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         live_output: build.live_out,
         source_ok: build.source_ok,
         keep_tmp: build.keep_tmp,
+        local: build.local,
         max_jobs: build.jobs,
         progress_period: Console::can_show_progress().then_some(PROGRESS_PERIOD),
     };

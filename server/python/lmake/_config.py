@@ -34,7 +34,8 @@ def default_config() -> pdict:
             err=((200, 0, 0), (255, 100, 100)),
         ),
         backends=pdict(
-            local=pdict(margin=0, cpu=DefaultCount(len(os.sched_getaffinity(0))), mem=memory // Mega)
+            local=pdict(margin=0, cpu=DefaultCount(len(os.sched_getaffinity(0))), mem=memory // Mega),
+            slurm=pdict(),
         ),
         caches=pdict(),
     )

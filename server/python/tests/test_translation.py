@@ -101,7 +101,7 @@ class TranslationTest(RepositoryTest):
             "job_tokens = 256": "255",
             "timeout = -1": "0 or more",
             "autodep = 'strace'": "consider : ptrace",
-            "backend = 'slurm'": "no backend",
+            "backend = 'slurn'": "consider : slurm",
             "cache = 'team'": "no entry",
             "cmd = 3": "a str or a function",
             "cmd = lambda self: 0": "no argument",

@@ -180,7 +180,11 @@ impl Admission {
                 Decision::Enter => {
                     any = true;
                     if let Some(engine) = &mut self.engine {
-                        engine.start(applicant.client, applicant.request.action);
+                        engine.start(
+                            applicant.client,
+                            applicant.request.action,
+                            applicant.request.environment,
+                        );
                     }
                 }
                 Decision::Read(step) => {

@@ -30,6 +30,7 @@ const HOUSEKEEPING_PERIOD: Duration = Duration::from_secs(1);
 
 /// How long jobs get to die, and last replies to leave, before the server exits anyway.
 const LAST_JOBS_TIME: Duration = Duration::from_secs(5);
+const LAST_REMOTE_JOBS_TIME: Duration = Duration::from_secs(60);
 const LAST_REPLIES_TIME: Duration = Duration::from_millis(2);
 
 struct Daemon {
@@ -47,7 +48,9 @@ impl Daemon {
     fn leave(&mut self, why: &str) {
         if self.exit_by.is_none() {
             tracing::info!(why, "leaving");
-            self.exit_by = Some(Instant::now() + LAST_JOBS_TIME);
+            let is_remote = self.admission.engine.as_ref().is_some_and(Engine::has_remote_jobs);
+            self.exit_by =
+                Some(Instant::now() + if is_remote { LAST_REMOTE_JOBS_TIME } else { LAST_JOBS_TIME });
             self.admission.interrupt_all(why);
         }
     }

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bstr::BString;
+use lmake_proto::Environment;
 use lmake_proto::event::{Event, JobName, Keyword, Line, Summary};
 use lmake_proto::request::{BuildOptions, Reply};
 use lmake_proto::stamp::Moment;
@@ -95,6 +96,8 @@ pub struct Failed {
 pub struct Unreported {
     pub changed: bool,
     pub duration: Duration,
+    /// If it ran on another.
+    pub host: Option<String>,
     pub stderr: BString,
     pub notes: Vec<Line>,
     /// `may_rerun` was said.
@@ -105,6 +108,8 @@ pub struct Unreported {
 #[derive(Default)]
 pub struct Attempts {
     pub runs: u32,
+    /// How many times a batch system lost it.
+    pub losses: u32,
     /// The reason for the last runs, and how many they were.
     pub streak: (Staleness, u32),
     /// This target is needed on disk.
@@ -118,6 +123,10 @@ pub struct Attempts {
 pub struct Build {
     pub client: Client,
     pub options: BuildOptions,
+    /// The client's, for the commands of a batch system.
+    pub environment: Rc<Environment>,
+    /// Those that the client has had.
+    pub notices: FxHashSet<String>,
     pub asked_at: Moment,
     pub began: Instant,
     pub started_at: Tick,
@@ -174,6 +183,8 @@ impl Build {
         let began = Instant::now();
         let mut build = Self {
             client,
+            environment: Rc::default(),
+            notices: FxHashSet::default(),
             asked_at: Moment::now(),
             started_at: now,
             began,
@@ -296,7 +307,7 @@ impl Build {
         let is_moot = matches!(keyword, Keyword::Rerun | Keyword::Killed | Keyword::DepErr);
         let stderr = if is_moot { BString::default() } else { run.stderr };
         let event =
-            Event { keyword, job, duration: Some(run.duration), host: None, notes: run.notes, stderr };
+            Event { keyword, job, duration: Some(run.duration), host: run.host, notes: run.notes, stderr };
         self.client.send(&Reply::Event(event));
     }
 }

@@ -136,7 +136,7 @@ impl Disk {
             && old.count() == self.source_directories.get(directory).map_or(0, |&count| count as usize)
     }
 
-    fn poll_from_now_on(&mut self, file: FileId) {
+    pub fn poll_from_now_on(&mut self, file: FileId) {
         if self.is_polled.insert(file) {
             self.polled.push(file);
         }
@@ -216,7 +216,7 @@ impl Disk {
             Some(directory) => {
                 Sight { status: None, content: Some(self.listing(graph, directory)), settled: true }
             }
-            None if cover == Cover::Missing => {
+            None if cover == Cover::Missing && !self.is_polled(file) => {
                 Sight { status: None, content: Some(Checksum::ABSENT), settled: true }
             }
             None => look(name, &node.record, INLINE_HASH_SIZE),
@@ -252,10 +252,26 @@ impl Disk {
 
     /// Takes the runner's word for a file that its job wrote. The next look costs one `stat`.
     pub fn written(&mut self, graph: &mut Graph, file: FileId, after: Option<(Status, Checksum)>) {
+        self.take_word(graph, file, after, false);
+    }
+
+    /// The same for a file that another host wrote, of which inotify may never speak.
+    pub fn written_remotely(&mut self, graph: &mut Graph, file: FileId, after: Option<(Status, Checksum)>) {
+        self.poll_from_now_on(file);
+        self.take_word(graph, file, after, true);
+    }
+
+    fn take_word(
+        &mut self,
+        graph: &mut Graph,
+        file: FileId,
+        after: Option<(Status, Checksum)>,
+        is_remote: bool,
+    ) {
         let (status, content) =
             after.map_or((None, Checksum::ABSENT), |(status, content)| (Some(status), content));
         // The stamp is too fresh to prove anything, but a write from now on brings an event.
-        let settled = content != Checksum::UNKNOWN && self.cover(graph, file) == Cover::Watched;
+        let settled = content != Checksum::UNKNOWN && self.cover(graph, file) == Cover::Watched && !is_remote;
         self.record(graph, file, &Sight { status, content: Some(content), settled }, content);
     }
 

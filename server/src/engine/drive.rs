@@ -1,11 +1,12 @@
 //! Takes requests and messages in, and moves every build as far as it can go.
 
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use lmake_proto::Name;
 use lmake_proto::event::{ConsoleSettings, Keyword, Line};
 use lmake_proto::job::{FromRunner, ToRunner};
 use lmake_proto::request::{Action, BuildOptions, Exit, Reply};
+use lmake_proto::{Environment, Name};
 
 use super::build::{Build, Node, Phase, Visit};
 
@@ -22,7 +23,9 @@ const MAX_OUTPUT_BACKLOG: usize = 16 << 20;
 const IDLE_SLICE: usize = 100;
 
 impl Engine {
-    pub fn start(&mut self, client: Client, action: Action) {
+    pub fn start(&mut self, client: Client, action: Action, environment: Environment) {
+        let environment = Rc::new(environment);
+        self.backends.cancel_leftovers(&environment);
         let rule_width = self.rules.rules.iter().map(|rule| rule.name.chars().count()).max().unwrap_or(0);
         let rule_width = rule_width.try_into().unwrap_or(u16::MAX);
         client.send(&Reply::Settings(ConsoleSettings { rule_width, ..self.config().console.clone() }));
@@ -30,16 +33,23 @@ impl Engine {
         let changed = self.disk.poll_unwatched(&self.graph);
         self.suspect(changed);
         match action {
-            Action::Build { targets, options } => self.start_build(client, &targets, options),
+            Action::Build { targets, options } => self.start_build(client, &targets, options, environment),
             Action::Flow { flow, options } => self.start_flow(client, flow, options, false),
             Action::Forecast(flow) => self.start_flow(client, flow, BuildOptions::default(), true),
             command => self.serve_command(client, command),
         }
     }
 
-    fn start_build(&mut self, client: Client, targets: &[Name], options: BuildOptions) {
+    fn start_build(
+        &mut self,
+        client: Client,
+        targets: &[Name],
+        options: BuildOptions,
+        environment: Rc<Environment>,
+    ) {
         let targets = targets.iter().map(|name| self.graph.files.intern(name)).collect();
-        let build = Build::new(client, options, targets, self.graph.files.len(), self.disk.tick);
+        let mut build = Build::new(client, options, targets, self.graph.files.len(), self.disk.tick);
+        build.environment = environment;
         self.look_ahead(&build.targets);
         self.builds.insert(build.client.id, Box::new(build));
     }
@@ -133,6 +143,7 @@ impl Engine {
         match message {
             Message::FromRunner(slot, message) => self.hear_runner(slot, message),
             Message::Cache(news) => self.hear_cache(news),
+            Message::Remote(slot, news) => _ = self.hear_backend(slot, news),
             Message::TurnEnded(client, report) => self.turn_ended(client, *report),
             Message::RunnerLost(slot, process) => {
                 if self.runners.forget(slot, process)
@@ -141,7 +152,7 @@ impl Engine {
                     self.lose_run(
                         job,
                         Keyword::Killed,
-                        Line::new("its runner died; the next lmake runs it again"),
+                        vec![Line::new("its runner died; the next lmake runs it again")],
                     );
                 }
             }
@@ -243,7 +254,7 @@ impl Engine {
             if let Some(run) = self.runs.get(&job) {
                 self.graph.jobs.edit(job).state = run.previous_state.clone();
             }
-            self.lose_run(job, Keyword::Killed, why[0].clone());
+            self.lose_run(job, Keyword::Killed, why[..1].to_vec());
         }
         self.abandon_restorations(&why[0]);
         self.interrupt_all(&why);

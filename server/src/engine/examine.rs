@@ -15,6 +15,7 @@ use crate::makefile::description::Template;
 use crate::makefile::evaluator::Subject;
 use crate::rules::command::fill;
 use crate::rules::{Rule, job_stems};
+use crate::scheduler::Demand;
 
 /// Each run may find one more generated dependency, but not for ever.
 const MAX_RUNS: u32 = 1000;
@@ -219,9 +220,9 @@ impl Walk<'_> {
         run.deferred = true;
         let mut notes = std::mem::take(&mut run.notes);
         notes.insert(0, Line::new("dep out of date ").file(self.engine.graph.files.name(dep)));
-        let (keyword, duration) = (Keyword::MayRerun, Some(run.duration));
+        let (keyword, duration, host) = (Keyword::MayRerun, Some(run.duration), run.host.clone());
         let event =
-            Event { keyword, job: self.engine.job_name(job), duration, host: None, notes, stderr: "".into() };
+            Event { keyword, job: self.engine.job_name(job), duration, host, notes, stderr: "".into() };
         self.build.client.send(&Reply::Event(event));
     }
 
@@ -353,7 +354,12 @@ impl Walk<'_> {
                 })?;
             let named: Vec<_> =
                 rule.recipe.resources.iter().map(|(name, _)| name.as_str()).zip(amounts).collect();
-            let demand = self.engine.pool.demand(&named, self.build.options.max_jobs);
+            let (pool, options) = (&self.engine.pool, &self.build.options);
+            let demand = match &rule.recipe.backend {
+                None => pool.demand(&named, options.max_jobs),
+                Some(_) if options.local => pool.capped_demand(&named, options.max_jobs),
+                Some(backend) => Demand::remote(&named, backend),
+            };
             Ok((demand.map_err(|cause| rule.fault("resources", &cause))?, job_tokens))
         });
         Ok(match queued {

@@ -15,7 +15,7 @@ use nix::sys::signal::Signal;
 use super::Engine;
 use super::build::{Build, JobFault, Node, Phase, Unreported};
 use super::digest::{Digest, Input, Role, Sorted, Sorter};
-use super::disk::listed_directory;
+use super::disk::{Disk, listed_directory};
 use super::launch::Run;
 use super::walk::SOURCE_DIRECTORY;
 use crate::graph::{Dep, DepMarks, Failure, FileId, FileMarks, JobId, State, Target, Tick};
@@ -84,15 +84,18 @@ pub fn shown_stderr(mut stderr: BString, rule: Option<&Rule>) -> BString {
 }
 
 impl Engine {
-    fn release(&mut self, job: JobId) -> Option<()> {
+    pub(super) fn release(&mut self, job: JobId) -> Option<()> {
         let run = self.runs.get_mut(&job)?;
         let slot = run.slot.take()?;
         run.announce_at = None;
         self.pool.release(&run.grant);
-        self.runners.release(slot);
+        self.runners.release(slot, run.grant.is_remote());
         self.slot_jobs.remove(&slot);
         // The runner has cleared these, and with no inotify nothing else would say so.
-        let claimed = run.preparation.claims.files().collect();
+        let claimed: Vec<_> = run.preparation.claims.files().collect();
+        if run.away.is_some() {
+            claimed.iter().for_each(|&file| self.disk.poll_from_now_on(file));
+        }
         self.suspect(claimed);
         Some(())
     }
@@ -119,13 +122,14 @@ impl Engine {
         let rule = &rules.rules[self.rule_index(job)];
         let stems = job_stems(self.graph.jobs.name(job));
         let Some(run) = self.runs.get(&job) else { return };
+        let write = if run.away.is_some() { Disk::written_remotely } else { Disk::written };
         let accesses = std::mem::take(&mut result.accesses);
         let sorted = Sorter::sort(&mut self.graph, job, rule, &JobTargets::new(rule, &stems), run, &accesses);
 
         self.suspect(sorted.outputs.iter().map(|output| output.file).collect());
         let mut awaited = Vec::new();
         for output in &sorted.outputs {
-            self.disk.written(&mut self.graph, output.file, output.after);
+            write(&mut self.disk, &mut self.graph, output.file, output.after);
             if !output.flags.contains(TargetFlags::CRC) && output.after.is_some() {
                 // Hashing it after all would make it look edited.
                 self.graph.files.edit(output.file).marks.insert(FileMarks::SETTLED);
@@ -180,8 +184,8 @@ impl Engine {
     }
 
     fn deps(&mut self, run: &Run, inputs: &[Input], started: Moment) -> Box<[Dep]> {
-        let started =
-            started.minus(Duration::try_from_secs_f64(self.config().local.margin).unwrap_or_default());
+        let margin = run.away.as_ref().map_or(self.config().local.margin, |away| away.settings.margin);
+        let started = started.minus(Duration::try_from_secs_f64(margin).unwrap_or_default());
         let mut deps = Vec::with_capacity(inputs.len());
         for input in inputs {
             let (file, flags) = (input.file, input.flags);
@@ -340,6 +344,7 @@ impl Engine {
         let report = || Unreported {
             changed,
             duration: result.duration,
+            host: run.host(),
             stderr: stderr.clone(),
             notes: notes.clone(),
             deferred: false,
@@ -390,15 +395,15 @@ impl Engine {
     }
 
     /// No result will come. The record stays `Started`, as after a crash.
-    pub(super) fn lose_run(&mut self, job: JobId, keyword: Keyword, cause: Line) {
+    pub(super) fn lose_run(&mut self, job: JobId, keyword: Keyword, causes: Vec<Line>) {
         self.release(job);
         let Some(run) = self.runs.remove(&job) else { return };
         let name = self.job_name(job);
         for build in self.builds.values_mut().filter(|build| run.builds.contains(&build.client.id)) {
             build.running -= 1;
             build.count(keyword);
-            build.say(keyword, name.clone(), vec![cause.clone()]);
-            build.fail(job, JobFault::Refused(vec![cause.clone()]), true);
+            build.say(keyword, name.clone(), causes.clone());
+            build.fail(job, JobFault::Refused(causes.clone()), true);
             build.conclude(Node::Query(job));
             build.conclude(Node::Job(job));
         }

@@ -4,10 +4,11 @@ use std::time::{Duration, Instant};
 
 use bstr::BString;
 use lmake_proto::checksum::Checksum;
-use lmake_proto::event::{Keyword, Line};
+use lmake_proto::event::{Event, Keyword, Line};
 use lmake_proto::flags::TargetFlags;
 use lmake_proto::job::{DepState, JobSpec, Seen, ToRunner};
 use lmake_proto::path;
+use lmake_proto::request::Reply;
 use lmake_proto::stamp::Moment;
 use rustc_hash::FxHashMap;
 
@@ -15,6 +16,7 @@ use super::build::{Build, JobFault, Node, Phase};
 use super::digest::Digest;
 use super::prepare::Preparation;
 use super::query::Question;
+use super::remote::Away;
 use super::walk::{Pending, Step, Walk};
 use super::{ClientId, Engine, with_stack};
 use crate::graph::{FileId, FileMarks, FileRecord, Id, JobId, RunFacts, Staleness, State, Tick};
@@ -32,6 +34,7 @@ pub struct Run {
     /// `None` once the runner is done with it.
     pub slot: Option<Slot>,
     pub grant: Grant,
+    pub away: Option<Box<Away>>,
     pub builds: Vec<ClientId>,
     /// Jobs that write the same files, and wait for its end.
     pub blocked: Vec<(ClientId, JobId)>,
@@ -53,6 +56,10 @@ pub struct Run {
 }
 
 impl Run {
+    pub fn host(&self) -> Option<String> {
+        self.away.as_ref()?.host.clone()
+    }
+
     pub fn attach(&mut self, build: &mut Build) {
         if !self.builds.contains(&build.client.id) {
             self.builds.push(build.client.id);
@@ -139,7 +146,12 @@ impl Walk<'_> {
         let Some(mut preparation) = self.prepare(job, claims)? else { return Ok(Step::Concluded) };
 
         let options = &self.build.options;
-        let (grant, slot) = (self.engine.pool.take(demand, options.max_jobs), self.engine.runners.reserve());
+        let grant = self.engine.pool.take(demand, options.max_jobs);
+        let slot = self.engine.runners.reserve(grant.is_remote());
+        let away = rule.recipe.backend.as_ref().filter(|_| grant.is_remote()).map(|settings| {
+            let (settings, environment) = (settings.clone(), self.build.environment.clone());
+            Box::new(Away { settings, environment, id: String::new(), host: None })
+        });
         self.engine.sequence += 1;
         let facts = RunFacts {
             sequence: self.engine.sequence,
@@ -169,7 +181,9 @@ impl Walk<'_> {
             started_at: self.engine.disk.next_tick(),
             announce_at: Duration::try_from_secs_f64(rule.recipe.start_delay)
                 .ok()
+                .filter(|_| away.is_none())
                 .and_then(|delay| began.checked_add(delay)),
+            away,
             began,
             source_ok: options.source_ok,
             is_killed: false,
@@ -204,8 +218,11 @@ impl Walk<'_> {
 pub fn run_values(rule: &Rule, facts: &RunFacts) -> RunValues {
     // The default share of memory comes after the rule's own resources.
     let names = rule.recipe.resources.iter().map(|(name, _)| name.as_str()).chain(["mem"]);
+    let is_amount = |(name, _): &(String, u64)| {
+        rule.recipe.backend.as_ref().is_none_or(|backend| !backend.text_resources.contains(name))
+    };
     RunValues {
-        resources: names.map(str::to_owned).zip(facts.granted.iter().copied()).collect(),
+        resources: names.map(str::to_owned).zip(facts.granted.iter().copied()).filter(is_amount).collect(),
         job_tokens: facts.job_tokens.to_string().parse().unwrap_or_default(),
         sequence: facts.sequence,
         slot: facts.slot,
@@ -213,7 +230,7 @@ pub fn run_values(rule: &Rule, facts: &RunFacts) -> RunValues {
 }
 
 impl Engine {
-    fn admin_path(&self, directory: &str, name: String) -> BString {
+    pub(super) fn admin_path(&self, directory: &str, name: String) -> BString {
         let directory = path::as_path(&self.installation.root).join(path::as_path(&to_bytes(directory)));
         path::normalize(path::as_bytes(&directory.join(name)))
     }
@@ -282,8 +299,13 @@ impl Engine {
     /// Call it once the store holds that these jobs are starting.
     pub(super) fn send_jobs(&mut self) {
         for (job, slot, message) in std::mem::take(&mut self.unsent) {
-            if let Err(error) = self.runners.run(slot, &message) {
-                self.lose_run(job, Keyword::Failed, Line::new(error.to_string()));
+            let is_remote = self.runs.get(&job).is_some_and(|run| run.away.is_some());
+            let sent = match message {
+                ToRunner::Run(spec) if is_remote => self.submit(job, slot, spec),
+                message => self.runners.run(slot, &message).map_err(|error| error.to_string()),
+            };
+            if let Err(cause) = sent {
+                self.lose_run(job, Keyword::Failed, vec![Line::new(cause)]);
             }
         }
     }
@@ -294,8 +316,17 @@ impl Engine {
             .iter_mut()
             .filter_map(|(&job, run)| run.announce_at.take_if(|at| *at <= now).map(|_| job));
         for job in due.collect::<Vec<_>>() {
-            for build in self.runs[&job].builds.iter().filter_map(|id| self.builds.get(id)) {
-                build.say(Keyword::Start, self.job_name(job), Vec::new());
+            let run = &self.runs[&job];
+            let start = Reply::Event(Event {
+                keyword: Keyword::Start,
+                job: self.job_name(job),
+                duration: None,
+                host: run.host(),
+                notes: Vec::new(),
+                stderr: BString::default(),
+            });
+            for build in run.builds.iter().filter_map(|id| self.builds.get(id)) {
+                build.client.send(&start);
             }
         }
     }

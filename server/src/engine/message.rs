@@ -9,6 +9,7 @@ use nix::unistd::Pid;
 use tokio::sync::mpsc;
 
 use super::cache::CacheNews;
+use crate::backend::News;
 use crate::channel::Outbox;
 use crate::graph::FileId;
 use crate::look::Sight;
@@ -41,6 +42,7 @@ pub enum Message {
     HungUp(ClientId),
     FromRunner(Slot, FromRunner),
     RunnerLost(Slot, Pid),
+    Remote(Slot, News),
     /// With the id of the `Disk` that asked.
     Hashed(u64, FileId, Sight),
     Evaluated,

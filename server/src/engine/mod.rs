@@ -17,6 +17,7 @@ mod names;
 mod prepare;
 mod query;
 mod reload;
+mod remote;
 mod select;
 mod show;
 mod summary;
@@ -34,6 +35,7 @@ use lmake_proto::request::Action;
 use lmake_proto::{Environment, Name};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::backend::Backends;
 use crate::frozen::Frozen;
 use crate::graph::{FileId, FileState, Graph, IdSet, JobId, Tick};
 use crate::makefile::Installation;
@@ -82,6 +84,7 @@ pub struct Engine {
     caches: cache::Caches,
     pool: Pool,
     runners: Runners,
+    backends: Backends,
     runs: FxHashMap<JobId, Run>,
     slot_jobs: FxHashMap<Slot, JobId>,
     /// Jobs that go to their runner once the store holds that they are starting.
@@ -111,6 +114,7 @@ impl Engine {
         let mut engine = Self {
             evaluator: Evaluator::new(installation.clone(), &description, environment.clone(), post.clone()),
             runners: Runners::new(installation.runner(), post.clone()),
+            backends: Backends::new(installation.runner(), post.clone(), installation.state.is_none()),
             disk: Disk::new(description.config.watch, post.clone(), &mut graph),
             sequence: graph.jobs.ids().map(|job| graph.jobs[job].record.run.sequence).max().unwrap_or(0),
             installation,

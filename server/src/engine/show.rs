@@ -155,7 +155,6 @@ impl Engine {
             rows.extend(failure.causes.iter().map(|cause| ("cause", cause.clone())));
         }
         if node.record.state != State::NeverRan {
-            let host = nix::unistd::gethostname().unwrap_or_default();
             let resources = rule.map(|rule| run_values(rule, facts).resources).unwrap_or_default();
             let resources: Vec<_> =
                 resources.iter().map(|(name, amount)| format!("{name}={amount}")).collect();
@@ -171,10 +170,13 @@ impl Engine {
                 ("exec time", Line::new(format!("{:.3}s", facts.seconds))),
                 ("cpu time", Line::new(format!("{:.3}s", facts.cpu_seconds))),
                 ("peak memory", Line::new(format!("{:.1} MB", facts.peak_megabytes))),
-                match facts.is_hit() {
-                    true => ("origin", Line::new("the cache; these figures are of the run that was stored")),
-                    false => ("host", Line::new(host.to_string_lossy())),
-                },
+            ]);
+            match facts.is_hit() {
+                true => rows
+                    .push(("origin", Line::new("the cache; these figures are of the run that was stored"))),
+                false => rows.extend(self.whereabouts(job)),
+            }
+            rows.extend([
                 ("resources", Line::new(resources.join(" "))),
                 ("autodep", Line::new(facts.method.as_str())),
                 ("sequence id", Line::new(facts.sequence.to_string())),

@@ -75,6 +75,22 @@ pub struct LocalBackend {
     pub margin: f64,
 }
 
+/// An entry of `config.backends` other than `local`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RemoteBackend {
+    pub name: String,
+    /// Where runners reach the server. By default, at its host's name.
+    pub address: Option<String>,
+    /// Seconds.
+    pub margin: f64,
+    /// How many jobs may be queued or running.
+    pub max_jobs: u32,
+    /// How many times a build submits a lost job again.
+    pub retries: u32,
+    /// The resources that are text, rather than amounts.
+    pub text_resources: Vec<String>,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct RuleDescription {
     pub name: String,
@@ -171,6 +187,8 @@ pub struct Recipe {
     /// For a shell script: the stems, targets, deps, resources and `job_tokens` that it names.
     pub variables: Vec<String>,
     pub autodep: Method,
+    /// `None` for the local one.
+    pub backend: Option<RemoteBackend>,
     /// Each gives `N` or `LEAST<MOST`. Where `mem` is missing, a job takes one cpu's share of it.
     pub resources: Vec<(String, Template)>,
     pub job_tokens: Template,

@@ -48,14 +48,14 @@ def check_config() -> dict[str, Any]:
     """`lmake.config` with the same shape, and the two admin directories."""
     defaults = default_config()
     sections: dict[str, Callable[[Any], Any]] = {
-        "console": lambda value: _section("config.console", value, defaults.console, _CONSOLE),
-        "colors": lambda value: _section(
+        "console": lambda value: section("config.console", value, defaults.console, _CONSOLE),
+        "colors": lambda value: section(
             "config.colors", value, defaults.colors, dict.fromkeys(defaults.colors, _color)
         ),
         "backends": lambda value: _backends(value, defaults.backends.local),
         "caches": _caches,
     }
-    config = _section("config", lmake.config, defaults, {**_SETTINGS, **sections})
+    config = section("config", lmake.config, defaults, {**_SETTINGS, **sections})
     for name in ("local_admin_dir", "remote_admin_dir"):
         with _setting(name):
             config[name] = checks.text(getattr(lmake, name) or "LMAKE")
@@ -87,7 +87,7 @@ def _setting(path: str) -> Iterator[None]:
         raise MakefileError(f"bad lmake.{path} in Lmakefile.py", *error.args) from None
 
 
-def _section(
+def section(
     path: str, given: object, defaults: Mapping[str, Any], checkers: Mapping[str, Callable[[Any], Any]]
 ) -> dict[str, Any]:
     with _setting(path):
@@ -95,12 +95,12 @@ def _section(
     for key in values:
         if key not in checkers:
             raise MakefileError(f"unknown key lmake.{path}.{key} in Lmakefile.py", suggest(key, checkers))
-    section = {}
+    checked = {}
     for key, check in checkers.items():
         value = defaults.get(key) if values.get(key) is None else values[key]
         with _setting(f"{path}.{key}"):
-            section[key] = None if value is None else check(value)
-    return section
+            checked[key] = None if value is None else check(value)
+    return checked
 
 
 def _amount(value: object) -> int:
@@ -117,7 +117,7 @@ def _backends(given: object, defaults: Mapping[str, Any]) -> dict[str, Any]:
     with _setting("config.backends.local"):
         resources = dict.fromkeys(map(checks.text, {**defaults, **backends["local"]}), _amount)
     checkers: dict[str, Any] = {**resources, "margin": checks.seconds, "address": checks.text}
-    local = _section("config.backends.local", backends["local"], defaults, checkers)
+    local = section("config.backends.local", backends["local"], defaults, checkers)
     return {**backends, "local": {key: value for key, value in local.items() if value is not None}}
 
 
@@ -126,7 +126,7 @@ def _caches(given: object) -> dict[str, Any]:
     for name, settings in checks.mapping(given).items():
         if settings is not None:
             path = f"config.caches.{name}"
-            cache = caches[name] = _section(path, settings, {"tag": "", "repo": lmake.root_dir}, _CACHE)
+            cache = caches[name] = section(path, settings, {"tag": "", "repo": lmake.root_dir}, _CACHE)
             for key, meaning in (("dir", "the path of a directory"), ("size", "a number of bytes above 0")):
                 if cache["tag"] == "dir" and not cache[key]:
                     with _setting(f"{path}.{key}"):

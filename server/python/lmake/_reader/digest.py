@@ -52,6 +52,8 @@ def _rule(rule: dict[str, Any]) -> dict[str, Any]:
     entries["resources"] = {name: _template(amount, stems) for name, amount in recipe["resources"]}
     entries["job_tokens"] = _template(recipe["job_tokens"], stems)
     entries.update({key: value for key, value in recipe.items() if key not in _SHOWN_APART and value})
+    if recipe["backend"]:
+        entries["backend"] = recipe["backend"]["name"]
     if recipe["evaluator"]:
         entries["formulas"] = recipe["evaluator"]
     entries["cmd"] = recipe["script"]

@@ -14,6 +14,7 @@ from .._imports import is_in_repository
 from .._rules import DIRTY_KEY, AntiRule, DynamicPyRule, HomelessRule, Rule, RustRule
 from .._script import JOB_DICTS
 from . import checks, command, environment, patterns
+from .backends import COUNTED, RemoteBackend, find_backend
 from .errors import BadValueError, MakefileError, show_file, show_value, suggest
 from .inheritance import Attributes, Entry
 from .patterns import Pattern, Piece, StemTable
@@ -191,15 +192,20 @@ class _Translation:
 
     def _recipe(self) -> dict[str, Any]:
         attributes = self.attributes
-        attributes.get("backend", _check_backend)
+        backend = attributes.get("backend", lambda value: find_backend(value, self.config))
         stem_names = [key for key in self.stems.static if isinstance(key, str)]
         names = [*stem_names, *(target.key for target in self.targets if target.key != STDOUT)]
         templates = Templates(self.stems, self._known(), [*names, "stems", "targets"], attributes.look_up)
         deps = self._deps(templates)
         dep_names = [dep["key"] for dep in deps if dep["key"] != STDIN]
-        resources = self._resources(templates, [*dep_names, "deps"])
+        resources = self._resources(templates, [*dep_names, "deps"], backend)
         job_tokens = self._job_tokens(templates, [*dep_names, "deps"])
-        names += [*dep_names, *(name for name, _ in resources), "mem", "job_tokens"]
+        amounts = [name for name, _ in resources if backend is None or name in COUNTED]
+        names += [*dep_names, *amounts, "mem", "job_tokens"]
+        if backend is not None:
+            own = self.attributes.items("resources", keeps_none=True)
+            defaults = backend.default_resources().items()
+            resources += [(key, _constant(text)) for key, text in defaults if key not in own]
         script, is_python = self._script([*names, *JOB_DICTS])
         words = set() if is_python else set(re.findall(r"\w+", script))
         return {
@@ -213,6 +219,7 @@ class _Translation:
             "is_python": is_python,
             "variables": [name for name in dict.fromkeys(names) if name in words],
             "autodep": attributes.get("autodep", lambda value: checks.choice(value, _METHODS, "method")),
+            "backend": backend and backend.describe(),
             "resources": resources,
             "job_tokens": job_tokens,
             "n_tokens": attributes.get("n_tokens", _token_count),
@@ -267,7 +274,9 @@ class _Translation:
             deps.append({"key": key, "name": name, "flags": bits})
         return deps
 
-    def _resources(self, templates: Templates, dep_names: list[str]) -> list[tuple[str, dict[str, Any]]]:
+    def _resources(
+        self, templates: Templates, dep_names: list[str], backend: RemoteBackend | None
+    ) -> list[tuple[str, dict[str, Any]]]:
         resources = []
         for key, entry in self.attributes.items("resources", keeps_none=True).items():
             # Left out, `mem` would come back as a share of the machine.
@@ -276,7 +285,9 @@ class _Translation:
             with self.attributes.blame(entry, key):
                 text = entry.value if isinstance(entry.value, str) else str(checks.count(entry.value or 0))
                 template = templates.template(text, self._place(entry, checks.text(key)), dep_names)
-                amount = constant_text(template)
+                if backend is not None:
+                    backend.check_resource(key)
+                amount = constant_text(template) if backend is None or key in ("cpu", "mem") else None
                 resources.append((key, template if amount is None else _constant(_amount(amount))))
         return resources
 
@@ -390,8 +401,3 @@ def _interpreter(value: object) -> list[str]:
 
 def _signals(value: object) -> list[int]:
     return [checks.count(number, most=signal.NSIG - 1) for number in checks.sequence(value)]
-
-
-def _check_backend(value: object) -> None:
-    if checks.text(value).lower() != "local":
-        raise BadValueError(f"this version of lmake has no backend {value!r}", "consider : backend = 'local'")

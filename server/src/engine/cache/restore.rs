@@ -85,6 +85,7 @@ impl Walk<'_> {
         };
         let mut run = Run {
             slot: None,
+            away: None,
             grant: self.engine.pool.take(Demand::default(), None),
             builds: Vec::new(),
             blocked: Vec::new(),
@@ -140,7 +141,7 @@ impl Engine {
             if let Some(run) = self.runs.get(&job) {
                 self.graph.jobs.edit(job).state = run.previous_state.clone();
             }
-            self.lose_run(job, Keyword::Killed, why.clone());
+            self.lose_run(job, Keyword::Killed, vec![why.clone()]);
         }
     }
 

@@ -345,6 +345,7 @@ impl Engine {
             keyword,
             name,
             Unreported {
+                host: None,
                 changed: has_changed,
                 duration,
                 stderr: report.stderr,

@@ -1,0 +1,86 @@
+//! `lmake-runner --remote`: what a batch system starts. It calls the server, and runs one job.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::os::unix::ffi::OsStringExt;
+use std::time::Duration;
+
+use bstr::BStr;
+use lmake_proto::frame;
+use lmake_proto::job::{FromRunner, JobSpec, ToRunner};
+use lmake_proto::path::as_path;
+use lmake_proto::remote::{DEVICE_VARIABLES, OUTPUT_SUFFIXES, Secret, Token, is_same};
+use nix::sys::socket::{setsockopt, sockopt};
+
+use crate::run::engine::Engine;
+use crate::run::server::Server;
+
+const PATIENCE: Duration = Duration::from_secs(60);
+const CHUNK_SIZE: usize = 256 << 10;
+
+pub fn call(address: &str) -> io::Result<TcpStream> {
+    let address: SocketAddr = address.parse().map_err(io::Error::other)?;
+    let secret = Secret::read(&mut io::stdin())?;
+    let mut stream = TcpStream::connect_timeout(&address, PATIENCE)?;
+    stream.set_nodelay(true)?;
+    // The job must end if the server's host goes down.
+    setsockopt(&stream, sockopt::KeepAlive, &true)?;
+    stream.write_all(&[secret.ticket, secret.runner_proof].concat())?;
+    let mut proof = Token::default();
+    if stream.read_exact(&mut proof).is_err() || !is_same(&proof, &secret.server_proof) {
+        return Err(io::Error::other("what listens there does not know this job"));
+    }
+    frame::send(&mut stream, &nix::unistd::gethostname()?.to_string_lossy())?;
+    Ok(stream)
+}
+
+fn add_devices(spec: &mut JobSpec) {
+    for name in DEVICE_VARIABLES {
+        if let Some(value) = std::env::var_os(name)
+            && spec.environment.iter().all(|(declared, _)| declared != name)
+        {
+            spec.environment.push((name.into(), value.into_vec().into()));
+        }
+    }
+}
+
+/// The server may not see where they are kept.
+fn send_outputs(spec: &JobSpec, stream: &mut TcpStream) -> io::Result<()> {
+    let mut chunk = vec![0; CHUNK_SIZE];
+    for suffix in OUTPUT_SUFFIXES {
+        if let Ok(mut file) = File::open(as_path(&spec.output_prefix).with_extension(suffix)) {
+            while let size @ 1.. = file.read(&mut chunk)? {
+                frame::send(stream, &BStr::new(&chunk[..size]))?;
+            }
+        }
+        frame::send(stream, &BStr::new(""))?;
+    }
+    Ok(())
+}
+
+pub fn serve(mut stream: TcpStream) -> io::Result<()> {
+    let mut engine = Engine::new()?;
+    let mut server = Server::remote(stream.try_clone()?);
+    let mut spec = loop {
+        match server.message() {
+            Some(ToRunner::Run(spec)) => break spec,
+            _ if server.is_gone || engine.is_interrupted => return Ok(()),
+            _ => engine.wait_for_server(&mut server),
+        }
+    };
+    add_devices(&mut spec);
+    let result = engine.run(&spec, Some(&mut server));
+    engine.tidy(&spec);
+    if !spec.keep_tmp {
+        let _ = fs::remove_dir(as_path(&spec.tmp));
+    }
+    server.send(&FromRunner::Ended(Box::new(result)));
+    let sent = send_outputs(&spec, &mut stream);
+    for suffix in OUTPUT_SUFFIXES {
+        let _ = fs::remove_file(as_path(&spec.output_prefix).with_extension(suffix));
+    }
+    // If the job left the queue before the server had read all this, it would pass for lost.
+    stream.set_read_timeout(Some(PATIENCE))?;
+    sent.map(|()| drop(io::copy(&mut stream, &mut io::sink())))
+}

@@ -1,0 +1,236 @@
+//! The jobs that are with a batch system at one time, and the commands that serve them all at once.
+//!
+//! A batch lasts as long as it has jobs. Its directory, `LMAKE/batches/BACKEND.TAG`, holds their logs, and
+//! is there from before the first submission until none can be left in the queue. So one that a new server
+//! finds names jobs to cancel.
+
+use std::cell::Cell;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use bstr::ByteSlice;
+use lmake_proto::Environment;
+use lmake_proto::remote::{DEVICE_VARIABLES, random_token};
+use rustc_hash::FxHashMap;
+use tokio::io::AsyncWriteExt;
+use tokio::process::Command;
+use tokio::sync::{Notify, OnceCell, Semaphore, mpsc, oneshot, watch};
+use tokio::task::{AbortHandle, spawn_local};
+use tokio::time::{sleep, timeout};
+
+use super::door::Door;
+use super::{Backend, Standing, Submission, Words, by_name};
+use crate::makefile::description::RemoteBackend;
+
+const DIRECTORY: &str = "LMAKE/batches";
+const SUBMISSIONS_AT_ONCE: usize = 4;
+const COMMAND_TIME: Duration = Duration::from_secs(60);
+/// Between two looks at the queue, however many jobs ask for one.
+const MIN_SURVEY_PERIOD: Duration = Duration::from_millis(500);
+
+/// The batch system's commands, as one client would run them.
+#[derive(Clone)]
+struct Commands {
+    backend: &'static dyn Backend,
+    environment: Rc<Environment>,
+}
+
+impl Commands {
+    /// Gives what it printed, or its own words for what went wrong.
+    async fn run(&self, words: Words, input: &[u8]) -> io::Result<String> {
+        let (program, arguments) = words.split_first().ok_or(io::ErrorKind::InvalidInput)?;
+        let variables = self.environment.iter().filter(|(name, _)| {
+            !self.backend.is_misled_by(name) && DEVICE_VARIABLES.iter().all(|device| name != device)
+        });
+        let mut command = Command::new(program);
+        command.args(arguments).env_clear().kill_on_drop(true);
+        command.envs(variables.map(|(name, value)| (OsStr::from_bytes(name), OsStr::from_bytes(value))));
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = command.spawn().map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => {
+                io::Error::new(error.kind(), format!("it is not installed: there is no {program} in PATH"))
+            }
+            _ => io::Error::other(format!("cannot run {program}: {error}")),
+        })?;
+        let exchange = async {
+            if let Some(mut stdin) = child.stdin.take() {
+                // One that refuses its arguments does not read, and says why.
+                let _ = stdin.write_all(input).await;
+            }
+            child.wait_with_output().await
+        };
+        let late = |_| io::Error::other(format!("{program} gave no answer in {} s", COMMAND_TIME.as_secs()));
+        let output = timeout(COMMAND_TIME, exchange).await.map_err(late)??;
+        match output.stderr.to_str_lossy().trim() {
+            _ if output.status.success() => Ok(output.stdout.to_str_lossy().into_owned()),
+            "" => Err(io::Error::other(format!("{program} failed ({})", output.status))),
+            words => Err(io::Error::other(words)),
+        }
+    }
+
+    async fn succeeds(&self, words: Words) -> bool {
+        self.run(words, b"").await.inspect_err(|error| tracing::warn!(%error, "cannot cancel jobs")).is_ok()
+    }
+}
+
+pub fn leftovers() -> Vec<PathBuf> {
+    fs::read_dir(DIRECTORY).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
+}
+
+/// If it fails, the directory stays for the next server.
+pub async fn cancel_leftover(directory: PathBuf, environment: Rc<Environment>) {
+    let name = directory.file_name().and_then(OsStr::to_str).and_then(|name| name.split_once('.'));
+    if let Some((name, tag)) = name
+        && let Some(backend) = by_name(name)
+        && (Commands { backend, environment }).succeeds(backend.cancel_all(tag)).await
+    {
+        let _ = fs::remove_dir_all(&directory);
+    }
+}
+
+/// One look at the queue.
+pub struct Survey {
+    /// It says nothing of jobs that were submitted later.
+    pub began: Instant,
+    pub standings: FxHashMap<String, Standing>,
+}
+
+async fn survey(
+    commands: Commands,
+    tag: String,
+    period: Duration,
+    asked: Rc<Notify>,
+    out: watch::Sender<Survey>,
+) {
+    loop {
+        tokio::select! {
+            () = sleep(period), if !period.is_zero() => {}
+            () = asked.notified() => sleep(MIN_SURVEY_PERIOD).await,
+        }
+        let began = Instant::now();
+        match commands.run(commands.backend.list(&tag), b"").await {
+            Ok(output) => drop(out.send(Survey { began, standings: commands.backend.parse_list(&output) })),
+            Err(error) => tracing::warn!(%error, "cannot list the queue"),
+        }
+    }
+}
+
+/// An id, and who waits to hear whether it was cancelled.
+type Cancellation = (String, oneshot::Sender<bool>);
+
+async fn cancel(commands: Commands, mut requests: mpsc::UnboundedReceiver<Cancellation>) {
+    let mut gathered = Vec::new();
+    while requests.recv_many(&mut gathered, 1000).await > 0 {
+        let (ids, waiters): (Vec<_>, Vec<_>) = gathered.drain(..).unzip();
+        let is_done = commands.succeeds(commands.backend.cancel(&ids)).await;
+        waiters.into_iter().for_each(|waiter| _ = waiter.send(is_done));
+    }
+}
+
+pub struct Batch {
+    settings: RemoteBackend,
+    commands: Commands,
+    pub tag: String,
+    pub directory: String,
+    door: OnceCell<Result<Door, String>>,
+    pub submissions: Semaphore,
+    pub surveys: watch::Receiver<Survey>,
+    survey_asked: Rc<Notify>,
+    surveyor: AbortHandle,
+    cancellations: mpsc::UnboundedSender<Cancellation>,
+    /// A command failed in a way that may have left a job in the queue.
+    may_have_strays: Cell<bool>,
+}
+
+impl Batch {
+    pub fn open(
+        settings: &RemoteBackend,
+        environment: Rc<Environment>,
+        heartbeat: Duration,
+    ) -> Result<Rc<Self>, String> {
+        let backend =
+            by_name(&settings.name).ok_or_else(|| format!("there is no backend {}", settings.name))?;
+        let token = random_token().map_err(|error| format!("cannot read random bytes: {error}"))?;
+        let tag = format!("lmake-{}", token[..12].as_bstr());
+        let directory = format!("{DIRECTORY}/{}.{tag}", settings.name);
+        fs::create_dir_all(&directory).map_err(|error| format!("cannot make {directory}: {error}"))?;
+
+        let commands = Commands { backend, environment };
+        let (out, surveys) =
+            watch::channel(Survey { began: Instant::now(), standings: FxHashMap::default() });
+        let survey_asked = Rc::new(Notify::new());
+        let surveyor =
+            spawn_local(survey(commands.clone(), tag.clone(), heartbeat, survey_asked.clone(), out));
+        let (cancellations, requests) = mpsc::unbounded_channel();
+        spawn_local(cancel(commands.clone(), requests));
+        Ok(Rc::new(Self {
+            settings: settings.clone(),
+            commands,
+            tag,
+            directory,
+            door: OnceCell::new(),
+            submissions: Semaphore::new(SUBMISSIONS_AT_ONCE),
+            surveys,
+            survey_asked,
+            surveyor: surveyor.abort_handle(),
+            cancellations,
+            may_have_strays: Cell::new(false),
+        }))
+    }
+
+    /// Another environment may lead to another cluster.
+    pub fn serves(&self, settings: &RemoteBackend, environment: &Rc<Environment>) -> bool {
+        self.settings == *settings && self.commands.environment == *environment
+    }
+
+    pub async fn door(&self) -> Result<&Door, String> {
+        let RemoteBackend { name, address, .. } = &self.settings;
+        let explain = |error| {
+            let place = address.as_deref().unwrap_or("this host's name");
+            format!("cannot listen at {place}: {error}\nconsider : set lmake.config.backends.{name}.address")
+        };
+        let door = self.door.get_or_init(|| async { Door::open(address.as_deref()).await.map_err(explain) });
+        door.await.as_ref().map_err(String::clone)
+    }
+
+    /// Returns the job's id.
+    pub async fn submit(&self, job: &Submission<'_>, script: &[u8]) -> io::Result<String> {
+        let backend = self.commands.backend;
+        let output = self.commands.run(backend.submit(job), script).await;
+        let id = output.and_then(|output| {
+            backend.parse_id(&output).ok_or_else(|| io::Error::other(format!("no job id in {output:?}")))
+        });
+        // The answer may be all that was lost.
+        id.inspect_err(|error| {
+            self.may_have_strays.update(|may| may || error.kind() != io::ErrorKind::NotFound)
+        })
+    }
+
+    pub fn ask_for_survey(&self) {
+        self.survey_asked.notify_one();
+    }
+
+    pub async fn cancel(&self, id: &str) {
+        let (sender, is_done) = oneshot::channel();
+        let _ = self.cancellations.send((id.to_owned(), sender));
+        if is_done.await != Ok(true) {
+            self.may_have_strays.set(true);
+        }
+    }
+
+    /// Each job calls it as it ends, and the last one tidies up.
+    pub async fn leave(self: Rc<Self>) {
+        let Some(mut batch) = Rc::into_inner(self) else { return };
+        batch.surveyor.abort();
+        batch.door.take();
+        let Self { commands, tag, directory, .. } = &batch;
+        if !batch.may_have_strays.get() || commands.succeeds(commands.backend.cancel_all(tag)).await {
+            let _ = fs::remove_dir_all(Path::new(directory));
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Runs jobs on other hosts, through a batch system.
+//!
+//! A `Backend` only words commands and reads their answers. The rest is common to all: `batch` runs those
+//! commands, `door` lets runners in, and `errand` follows one job from its submission to its end.
+
+mod batch;
+mod door;
+mod errand;
+mod slurm;
+
+use std::path::PathBuf;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use lmake_proto::Environment;
+use lmake_proto::event::Line;
+use lmake_proto::job::{JobResult, ToRunner};
+use rustc_hash::FxHashMap;
+use tokio::sync::mpsc;
+
+use crate::engine::Post;
+use crate::makefile::description::RemoteBackend;
+use batch::Batch;
+pub use errand::Errand;
+
+/// A program and its arguments.
+pub type Words = Vec<String>;
+
+pub struct Submission<'a> {
+    /// Shared by the jobs that are listed, or cancelled, together.
+    pub tag: &'a str,
+    /// For people who look at the queue.
+    pub label: &'a str,
+    pub resources: &'a [(String, String)],
+    pub timeout: Option<Duration>,
+    /// For what the runner itself prints, from the directory in which the command runs.
+    pub log: &'a str,
+}
+
+/// Where a job stands, with the batch system's word for it.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Standing {
+    Alive,
+    /// It waits for something that will not come by itself.
+    Stuck(String),
+    /// The runner has exited, or was killed alone.
+    Exited(String),
+    /// Through no fault of its own.
+    Lost(String),
+    /// It went past a limit, and would again. This is a whole sentence.
+    Exceeded(String),
+}
+
+pub trait Backend {
+    /// Reads a shell script on its standard input. The job must never be started twice.
+    fn submit(&self, job: &Submission) -> Words;
+    fn parse_id(&self, output: &str) -> Option<String>;
+    fn list(&self, tag: &str) -> Words;
+    /// By id. A job that is left out is lost.
+    fn parse_list(&self, output: &str) -> FxHashMap<String, Standing>;
+    fn cancel(&self, ids: &[String]) -> Words;
+    fn cancel_all(&self, tag: &str) -> Words;
+    /// Whether this variable of the user's would change what those commands mean.
+    fn is_misled_by(&self, variable: &[u8]) -> bool;
+}
+
+fn by_name(name: &str) -> Option<&'static dyn Backend> {
+    (name == "slurm").then_some(&slurm::Slurm)
+}
+
+/// What the engine hears of a remote job, apart from its runner's messages.
+pub enum News {
+    Submitted(String),
+    Stuck(String),
+    Arrived(String),
+    /// This and those below come last.
+    Cancelled,
+    Failed(Vec<Line>),
+    Lost(String, Option<Box<JobResult>>),
+}
+
+pub struct Backends {
+    runner: PathBuf,
+    post: Post,
+    batches: Vec<Weak<Batch>>,
+    /// Those of an earlier server.
+    leftovers: Vec<PathBuf>,
+}
+
+impl Backends {
+    pub fn new(runner: PathBuf, post: Post, has_makefile: bool) -> Self {
+        let leftovers = if has_makefile { batch::leftovers() } else { Vec::new() };
+        Self { runner, post, batches: Vec::new(), leftovers }
+    }
+
+    /// It takes a client's environment to reach the batch system.
+    pub fn cancel_leftovers(&mut self, environment: &Rc<Environment>) {
+        for directory in self.leftovers.drain(..) {
+            tokio::task::spawn_local(batch::cancel_leftover(directory, environment.clone()));
+        }
+    }
+
+    fn batch(
+        &mut self,
+        settings: &RemoteBackend,
+        environment: &Rc<Environment>,
+        heartbeat: Duration,
+    ) -> Result<Rc<Batch>, String> {
+        self.batches.retain(|batch| batch.strong_count() > 0);
+        let mut open = self.batches.iter().filter_map(Weak::upgrade);
+        if let Some(batch) = open.find(|batch| batch.serves(settings, environment)) {
+            return Ok(batch);
+        }
+        let batch = Batch::open(settings, environment.clone(), heartbeat)?;
+        self.batches.push(Rc::downgrade(&batch));
+        Ok(batch)
+    }
+
+    /// Returns where to send what is meant for the job's runner. One last message will come for its slot.
+    pub fn submit(
+        &mut self,
+        errand: Errand,
+        heartbeat: Duration,
+    ) -> Result<mpsc::UnboundedSender<ToRunner>, String> {
+        let batch = self.batch(&errand.settings, &errand.environment, heartbeat)?;
+        let (sender, orders) = mpsc::unbounded_channel();
+        tokio::task::spawn_local(errand.run(batch, self.runner.clone(), orders, self.post.clone()));
+        Ok(sender)
+    }
+}
