@@ -5,6 +5,7 @@ mod growth;
 mod measure;
 mod paper;
 mod report;
+mod slurm;
 mod tool;
 mod tree;
 
@@ -30,6 +31,7 @@ Examples:
   cargo bench
   cargo bench -- --growth
   cargo bench -- --paper
+  cargo bench -- --slurm
   cargo bench -- --cache
   cargo bench -- --trees gcc:1200 --tools ninja,auto,ld_preload --figures full
   cargo bench -- --trees stand-in:120000 --tools ninja,auto --figures warm,cold --keep /var/tmp/trees";
@@ -52,6 +54,9 @@ struct Options {
     /// Instead, time the LaTeX front ends beside llmk, arara and latexmk
     #[arg(long)]
     paper: bool,
+    /// Instead, time 200 jobs beside bare sbatch, on the Slurm of SLURM_CONF or, as root, on one of its own
+    #[arg(long)]
+    slurm: bool,
     /// Instead, time the build of Lua, and a second checkout that a cache serves
     #[arg(long)]
     cache: bool,
@@ -102,6 +107,10 @@ fn run(options: &Options) -> Result<()> {
     }
     if options.cache {
         println!("{}", cache::run(&lmake, options.runs.get())?);
+        return Ok(());
+    }
+    if options.slurm {
+        println!("{}", slurm::run(&lmake)?);
         return Ok(());
     }
     if options.paper {

@@ -26,6 +26,7 @@ mod python_package;
 mod resources;
 mod selection;
 mod showing;
+mod slurm;
 mod sources;
 mod target_flags;
 mod terminal;

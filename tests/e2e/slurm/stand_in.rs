@@ -1,0 +1,188 @@
+//! Against scripts that stand in for Slurm's commands, for what a real one does not do on demand.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::{env, fs};
+
+use super::REMOTE;
+use crate::harness::{Background, Outcome, Repo, dedent, wait_for};
+
+/// Each submission leaves `ID.script`, and is listed in the state that `state` holds.
+const COMMANDS: [(&str, &str); 3] = [
+    (
+        "sbatch",
+        "id=1; until mkdir $D/$id 2>/dev/null; do id=$((id + 1)); done; cat > $D/$id/script
+         echo \"$@\" >> $D/sbatch.log; . $D/hook; mv $D/$id/script $D/$id.script; echo \"$id;cluster\"",
+    ),
+    (
+        "squeue",
+        "echo >> $D/squeue.log; state=$(cat $D/state); [ $state != down ] || exit 1
+         for job in $D/*/; do echo $(basename $job) $state None; done",
+    ),
+    ("scancel", "echo \"$@\" >> $D/scancel.log"),
+];
+
+struct Site {
+    repo: Repo,
+    folder: String,
+}
+
+impl Site {
+    fn new(more: &str) -> Self {
+        let work = "class Work(Remote):\n    target = 'out{N:[0-9]*}'\n    cmd = 'echo $cpu'\n";
+        let repo = Repo::with(&format!("{REMOTE}{work}{}", dedent(more)), &[]);
+        let site = Self { folder: repo.outside("slurm"), repo };
+        for (name, script) in COMMANDS {
+            site.set(name, &format!("#!/bin/sh\nD={}\n{script}\n", site.folder));
+        }
+        site.repo.sh(&format!("chmod +x {}/*", site.folder));
+        site.set("hook", "");
+        site.set("state", "PENDING");
+        site
+    }
+
+    fn set(&self, name: &str, text: &str) {
+        self.repo.write(format!("{}/{name}", self.folder), text);
+    }
+
+    fn get(&self, name: &str) -> String {
+        fs::read_to_string(format!("{}/{name}", self.folder)).unwrap_or_default()
+    }
+
+    fn start(&self, arguments: &str) -> Background {
+        let script = format!("PATH={}:$PATH exec lmake {arguments}", self.folder);
+        Background::start(self.repo.command("sh").args(["-c", &script]))
+    }
+
+    fn script(&self, id: u32) -> String {
+        wait_for("a submission", || !self.get(&format!("{id}.script")).is_empty());
+        self.get(&format!("{id}.script"))
+    }
+
+    /// Does what a node would.
+    fn run(&self, id: u32) -> Outcome {
+        self.repo.try_sh(&self.script(id))
+    }
+
+    fn wait_for_surveys(&self) {
+        let before = self.get("squeue.log").len();
+        wait_for("looks at the queue", || self.get("squeue.log").len() > before + 2);
+    }
+}
+
+#[test]
+fn resources_and_their_defaults_become_options() {
+    let site = Site::new(
+        "
+        lmake.config.backends.slurm.update(account='team', qos='low', address='lo')
+        Work.resources = {'cpu': '3<5', 'qos': 'q{N}', 'gpus': 'volta:2'}
+        ",
+    );
+    let build = site.start("out7");
+    site.run(1).exits(0);
+    build.finish().exits(0).ran(1);
+    site.repo.holds("out7", "3\n");
+    let options = site.get("sbatch.log");
+    for option in ["--cpus-per-task=3", "--qos=q7", "--gpus=volta:2", "--account=team", "--no-requeue"] {
+        assert!(options.contains(option), "no {option} in {options}");
+    }
+    assert!(!options.contains("--mem") && !options.contains("low"), "{options}");
+    site.repo.more_rules("Work.resources = {'partiton': 'a'}");
+    site.repo.lmake_refuses("out7").says("consider : partition");
+}
+
+#[test]
+fn lost_job_is_submitted_a_bounded_number_of_times() {
+    let site = Site::new("lmake.config.backends.slurm.retries = 2");
+    site.set("state", "NODE_FAIL");
+    site.start("out").finish().exits(1).count("rerun", 2).says("NODE_FAIL").says("retries");
+    assert_eq!(site.get("sbatch.log").lines().count(), 3);
+}
+
+#[test]
+fn limits_of_slurm_are_failures_and_not_losses() {
+    for (state, words) in [("TIMEOUT", "time limit"), ("OUT_OF_MEMORY", "out of memory")] {
+        let site = Site::new("");
+        site.set("state", state);
+        site.start("out").finish().exits(1).says(words);
+        assert_eq!(site.get("sbatch.log").lines().count(), 1);
+    }
+}
+
+#[test]
+fn failing_squeue_loses_no_job_and_the_queue_is_capped() {
+    let site = Site::new("lmake.config.backends.slurm.max_jobs = 2");
+    site.set("state", "down");
+    let build = site.start("out1 out2 out3");
+    site.script(2);
+    site.wait_for_surveys();
+    assert_eq!(site.get("sbatch.log").lines().count(), 2);
+    (1..=3).for_each(|id| drop(site.run(id).exits(0)));
+    build.finish().exits(0).ran(3);
+}
+
+#[test]
+fn only_the_secret_opens_the_port_which_closes_with_the_last_job() {
+    let site = Site::new("");
+    let build = site.start("out1 out2");
+    let script = site.script(1);
+    site.script(2);
+    let (address, secret) = (script.split('\'').nth(3).unwrap(), script.lines().nth(2).unwrap());
+    assert!(!site.get("sbatch.log").contains(&secret[32..64]));
+    let mut caller = TcpStream::connect(address).unwrap();
+    caller.write_all(format!("{}{}", &secret[..32], "0".repeat(32)).as_bytes()).unwrap();
+    assert_eq!(caller.read(&mut [0]).unwrap(), 0);
+    site.run(1).exits(0);
+    site.run(1).exits(1).says("does not know this job");
+    site.run(2).exits(0);
+    build.finish().exits(0).ran(2);
+    let port: u16 = address.rsplit(':').next().unwrap().parse().unwrap();
+    let listening = format!("0100007F:{port:04X} 00000000:0000 0A");
+    wait_for("the port to close", || !fs::read_to_string("/proc/net/tcp").unwrap().contains(&listening));
+}
+
+#[test]
+fn stop_cancels_a_submission_in_flight() {
+    let site = Site::new("");
+    let gate = site.repo.gate("gate");
+    site.set("hook", &gate.wait());
+    let build = site.start("out");
+    gate.reached();
+    let stop = site.start("--stop");
+    build.wait_to_say("stopped");
+    gate.open();
+    stop.finish().exits(0);
+    assert_eq!(site.get("scancel.log"), "--quiet 1\n");
+}
+
+#[test]
+fn outputs_reach_the_server_and_nothing_stays_on_the_node() {
+    let site =
+        Site::new("lmake.config.console.host_length = 64\nWork.cmd = 'touch $TMPDIR/x; seq 99999 >&2'");
+    let node = site.repo.outside("node");
+    site.repo.more_rules(&format!("\nlmake.remote_admin_dir = '{node}'"));
+    let build = site.start("out");
+    site.run(1).exits(0);
+    build.finish().exits(1).says(&nix::unistd::gethostname().unwrap().to_string_lossy());
+    site.repo.lshow("-e out").says("99999");
+    assert_eq!(fs::read_dir(format!("{node}/tmp")).unwrap().count(), 0);
+}
+
+#[test]
+fn without_slurm_the_way_out_is_local() {
+    let site = Site::new(
+        "lmake.config.backends.local.cpu = 2\nWork.resources = {'cpu': 64, 'mem': 10**9, 'qos': 'a'}",
+    );
+    let repo = &site.repo;
+    repo.sh("mkdir ../bin; ln -s $(python3 -c 'import sys; print(sys.executable)') ../bin/python3");
+    repo.sh("ln -s $(command -v git) ../bin");
+    let path = env::join_paths([crate::harness::programs(), repo.outside("bin").as_ref()]).unwrap();
+    let lmake = |arguments: &[&str]| repo.run(repo.command("lmake").args(arguments).env("PATH", &path));
+    lmake(&["out"]).exits(1).says("not installed").says("lmake --local");
+    lmake(&["--local", "out"]).exits(0).ran(1);
+    repo.holds("out", "2\n");
+    lmake(&["out"]).exits(0).ran(0);
+    repo.edit("Lmakefile.py", "backend = 'slurm'", "pass");
+    repo.edit("Lmakefile.py", ", 'qos': 'a'", "");
+    lmake(&["out"]).exits(0).ran(0);
+}
