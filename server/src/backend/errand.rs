@@ -126,10 +126,22 @@ impl Errand {
         let log = format!("{}/{}.log", batch.directory, self.slot);
         let ending = self.follow(&batch, &runner, &log, &mut orders, &post).await;
         let _ = fs::remove_file(log);
+        if ending.is_err() {
+            self.sweep();
+        }
         batch.leave().await;
         post.send(match ending {
             Ok(result) => Message::FromRunner(self.slot, FromRunner::Ended(result)),
             Err(news) => Message::Remote(self.slot, news),
+        });
+    }
+
+    /// Removes what a runner that was killed has left, if this host sees it.
+    fn sweep(&self) {
+        let scratch = as_path(&self.spec.output_prefix).to_owned();
+        tokio::task::spawn_blocking(move || {
+            let _ = OUTPUT_SUFFIXES.map(|suffix| fs::remove_file(scratch.with_extension(suffix)));
+            let _ = fs::remove_dir_all(scratch);
         });
     }
 

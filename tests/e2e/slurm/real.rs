@@ -92,6 +92,6 @@ fn cancelled_job_runs_again_and_no_way_out_leaves_jobs_in_the_queue() {
     repo.kill_server();
     build.finish();
     gate.open();
-    start(&repo, &cluster, "out").finish().exits(0).count("done", 1);
+    start(&repo, &cluster, "out").finish().exits(0).ran(1);
     queued(0);
 }
