@@ -21,6 +21,7 @@ struct World {
     random: Rng,
     flow: Flow,
     watch: bool,
+    has_cache: bool,
     /// The line that each job logged when it last ran.
     last_runs: BTreeMap<usize, String>,
     /// Jobs that may run once with nothing changed: their target was spoilt, or their run was.
@@ -39,6 +40,7 @@ impl World {
             random,
             flow,
             watch,
+            has_cache: seed % 4 == 3,
             last_runs,
             excused,
             story: format!("seed {seed}\n"),
@@ -52,9 +54,15 @@ impl World {
     fn write_rules(&self) {
         let watch = if self.watch { "True" } else { "False" };
         let rules = self.flow.rules(&self.repo.outside("log"));
+        // With a new `repo` key each time, a job comes to have several entries.
+        let cache = format!(
+            "config.caches.team = dict(tag='dir', dir='..', repo={}, size=10**7)\nRule.cache = 'team'\n",
+            self.story.len()
+        );
+        let cache = if self.has_cache { &cache } else { "" };
         self.repo.write(
             "Lmakefile.py",
-            format!("from lmake import Rule, config\nconfig.watch = {watch}\n{rules}"),
+            format!("from lmake import Rule, config\nconfig.watch = {watch}\n{cache}{rules}"),
         );
     }
 
@@ -162,6 +170,12 @@ impl World {
         let events = outcomes.iter().flat_map(Outcome::events);
         let unsure = events.filter(|event| ["rerun", "may_rerun", "dep_err"].contains(&event.keyword));
         let unsure: Vec<usize> = unsure.map(|event| event.rule[1..].parse().unwrap()).collect();
+        // A hit leaves no line in the log, and is reported as a rerun if it is thrown away.
+        for event in outcomes.iter().flat_map(Outcome::events) {
+            if self.has_cache && ["hit_done", "hit_steady", "rerun", "dep_err"].contains(&event.keyword) {
+                self.last_runs.remove(&event.rule[1..].parse().unwrap());
+            }
+        }
         let mut has_run = BTreeSet::new();
         for (job, line) in self.take_runs() {
             let is_again = !has_run.insert(job);
