@@ -7,6 +7,7 @@ mod error;
 mod flow;
 mod front_end;
 mod interrupt;
+mod json;
 mod knit;
 mod latex;
 mod launch;
