@@ -10,6 +10,6 @@ mod shared;
 mod trace;
 
 pub use commands::autodep::autodep;
-pub use commands::job::{lcheck_deps, lcritical_barrier, ldepend, ltarget};
+pub use commands::job::{definitions, lcheck_deps, lcritical_barrier, ldepend, ltarget};
 pub use commands::runner::runner;
 pub use run::prepare::clear;

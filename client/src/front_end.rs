@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::path::Path;
 
+use lmake_proto::Name;
 use lmake_proto::request::Exit;
 
 use crate::error::Result;
@@ -13,12 +14,14 @@ use crate::latex::llmk;
 pub struct FrontEnd {
     find_project: fn(&Path) -> Option<Project>,
     pub build: fn(&[OsString], &mut Session) -> Result<Exit>,
+    /// Given the root, and named from there.
+    pub targets: fn(&Path) -> Option<Vec<Name>>,
 }
 
 /// In one folder, the last wins.
 static FRONT_ENDS: [FrontEnd; 2] = [
-    FrontEnd { find_project: llmk::find_project, build: llmk::build_for_lmake },
-    FrontEnd { find_project: knit::find_project, build: knit::build_for_lmake },
+    FrontEnd { find_project: llmk::find_project, build: llmk::build_for_lmake, targets: llmk::targets },
+    FrontEnd { find_project: knit::find_project, build: knit::build_for_lmake, targets: knit::targets },
 ];
 
 /// The one whose file is nearest, from `directory` upwards.

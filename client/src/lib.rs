@@ -13,6 +13,7 @@ mod latex;
 mod launch;
 mod location;
 mod session;
+mod setup;
 
 use std::process::ExitCode;
 
@@ -21,8 +22,11 @@ use lmake_proto::request::Exit;
 
 use crate::error::Result;
 
-pub fn lmake() -> ExitCode {
-    main("lmake", commands::build::run)
+/// `of_jobs` defines the commands that jobs call, for their completions and manual pages.
+pub fn lmake(of_jobs: fn() -> Vec<clap::Command>) -> ExitCode {
+    main("lmake", |arguments: commands::build::Arguments| {
+        arguments.setup.run(of_jobs).unwrap_or_else(|| commands::build::run(arguments))
+    })
 }
 
 pub fn lshow() -> ExitCode {
@@ -53,7 +57,7 @@ pub fn xxhsum() -> ExitCode {
     main("xxhsum", commands::checksum::run)
 }
 
-fn main<Arguments: Parser>(program: &str, run: fn(Arguments) -> Result<Exit>) -> ExitCode {
+fn main<Arguments: Parser>(program: &str, run: impl FnOnce(Arguments) -> Result<Exit>) -> ExitCode {
     let exit = run(Arguments::parse()).unwrap_or_else(|error| error.report(program));
     ExitCode::from(exit.code())
 }

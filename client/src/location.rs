@@ -9,7 +9,7 @@ use lmake_proto::Name;
 use lmake_proto::job::JOB_VARIABLE;
 use lmake_proto::path::{ADMIN_DIRECTORY, MAKEFILE, as_bytes, below, normalize};
 use lmake_proto::report::Question;
-use lmake_proto::request::Action;
+use lmake_proto::request::{Action, Reply};
 
 use crate::console::printable_path;
 use crate::error::{Error, Result};
@@ -82,7 +82,8 @@ impl Location {
         let mut all = Self::all(files.first().and_then(|file| Path::new(file).parent()))?;
         let has_job = |location: &Self| {
             let Ok(files) = location.names(&files[..1]) else { return false };
-            session::succeeds(location, Action::Show { question: Question::Targets, files })
+            session::replies(location, Action::Show { question: Question::Targets, files })
+                .any(|reply| matches!(reply, Reply::Report(_)))
         };
         let place = (all.len() > 1 && !files.is_empty()).then(|| all.iter().position(has_job)).flatten();
         Ok(all.swap_remove(place.unwrap_or(0)))

@@ -42,11 +42,9 @@ fn connect(location: &Location, action: Action) -> Result<Connection> {
 }
 
 /// It shows nothing.
-pub fn succeeds(location: &Location, action: Action) -> bool {
-    connect(location, action).is_ok_and(|mut connection| {
-        std::iter::from_fn(|| connection.receive().ok())
-            .any(|reply| matches!(reply, Reply::Exit(Exit::Success)))
-    })
+pub fn replies(location: &Location, action: Action) -> impl Iterator<Item = Reply> + use<> {
+    let mut connection = connect(location, action).ok();
+    std::iter::from_fn(move || connection.as_mut()?.receive().ok())
 }
 
 /// For the commands that get no report.

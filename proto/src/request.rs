@@ -38,6 +38,8 @@ pub enum Action {
         options: BuildOptions,
     },
     Forecast(Flow),
+    /// The targets whose names start so.
+    Complete(Name),
     Records,
 }
 
@@ -103,6 +105,7 @@ pub enum Reply {
     /// The job looked stale, and is not.
     Skipped(Rank),
     Records(Vec<Record>),
+    Completions(Vec<Name>),
     /// The last reply.
     Exit(Exit),
 }

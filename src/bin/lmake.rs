@@ -1,3 +1,3 @@
 fn main() -> std::process::ExitCode {
-    lmake_client::lmake()
+    lmake_client::lmake(lmake_autodep::definitions)
 }

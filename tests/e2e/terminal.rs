@@ -22,14 +22,14 @@ const LAST_QUESTION: &str = "\x1b[c";
 const LAST_ANSWER: &str = "\x1b[?62;22c";
 
 /// A shell script that has a terminal to itself.
-struct Terminal {
+pub struct Terminal {
     master: PtyMaster,
     shell: Child,
     screen: String,
 }
 
 impl Terminal {
-    fn start(repo: &Repo, script: &str) -> Self {
+    pub fn start(repo: &Repo, script: &str) -> Self {
         let master = posix_openpt(OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC).unwrap();
         grantpt(&master).and_then(|()| unlockpt(&master)).unwrap();
         let mut options = OpenOptions::new();
@@ -52,7 +52,7 @@ impl Terminal {
     }
 
     #[track_caller]
-    fn wait_to_show(&mut self, text: &str) {
+    pub fn wait_to_show(&mut self, text: &str) {
         wait_for(&format!("the terminal to show {text:?}"), || {
             if poll(&mut [PollFd::new(self.master.as_fd(), PollFlags::POLLIN)], 100_u8) == Ok(1) {
                 let mut bytes = [0; 4096];
@@ -64,12 +64,12 @@ impl Terminal {
         });
     }
 
-    fn send(&mut self, text: &str) {
+    pub fn send(&mut self, text: &str) {
         self.master.write_all(text.as_bytes()).unwrap();
     }
 
     #[track_caller]
-    fn finish(mut self, code: u8) -> String {
+    pub fn finish(mut self, code: u8) -> String {
         self.wait_to_show(&format!("[exit {code}]"));
         std::mem::take(&mut self.screen)
     }

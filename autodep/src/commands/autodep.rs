@@ -23,7 +23,7 @@ use crate::run::engine::Engine;
 /// The exit code is the command's, or 1 if that is 0 and the trace is incomplete.
 #[derive(Parser)]
 #[command(name = "autodep", version, after_help = "Example:\n  autodep -o accesses.txt gcc -c main.c")]
-struct Options {
+pub struct Options {
     /// Write the list to this file, rather than to the standard error
     #[arg(short, long, value_name = "FILE")]
     out: Option<PathBuf>,

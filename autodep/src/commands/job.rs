@@ -155,13 +155,23 @@ fn print_states(paths: &[BString], states: Answer, null: bool) -> io::Result<()>
     output.flush()
 }
 
-pub fn ltarget() -> ExitCode {
+fn ltarget_definition() -> clap::Command {
     let options = TARGET_FLAGS.iter().flat_map(|&(_, letter, on, off, help)| {
         let option = |name, letter| Arg::new(name).long(name).short(letter).action(ArgAction::SetTrue);
         let opposite = option(off, letter.to_ascii_uppercase()).help(format!("The opposite of --{on}"));
         [option(on, letter).help(help), opposite.conflicts_with(on)]
     });
-    let matches = Target::command().args(options).get_matches();
+    Target::command().args(options)
+}
+
+/// Of each command of this crate that people type.
+pub fn definitions() -> Vec<clap::Command> {
+    let autodep = super::autodep::Options::command();
+    vec![autodep, Depend::command(), ltarget_definition(), CheckDeps::command(), Barrier::command()]
+}
+
+pub fn ltarget() -> ExitCode {
+    let matches = ltarget_definition().get_matches();
     let Target { unlink, files } = Target::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let on = TARGET_FLAGS.iter().filter(|(_, _, on, ..)| matches.get_flag(on)).map(|row| row.0).collect();
     let off = TARGET_FLAGS.iter().filter(|(.., off, _)| matches.get_flag(off)).map(|row| row.0).collect();

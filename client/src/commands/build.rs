@@ -32,7 +32,7 @@ Exit codes: 0 built, 1 not built, 2 bad usage or a bad Lmakefile.py, 130 interru
 #[command(name = "lmake", version, after_help = EXAMPLES, args_override_self = true)]
 pub struct Arguments {
     /// Change to this directory first
-    #[arg(short = 'C', long, value_name = "DIR")]
+    #[arg(short = 'C', long, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     directory: Option<PathBuf>,
     /// Stop this repository's server, and its jobs
     #[arg(long, conflicts_with = "Build")]
@@ -40,6 +40,8 @@ pub struct Arguments {
     /// Print the PYTHONPATH under which `import lmake` works
     #[arg(long, conflicts_with_all = ["Build", "stop"])]
     python_path: bool,
+    #[command(flatten)]
+    pub setup: crate::setup::Setup,
     #[command(flatten)]
     build: Build,
 }

@@ -9,6 +9,7 @@ mod profile;
 mod recipes;
 mod rule;
 mod settings;
+mod targets;
 mod tools;
 
 use std::ffi::OsString;
@@ -31,6 +32,7 @@ use self::profile::Profile;
 use self::recipes::{Recipes, Tally};
 use self::rule::Buildset;
 use self::settings::{Configuration, Settings};
+pub use self::targets::targets;
 use crate::console::printable_path;
 use crate::error::Error;
 use crate::flow::{Answer, Project, Session};

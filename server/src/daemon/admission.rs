@@ -140,7 +140,7 @@ impl Admission {
         {
             if engine.is_busy() {
                 // A question can be answered by the rules that are running.
-                return if matches!(applicant.request.action, Action::Show { .. }) {
+                return if matches!(applicant.request.action, Action::Show { .. } | Action::Complete(_)) {
                     Decision::Enter
                 } else {
                     Decision::Park

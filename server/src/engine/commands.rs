@@ -43,6 +43,7 @@ impl Engine {
             Action::Forget(Forget::Resources) => self.forget_resources(),
             Action::Freeze { change: Freeze::List, only } => client.send(&self.list_frozen(only)),
             Action::Freeze { change, only } => errors.extend(self.change_frozen(&change, only, &files).err()),
+            Action::Complete(prefix) => client.send(&Reply::Completions(self.target_names(&prefix))),
             Action::Records => client.send(&Reply::Records(self.flow_records())),
             Action::Build { .. } | Action::Flow { .. } | Action::Forecast(_) => {}
         }

@@ -3,6 +3,7 @@
 mod build;
 mod cache;
 mod commands;
+mod complete;
 mod cycle;
 mod digest;
 mod disk;

@@ -42,7 +42,7 @@ pub struct Rule {
     /// Starts the key of each of its jobs.
     key: u32,
     pub stems: Rc<[Stem]>,
-    static_count: usize,
+    pub static_count: usize,
     job_name: Vec<Piece>,
     pub targets: Vec<TargetRule>,
     pub is_anti: bool,

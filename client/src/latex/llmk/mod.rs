@@ -158,3 +158,11 @@ pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::er
         None => Ok(exit),
     }
 }
+
+/// The main product of each source. It leaves the process in the root.
+pub fn targets(root: &Path) -> Option<Vec<Name>> {
+    env::set_current_dir(root).ok()?;
+    let workflow = Workflow::read(&[], &Messages::default()).ok()?;
+    let products = workflow.documents.iter().flat_map(|document| document.products().take(1));
+    Some(products.map(|name| lmake_proto::path::normalize(&name)).collect())
+}

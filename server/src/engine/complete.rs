@@ -1,0 +1,66 @@
+//! The names of targets, for a shell to complete.
+
+use std::collections::BTreeSet;
+
+use bstr::ByteSlice;
+use lmake_proto::Name;
+use lmake_proto::flags::TargetFlags;
+
+use super::Engine;
+use crate::graph::FileId;
+use crate::makefile::description::Template;
+use crate::rules::pattern::{Pattern, Piece, pieces};
+use crate::rules::{JobTargets, Rule};
+
+fn offered(rule: &Rule, stems: &[Name]) -> Vec<Name> {
+    let targets = JobTargets::new(rule, stems);
+    let offered = targets.named().filter(|(target, _)| target.flags.contains(TargetFlags::MATCH));
+    offered.map(|(_, name)| name.clone()).collect()
+}
+
+/// The first dependency whose name gives every stem of a job.
+fn telling_dep(rule: &Rule) -> Option<Pattern> {
+    rule.recipe.deps.iter().find_map(|dep| {
+        let Template::Pieces(template) = &dep.name else { return None };
+        let mut pieces = pieces(template);
+        let has = |stem| pieces.iter().any(|piece| matches!(piece, Piece::Stem(index) if *index == stem));
+        (rule.static_count > 0 && (0..rule.static_count).all(has)).then_some(())?;
+        match pieces.first_mut() {
+            Some(Piece::Text(text)) if text.starts_with(b"/") => drop(text.remove(0)),
+            _ if rule.cwd.is_empty() => {}
+            _ => pieces.insert(0, Piece::Text([&rule.cwd[..], b"/"].concat().into())),
+        }
+        Some(Pattern::new(pieces, rule.stems.clone()))
+    })
+}
+
+impl Engine {
+    /// What jobs have made, what rules name outright, and what they make straight from a source. Each name is cut
+    /// after the first slash past `prefix`.
+    pub(super) fn target_names(&self, prefix: &[u8]) -> Vec<Name> {
+        let files = &self.graph.files;
+        let is_made = |&file: &FileId| {
+            let maker = files[file].record.made.map(|(job, _)| job);
+            let is_current = |job| self.rules.of_job(self.graph.jobs.name(job)).is_some();
+            maker.is_some_and(|job| {
+                let target = self.graph.jobs[job].record.target(file);
+                target.is_some_and(|target| target.flags.contains(TargetFlags::MATCH)) && is_current(job)
+            })
+        };
+        let mut names: Vec<Name> = files.ids().filter(is_made).map(|file| files.name(file).into()).collect();
+        for rule in self.rules.rules.iter().filter(|rule| !rule.is_anti) {
+            names.extend(offered(rule, &[]));
+            let Some(pattern) = telling_dep(rule) else { continue };
+            for source in files.ids().filter(|&file| files[file].is_source()) {
+                if let Ok(Some(stems)) = pattern.matches(files.name(source), rule.static_count) {
+                    names.extend(offered(rule, &stems));
+                }
+            }
+        }
+        let cut = |name: &Name| {
+            let rest = name.strip_prefix(prefix)?;
+            Some(name[..rest.find_byte(b'/').map_or(name.len(), |slash| prefix.len() + slash + 1)].into())
+        };
+        names.iter().filter_map(cut).collect::<BTreeSet<Name>>().into_iter().collect()
+    }
+}
