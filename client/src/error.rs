@@ -1,11 +1,9 @@
 //! What stops a command on the client's side: a headline, the way out, and an exit code.
 
-use std::io::{self, Write};
-
 use lmake_proto::event::Line;
 use lmake_proto::request::Exit;
 
-use crate::console::{Page, Palette};
+use crate::console::{self, Page, Palette};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -34,10 +32,7 @@ impl Error {
     }
 
     pub fn report(self, program: &str) -> Exit {
-        let mut page = Page::new(b"", Palette::for_stream(io::stderr()));
-        page.error(program, &self.lines);
-        // With no stderr, the exit code is all that is left to tell.
-        let _ = io::stderr().write_all(&page.take());
+        console::show_error(program, &self.lines);
         self.exit
     }
 }

@@ -46,6 +46,7 @@ impl Drop for Interrupts {
 extern "C" fn on_signal(_: libc::c_int) {
     let socket = SOCKET.load(Ordering::SeqCst);
     if INTERRUPTED.swap(true, Ordering::SeqCst) || socket == NO_SOCKET {
+        crate::console::erase_progress();
         // SAFETY: `_exit` is async-signal-safe.
         unsafe { libc::_exit(Exit::Interrupted.code().into()) };
     }

@@ -24,9 +24,12 @@ use crate::error::Result;
 
 /// `of_jobs` defines the commands that jobs call, for their completions and manual pages.
 pub fn lmake(of_jobs: fn() -> Vec<clap::Command>) -> ExitCode {
-    main("lmake", |arguments: commands::build::Arguments| {
+    let run = |arguments: commands::build::Arguments| {
         arguments.setup.run(of_jobs).unwrap_or_else(|| commands::build::run(arguments))
-    })
+    };
+    let exit = commands::build::parse().and_then(run).unwrap_or_else(|error| error.report("lmake"));
+    console::finish();
+    ExitCode::from(exit.code())
 }
 
 pub fn lshow() -> ExitCode {

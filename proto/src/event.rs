@@ -1,6 +1,6 @@
 //! What happens during a build, as data. The client chooses colours and makes names local.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bstr::BString;
 use serde::{Deserialize, Serialize};
@@ -96,7 +96,7 @@ impl Line {
 }
 
 /// For a source, `rule` is `src`; for another file that no job makes, it is empty.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct JobName {
     pub rule: String,
     pub name: Name,
@@ -124,6 +124,36 @@ pub struct Progress {
     pub waiting: u32,
     /// The ETA is now plus this.
     pub remaining: Duration,
+    /// The few jobs that have been running for longest, in that order.
+    pub longest: Vec<(JobName, Duration)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Place {
+    Local,
+    Remote,
+    Cache,
+}
+
+/// One run of a job, on the timeline of a build.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TimedRun {
+    pub job: JobName,
+    /// From the start of the build.
+    pub start: Duration,
+    pub end: Duration,
+    pub place: Place,
+    pub host: Option<String>,
+    pub outcome: Keyword,
+    pub reason: Line,
+    pub is_critical: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Timeline {
+    pub began: SystemTime,
+    /// In the order of their ends.
+    pub runs: Vec<TimedRun>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bstr::BString;
 use serde::{Deserialize, Serialize};
 
-use crate::event::{ConsoleSettings, Event, JobName, Line, Progress, Summary};
+use crate::event::{ConsoleSettings, Event, JobName, Line, Progress, Summary, Timeline};
 use crate::flow::{Flow, Forecast, Rank, Record};
 use crate::report::{Question, Report};
 use crate::{Environment, Name};
@@ -57,6 +57,8 @@ pub struct BuildOptions {
     pub max_jobs: Option<u32>,
     /// Send `Reply::Progress` this often.
     pub progress_period: Option<Duration>,
+    /// Before the summary, tell of every run in `Reply::Timeline`s.
+    pub timeline: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -92,6 +94,7 @@ pub enum Reply {
     /// What Lmakefile.py printed, or a job's stdout under `--live-out`.
     Output(BString),
     Progress(Progress),
+    Timeline(Timeline),
     Summary(Summary),
     Report(Report),
     Frozen {

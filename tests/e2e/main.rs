@@ -24,6 +24,7 @@ mod model;
 mod python_commands;
 mod python_module;
 mod python_package;
+mod reporting;
 mod resources;
 mod selection;
 mod showing;

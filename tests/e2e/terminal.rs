@@ -1,8 +1,8 @@
-//! The console on a pseudo-terminal: colours, the background probe and the progress line.
+//! The console on a pseudo-terminal: colours, the background probe and the live area.
 
 use std::fs::{File, OpenOptions};
 use std::io::{Read, Write};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Child;
@@ -12,7 +12,7 @@ use nix::libc;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::pty::{PtyMaster, grantpt, posix_openpt, ptsname_r, unlockpt};
 
-use crate::harness::{COPY, Repo, wait_for};
+use crate::harness::{COPY, Gate, Repo, lacks_tool, wait_for};
 
 const COLORS: &str = "lmake.config.colors.ok = ((1, 2, 3), (4, 5, 6))\n";
 const OK_ON_LIGHT: &str = "\x1b[38;2;1;2;3mdone";
@@ -64,6 +64,12 @@ impl Terminal {
         });
     }
 
+    fn resize(&self, columns: u16, rows: u16) {
+        let size = libc::winsize { ws_row: rows, ws_col: columns, ws_xpixel: 0, ws_ypixel: 0 };
+        // SAFETY: this request reads one `winsize`.
+        assert_eq!(unsafe { libc::ioctl(self.master.as_raw_fd(), libc::TIOCSWINSZ, &size) }, 0);
+    }
+
     pub fn send(&mut self, text: &str) {
         self.master.write_all(text.as_bytes()).unwrap();
     }
@@ -80,6 +86,56 @@ impl Drop for Terminal {
         let _ = self.shell.kill();
         let _ = self.shell.wait();
     }
+}
+
+/// What a terminal of endless size would be left showing.
+fn picture(output: &str) -> String {
+    let (mut lines, mut row, mut column) = (vec![Vec::new()], 0, 0);
+    let mut characters = output.chars();
+    while let Some(character) = characters.next() {
+        match character {
+            '\r' => column = 0,
+            '\n' => row += 1,
+            '\x1b' => {
+                let rest = characters.as_str();
+                let (sequence, rest) = rest.split_at(rest.find(char::is_alphabetic).unwrap() + 1);
+                characters = rest.chars();
+                match sequence.split_at(sequence.len() - 1) {
+                    (count, "A") => row -= count[1..].parse::<usize>().unwrap(),
+                    (_, "C") => column += 1,
+                    (_, "K") => lines[row].truncate(column),
+                    (_, "J") => {
+                        lines[row].truncate(column);
+                        lines.truncate(row + 1);
+                    }
+                    _ => {}
+                }
+            }
+            _ => {
+                let line = &mut lines[row];
+                line.resize(line.len().max(column + 1), ' ');
+                line[column] = character;
+                column += 1;
+            }
+        }
+        lines.resize(lines.len().max(row + 1), Vec::new());
+    }
+    lines.iter().map(String::from_iter).collect::<Vec<_>>().join("\n")
+}
+
+/// A job whose name ends in `.slow` waits at the gate.
+fn slow_project() -> (Repo, Gate) {
+    let repo = Repo::with(COPY, &[("a", "")]);
+    let gate = repo.gate("gate");
+    let rule = "class Slow(Rule):\n    target = '{Name:.*}.slow'\n    start_delay = 1000";
+    repo.more_rules(&format!("{rule}\n    cmd = '{}'", gate.wait()));
+    (repo, gate)
+}
+
+#[track_caller]
+fn assert_no_area(picture: &str) {
+    let is_trace = |line: &str| line.is_empty() || line.starts_with(' ') || line.contains("ETA");
+    assert!(!picture.trim_end().lines().any(is_trace), "{picture}");
 }
 
 #[test]
@@ -124,18 +180,74 @@ fn terminal_is_not_probed_when_no_colour_is_needed() {
 }
 
 #[test]
-fn progress_line_gives_counts_and_the_eta_and_is_erased() {
-    let repo = Repo::with(COPY, &[]);
-    let gate = repo.gate("gate");
-    repo.more_rules(&format!("class Slow(Rule):\n    target = 'slow'\n    cmd = '{}'", gate.wait()));
-    let mut terminal = Terminal::start(&repo, "NO_COLOR=1 lmake slow.copy");
-    terminal.wait_to_show("0 ended, 1 running, 1 waiting, ETA ");
+fn live_area_gives_counts_the_eta_and_running_jobs_and_goes_with_ctrl_c() {
+    let (repo, _gate) = slow_project();
+    let mut terminal = Terminal::start(&repo, "NO_COLOR=1 lmake -j 2 a.copy 日本語の名前.slow.copy");
+    terminal.wait_to_show("1 done, 2 left (1 running), ETA ");
+    terminal.wait_to_show("s Slow 日本語の名前.slow");
+    terminal.resize(24, 10);
+    terminal.wait_to_show("s ...の名前.slow");
     terminal.send("\x03");
     let screen = terminal.finish(130);
-    let left: Vec<_> = screen.split("\r\n").filter_map(|line| line.rsplit("\r\x1b[K").next()).collect();
-    assert!(left.iter().any(|line| line.starts_with("killed")), "{screen:?}");
-    assert!(!left.iter().any(|line| line.contains("ETA")), "{screen:?}");
+    assert!(!screen.contains("\x1b[0m") && picture(&screen).contains("\nkilled"), "{screen:?}");
+    assert_no_area(&picture(&screen));
     assert!(!repo.read("LMAKE/last_output").contains("ETA"));
+}
+
+#[test]
+fn live_area_goes_with_ctrl_z_and_comes_back_in_the_foreground() {
+    let (repo, gate) = slow_project();
+    let script = "set -m; NO_COLOR=1 lmake a.slow; echo paused; read; fg >/dev/null";
+    let mut terminal = Terminal::start(&repo, script);
+    terminal.wait_to_show("s Slow a.slow");
+    terminal.send("\x1a");
+    terminal.wait_to_show("paused");
+    assert_no_area(picture(&std::mem::take(&mut terminal.screen)).trim_start_matches('\n'));
+    terminal.send("\n");
+    terminal.wait_to_show("s Slow a.slow");
+    gate.open();
+    assert_no_area(picture(&terminal.finish(0)).trim_start_matches('\n'));
+}
+
+#[test]
+fn live_area_serves_knit_flows_and_spares_dumb_terminals() {
+    let repo = Repo::with_knit_rules("$ out:V:\n    sh wait.sh", &[]);
+    let gate = repo.gate("gate");
+    repo.write("wait.sh", gate.wait());
+    let mut dumb = Terminal::start(&repo, "TERM=dumb lmake");
+    gate.reached();
+    let mut terminal = Terminal::start(&repo, "lmake");
+    terminal.wait_to_show("0 done, 1 left");
+    dumb.send("\x03");
+    assert!(!dumb.finish(130).contains('\x1b'));
+    terminal.wait_to_show(" out\x1b[");
+    gate.open();
+    assert_no_area(&picture(&terminal.finish(0)));
+}
+
+#[test]
+fn live_area_leaves_nothing_behind_in_a_terminal_that_reflows() {
+    if lacks_tool("tmux") {
+        return;
+    }
+    let (repo, gate) = slow_project();
+    let socket = repo.outside("tmux");
+    let tmux = |command: &str| repo.sh(&format!("tmux -f /dev/null -S {socket} {command}")).stdout;
+    let shows = |text: &str| wait_for(text, || tmux("capture-pane -p").contains(text));
+    // The session ends by itself, should the test fail.
+    let build = format!("lmake {}.slow; echo over; timeout 60 cat", "long".repeat(15));
+    tmux(&format!("new-session -d -x 100 -y 20 'echo before; {build}'"));
+    for (size, text) in
+        [("100 -y 20", "running"), ("20 -y 20", "0/1 ETA"), ("30 -y 5", "left, ETA"), ("90 -y 20", "[ ")]
+    {
+        tmux(&format!("resize-window -x {size}"));
+        shows(text);
+    }
+    gate.open();
+    shows("over");
+    let history = tmux("capture-pane -p -J -S - \\; kill-server");
+    assert!(history.starts_with("before\ndone"), "{history}");
+    assert_no_area(&history);
 }
 
 #[test]

@@ -11,7 +11,7 @@ use clap::Parser;
 use lmake_proto::daemon::SERVER_PROGRAM;
 use lmake_proto::request::{Action, BuildOptions, Exit};
 
-use crate::console::{Console, printable_path};
+use crate::console::{self, Console, printable_path};
 use crate::error::{Error, Result};
 use crate::flow::Session;
 use crate::location::Location;
@@ -74,9 +74,33 @@ struct Build {
     /// Run every job on this machine, whatever its backend
     #[arg(short, long)]
     local: bool,
+    /// Print one JSON object for each event, and nothing else
+    #[arg(long)]
+    json: bool,
+    /// Write the timeline of the build to this file, for ui.perfetto.dev
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
+}
+
+/// Under `--json`, even bad usage is told as an object.
+pub fn parse() -> Result<Arguments> {
+    Arguments::try_parse().or_else(|error| {
+        let mut options = env::args_os().take_while(|word| word != "--");
+        if !error.use_stderr() || !options.any(|word| word == "--json") {
+            error.exit();
+        }
+        console::switch_to_json()?;
+        let text = error.to_string();
+        let mut lines = text.trim_start_matches("error: ").lines().filter(|line| !line.is_empty());
+        let headline = Error::usage(lines.next().unwrap_or_default());
+        Err(lines.fold(headline, Error::hint))
+    })
 }
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
+    if arguments.build.json {
+        console::switch_to_json()?;
+    }
     if let Some(directory) = &arguments.directory {
         env::set_current_dir(directory).map_err(|error| {
             Error::usage(format!("cannot change to the directory {}: {error}", printable_path(directory)))
@@ -107,16 +131,20 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         local: build.local,
         max_jobs: build.jobs,
         progress_period: Console::can_show_progress().then_some(PROGRESS_PERIOD),
+        timeline: build.trace.is_some(),
     };
     if let Some(front_end) = location.front_end {
         if options.keep_tmp {
             return Err(Error::usage("--keep-tmp is for the jobs of an Lmakefile.py")
                 .hint("these use your own TMPDIR"));
         }
-        let mut session = Session { options, console: Some(Console::for_build(&location)) };
+        let mut session = Session {
+            options,
+            console: Some(Console::for_build(&location).with_trace(build.trace.as_deref())?),
+        };
         let exit = (front_end.build)(&build.targets, &mut session);
         return session.console.map_or(Ok(()), Console::close).and(exit);
     }
     let action = Action::Build { targets: location.names(&build.targets)?, options };
-    session::run(&location, Console::for_build(&location), action)
+    session::run(&location, Console::for_build(&location).with_trace(build.trace.as_deref())?, action)
 }

@@ -1,9 +1,9 @@
-//! The layout of a build's lines: events, progress and the summary.
+//! The layout of a build's lines: events and the summary.
 
 use std::time::Duration;
 
 use lmake_proto::Name;
-use lmake_proto::event::{ConsoleSettings, Event, JobName, Keyword, Progress, Summary};
+use lmake_proto::event::{ConsoleSettings, Event, JobName, Keyword, Summary};
 
 use super::clock;
 use super::escape::printable;
@@ -52,14 +52,6 @@ pub fn event(page: &mut Page, settings: &ConsoleSettings, event: &Event, date: O
     page.line(tone, &text);
     event.notes.iter().for_each(|note| page.note(Tone::Note, note));
     page.job_output(&event.stderr);
-}
-
-/// ASCII only, so that it can be cut at any byte.
-pub fn progress(progress: &Progress) -> String {
-    let Progress { ended, failed, running, waiting, remaining } = *progress;
-    let failed = if failed == 0 { String::new() } else { format!(" ({failed} failed)") };
-    let (eta, left) = (clock::time_of_day_after(remaining), clock::duration(remaining));
-    format!("  {ended} ended{failed}, {running} running, {waiting} waiting, ETA {eta} (in {left})")
 }
 
 /// With nothing to report it has no colour, which spares a build with nothing to do the terminal's probe.

@@ -1,29 +1,61 @@
-//! Sends what the server says to the screen, to stderr and to the transcript.
+//! Sends what the server says to the screen and stderr, or out as JSON, and to the transcript and the trace.
 
+mod area;
 mod clock;
 mod escape;
 mod events;
+mod objects;
 mod page;
 mod palette;
+mod progress;
+mod stream;
 mod terminal;
+mod trace;
 mod transcript;
 
 use std::io::{self, ErrorKind, Write};
+use std::path::Path;
 use std::time::Instant;
 
 use lmake_proto::Name;
 use lmake_proto::event::{ConsoleSettings, Event, JobName, Line, Progress, Summary};
 use lmake_proto::request::Reply;
 
+use self::area::Area;
+pub use self::area::erase as erase_progress;
 pub use self::escape::{printable, printable_path};
 pub use self::page::Page;
 pub use self::palette::{Palette, Tone};
+use self::trace::Trace;
 use self::transcript::Transcript;
 use crate::error::{Error, Result};
 use crate::location::Location;
 
-const ERASE_LINE: &[u8] = b"\r\x1b[K";
 const MAX_PENDING_SIZE: usize = 64 << 10;
+
+/// From now on, the process prints nothing but JSON objects.
+pub fn switch_to_json() -> Result<()> {
+    stream::open().map_err(|error| Error::failure(format!("cannot set up the output for --json: {error}")))
+}
+
+/// Call it last: under `--json`, some of what was printed may still be on its way.
+pub fn finish() {
+    let _ = io::stdout().flush();
+    let _ = stream::send(b"");
+}
+
+/// For an error that no console is there to show.
+pub fn show_error(program: &str, lines: &[Line]) {
+    erase_progress();
+    let mut page = Page::new(b"", Palette::for_stream(io::stderr()));
+    // If this fails, the exit code is all that is left to tell.
+    let _ = if stream::is_open() {
+        stream::send(&objects::error(&page, lines))
+    } else {
+        page.error(program, lines);
+        io::stderr().write_all(&page.take())
+    };
+}
 
 pub struct Console {
     program: &'static str,
@@ -33,7 +65,8 @@ pub struct Console {
     /// Only a build has one.
     transcript: Option<Transcript>,
     progress: Option<Progress>,
-    progress_is_shown: bool,
+    area: Area,
+    trace: Option<Trace>,
     stdout_error: Option<io::Error>,
     started: Instant,
 }
@@ -48,7 +81,8 @@ impl Console {
             errors: Page::new(&location.directory, Palette::for_stream(io::stderr())),
             transcript: None,
             progress: None,
-            progress_is_shown: false,
+            area: Area::default(),
+            trace: None,
             stdout_error: None,
             started: Instant::now(),
         }
@@ -59,6 +93,12 @@ impl Console {
             transcript: Some(Transcript::new(location.admin_directory())),
             ..Self::for_query("lmake", location)
         }
+    }
+
+    /// The file is written when the console closes.
+    pub fn with_trace(mut self, path: Option<&Path>) -> Result<Self> {
+        self.trace = path.map(|path| Trace::create(path, &self.screen)).transpose()?;
+        Ok(self)
     }
 
     pub fn can_show_progress() -> bool {
@@ -74,6 +114,7 @@ impl Console {
             Reply::Error(lines) => self.error(&lines),
             Reply::Output(text) => self.output(&text),
             Reply::Progress(progress) => self.progress(progress),
+            Reply::Timeline(timeline) if let Some(trace) = &mut self.trace => trace.add(timeline),
             Reply::Summary(summary) => self.summary(&summary),
             Reply::Frozen { jobs, files } => self.frozen(&jobs, &files),
             _ => {}
@@ -91,30 +132,41 @@ impl Console {
 
     pub fn event(&mut self, event: &Event) {
         let date = self.settings.date_precision.map(clock::time_of_day);
-        self.narrate(|page, settings| events::event(page, settings, event, date.as_deref()));
+        self.narrate(
+            |page, settings| events::event(page, settings, event, date.as_deref()),
+            |page| objects::event(page, event),
+        );
     }
 
     pub fn output(&mut self, text: &[u8]) {
-        self.narrate(|page, _| page.job_output(text));
+        self.narrate(|page, _| page.job_output(text), |_| objects::output(text));
     }
 
     pub fn summary(&mut self, summary: &Summary) {
         self.progress = None;
         let elapsed = self.started.elapsed();
-        self.narrate(|page, settings| events::summary(page, settings, summary, elapsed));
+        self.narrate(
+            |page, settings| events::summary(page, settings, summary, elapsed),
+            |page| objects::summary(page, summary, elapsed),
+        );
     }
 
     pub fn progress(&mut self, progress: Progress) {
         self.progress = Some(progress);
     }
 
+    pub fn end_progress(&mut self) {
+        self.progress = None;
+        self.flush();
+    }
+
     pub fn notice(&mut self, line: &Line) {
-        self.complain(|page, _| page.note(Tone::Warning, line));
+        self.complain(|page, _| page.note(Tone::Warning, line), |page| objects::notice(page, line));
     }
 
     pub fn error(&mut self, lines: &[Line]) {
         let program = self.program;
-        self.complain(|page, _| page.error(program, lines));
+        self.complain(|page, _| page.error(program, lines), |page| objects::error(page, lines));
     }
 
     pub fn frozen(&mut self, jobs: &[JobName], files: &[Name]) {
@@ -140,6 +192,7 @@ impl Console {
 
     pub fn close(mut self) -> Result<()> {
         self.write_screen(false);
+        self.trace.map_or(Ok(()), |trace| trace.finish(&self.screen))?;
         match self.stdout_error {
             Some(error) if self.transcript.is_none() && error.kind() != ErrorKind::BrokenPipe => {
                 Err(Error::failure(format!("cannot write to stdout: {error}")))
@@ -149,18 +202,26 @@ impl Console {
     }
 
     /// The story of a build is its output. For another command it is an aside.
-    fn narrate(&mut self, write: impl Fn(&mut Page, &ConsoleSettings)) {
-        let Some(transcript) = &mut self.transcript else { return self.complain(write) };
+    fn narrate(&mut self, write: impl Fn(&mut Page, &ConsoleSettings), object: impl Fn(&Page) -> Vec<u8>) {
+        let Some(transcript) = &mut self.transcript else { return self.complain(write, object) };
         write(&mut transcript.page, &self.settings);
-        write(&mut self.screen, &self.settings);
+        if stream::is_open() {
+            self.screen.verbatim(&object(&self.screen));
+        } else {
+            write(&mut self.screen, &self.settings);
+        }
         if self.screen.size() > MAX_PENDING_SIZE {
             self.flush();
         }
     }
 
-    fn complain(&mut self, write: impl Fn(&mut Page, &ConsoleSettings)) {
+    fn complain(&mut self, write: impl Fn(&mut Page, &ConsoleSettings), object: impl Fn(&Page) -> Vec<u8>) {
         if let Some(transcript) = &mut self.transcript {
             write(&mut transcript.page, &self.settings);
+        }
+        if stream::is_open() {
+            self.screen.verbatim(&object(&self.screen));
+            return self.flush();
         }
         // Both streams often go to one place, where they must stay in order.
         self.write_screen(false);
@@ -172,20 +233,18 @@ impl Console {
         if let Some(transcript) = &mut self.transcript {
             transcript.flush();
         }
-        let mut bytes = self.screen.take();
-        if std::mem::take(&mut self.progress_is_shown) {
-            bytes.splice(..0, ERASE_LINE.iter().copied());
+        let text = self.screen.take();
+        if self.stdout_error.is_some() {
+            return;
         }
-        if let Some(progress) = &self.progress
-            && with_progress
-            && !terminal::is_in_background()
-        {
-            // A line that wraps could not be erased.
-            bytes.extend(events::progress(progress).bytes().take(terminal::width().saturating_sub(1)));
-            self.progress_is_shown = true;
-        }
-        if self.stdout_error.is_none() && !bytes.is_empty() {
-            self.stdout_error = terminal::write_stdout(&bytes).err();
-        }
+        let written = match &self.progress {
+            _ if stream::is_open() => stream::send(&text),
+            Some(progress) if with_progress => {
+                let size = terminal::size();
+                self.area.draw(&text, &progress::lines(&self.screen, progress, size), size)
+            }
+            _ => self.area.draw(&text, &[], terminal::Size::default()),
+        };
+        self.stdout_error = written.err();
     }
 }

@@ -7,6 +7,7 @@ use lmake_proto::path::localize;
 
 use super::escape::{pastable, printable, push_output};
 use super::palette::{Palette, RESET, Tone};
+use crate::json;
 
 pub const INDENT: &str = "  ";
 
@@ -51,6 +52,19 @@ impl Page {
                 parts.join(&format!("\n{INDENT}"))
             }
             Span::File(name) => self.name(name),
+            Span::Argument(name) => pastable(&localize(name, &self.directory)),
+        };
+        line.0.iter().map(span).collect()
+    }
+
+    pub fn json_name(&self, name: &[u8]) -> String {
+        json::text(&localize(name, &self.directory)).into_owned()
+    }
+
+    pub fn json_text(&self, line: &Line) -> String {
+        let span = |span: &Span| match span {
+            Span::Text(text) => text.clone(),
+            Span::File(name) => self.json_name(name),
             Span::Argument(name) => pastable(&localize(name, &self.directory)),
         };
         line.0.iter().map(span).collect()

@@ -1,4 +1,4 @@
-//! What the terminal can do, how wide it is, and whether its background is dark.
+//! What the terminal can do, how large it is, and whether its background is dark.
 
 use std::env;
 use std::fs::{File, OpenOptions};
@@ -19,7 +19,13 @@ use nix::unistd::{getpgrp, tcgetpgrp, write};
 const QUESTIONS: &[u8] = b"\x1b]10;?\x1b\\\x1b]11;?\x1b\\\x1b[c";
 const SHORTEST_ANSWER: u8 = b"\x1b[?6c".len() as u8;
 const PATIENCE: Duration = Duration::from_millis(500);
-const DEFAULT_WIDTH: usize = 80;
+const DEFAULT_SIZE: Size = Size { columns: 80, rows: 24 };
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Size {
+    pub columns: usize,
+    pub rows: usize,
+}
 
 pub fn understands_escapes(stream: impl IsTerminal) -> bool {
     stream.is_terminal() && env::var_os("TERM").is_none_or(|name| name != "dumb")
@@ -29,22 +35,26 @@ pub fn is_in_background() -> bool {
     tcgetpgrp(io::stdout()).is_ok_and(|group| group != getpgrp())
 }
 
-pub fn width() -> usize {
+pub fn size() -> Size {
     let mut size = libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };
     // SAFETY: this request fills in one `winsize`, or leaves it alone.
     unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCGWINSZ, &mut size) };
-    if size.ws_col == 0 { DEFAULT_WIDTH } else { size.ws_col.into() }
+    let or = |count: u16, default| if count == 0 { default } else { count.into() };
+    Size { columns: or(size.ws_col, DEFAULT_SIZE.columns), rows: or(size.ws_row, DEFAULT_SIZE.rows) }
+}
+
+pub fn write_stdout(bytes: &[u8]) -> io::Result<()> {
+    write_all(io::stdout(), bytes)
 }
 
 /// Unbuffered, and patient with a stream that another program has made non-blocking.
-pub fn write_stdout(mut bytes: &[u8]) -> io::Result<()> {
-    let stdout = io::stdout();
+pub fn write_all(stream: impl AsFd, mut bytes: &[u8]) -> io::Result<()> {
     while !bytes.is_empty() {
-        match write(&stdout, bytes) {
+        match write(&stream, bytes) {
             Ok(size) => bytes = &bytes[size..],
             Err(Errno::EINTR) => {}
             Err(Errno::EAGAIN) => {
-                let _ = poll(&mut [PollFd::new(stdout.as_fd(), PollFlags::POLLOUT)], PollTimeout::NONE);
+                let _ = poll(&mut [PollFd::new(stream.as_fd(), PollFlags::POLLOUT)], PollTimeout::NONE);
             }
             Err(errno) => return Err(errno.into()),
         }

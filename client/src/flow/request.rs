@@ -114,6 +114,7 @@ impl Project {
             crew.stop();
             exit
         })?;
+        session.console.iter_mut().for_each(Console::end_progress);
         Ok(lacking.map_or(Answer::Given(exit), Answer::Lacking))
     }
 }

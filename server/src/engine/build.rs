@@ -15,6 +15,7 @@ use smallvec::SmallVec;
 use super::Client;
 use super::cache::Lookup;
 use super::flow::{Course, FlowGraph};
+use super::timeline::Recorder;
 use crate::graph::{FileId, Id, IdSet, JobId, Maker, Staleness, Tick};
 use crate::scheduler::{Demand, Pressure, Queue};
 
@@ -168,6 +169,8 @@ pub struct Build {
     pub is_aborted: bool,
     pub next_progress: Option<Instant>,
     pub summary: Summary,
+    /// Only if the client asked for a timeline.
+    pub recorder: Option<Box<Recorder>>,
 }
 
 impl Build {
@@ -213,6 +216,7 @@ impl Build {
             is_interrupted: false,
             is_aborted: false,
             next_progress: options.progress_period.map(|period| began + period),
+            recorder: options.timeline.then(Box::default),
             options,
             summary: Summary::default(),
         };
@@ -283,7 +287,8 @@ impl Build {
         *first
     }
 
-    pub fn say(&self, keyword: Keyword, job: JobName, notes: Vec<Line>) {
+    pub fn say(&mut self, keyword: Keyword, job: JobName, notes: Vec<Line>) {
+        self.recorder.iter_mut().for_each(|recorder| recorder.note_outcome(&job, keyword));
         let event = Event { keyword, job, duration: None, host: None, notes, stderr: BString::default() };
         self.client.send(&Reply::Event(event));
     }
@@ -299,6 +304,7 @@ impl Build {
     /// Says how a run ended, once that is known.
     pub fn report(&mut self, keyword: Keyword, job: JobName, run: Unreported) {
         self.count(keyword);
+        self.recorder.iter_mut().for_each(|recorder| recorder.note_outcome(&job, keyword));
         match keyword {
             Keyword::Killed | Keyword::HitDone | Keyword::HitSteady => {}
             Keyword::Rerun => self.summary.rerun_time += run.duration,

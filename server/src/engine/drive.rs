@@ -83,6 +83,7 @@ impl Engine {
     pub fn interrupt(&mut self, id: ClientId) {
         self.put_off.retain(|(client, _)| client.id != id);
         self.lose_turns(id);
+        self.time_shared_runs(id);
         let Some(build) = self.builds.get_mut(&id).filter(|build| !build.is_interrupted) else { return };
         build.is_interrupted = true;
         (build.visits, build.ready, build.fresh, build.queue, build.is_early) = Default::default();

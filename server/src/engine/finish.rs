@@ -85,8 +85,10 @@ pub fn shown_stderr(mut stderr: BString, rule: Option<&Rule>) -> BString {
 
 impl Engine {
     pub(super) fn release(&mut self, job: JobId) -> Option<()> {
+        let slot = self.runs.get(&job)?.slot?;
+        self.time_run(job);
         let run = self.runs.get_mut(&job)?;
-        let slot = run.slot.take()?;
+        run.slot = None;
         run.announce_at = None;
         self.pool.release(&run.grant);
         self.runners.release(slot, run.grant.is_remote());

@@ -22,6 +22,7 @@ mod remote;
 mod select;
 mod show;
 mod summary;
+mod timeline;
 mod walk;
 
 use std::collections::BTreeMap;

@@ -4,7 +4,7 @@ use std::io::Read;
 use std::time::Duration;
 
 use bstr::BString;
-use lmake_proto::event::{Keyword, Line, Progress, Span};
+use lmake_proto::event::{JobName, Keyword, Line, Progress, Span};
 use lmake_proto::job::SHOWN_STDERR_SIZE;
 use lmake_proto::path::as_path;
 use lmake_proto::request::{Exit, Reply};
@@ -17,6 +17,7 @@ use crate::graph::{FileId, JobId, State};
 
 /// Of a longer chain of jobs, this many are shown at each end.
 const SHOWN_CHAIN_END: usize = 8;
+const SHOWN_RUNNING_JOBS: usize = 8;
 
 fn indented(depth: usize, line: Line) -> Line {
     Line([vec![Span::Text("  ".repeat(depth))], line.0].concat())
@@ -53,7 +54,19 @@ impl Engine {
                 / rule.map_or(build.options.max_jobs.unwrap_or(1).into(), |rule| rule.recipe.n_tokens);
             progress.waiting += u32::from(visit.phase != Phase::Running);
         }
-        Progress { remaining: Duration::try_from_secs_f64(seconds).unwrap_or_default(), ..progress }
+        let remaining = Duration::try_from_secs_f64(seconds).unwrap_or_default();
+        Progress { remaining, longest: self.longest_running(build), ..progress }
+    }
+
+    fn longest_running(&self, build: &Build) -> Vec<(JobName, Duration)> {
+        let id = build.client.id;
+        let runs = self.runs.iter().filter(|(_, run)| run.builds.contains(&id));
+        let turns = self.turns.iter().filter(|(_, turn)| turn.client == id);
+        let mut running: Vec<_> = runs.map(|(&job, run)| (run.began, job)).collect();
+        running.extend(turns.map(|(&job, turn)| (turn.began, job)));
+        running.sort_unstable_by_key(|&(began, _)| began);
+        running.truncate(SHOWN_RUNNING_JOBS);
+        running.into_iter().map(|(began, job)| (self.job_name(job), began.elapsed())).collect()
     }
 
     fn file_causes(&mut self, file: FileId, fault: &FileFault) -> Vec<Line> {
@@ -187,6 +200,7 @@ impl Engine {
             Exit::Success
         };
         tracing::info!(client = build.client.id, ?exit, elapsed = ?build.began.elapsed(), "build ended");
+        self.send_timeline(&mut build);
         build.client.send(&Reply::Summary(build.summary));
         build.client.send(&Reply::Exit(exit));
     }

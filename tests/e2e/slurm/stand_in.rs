@@ -100,6 +100,16 @@ fn lost_job_is_submitted_a_bounded_number_of_times() {
 }
 
 #[test]
+fn trace_shows_every_submission_in_a_remote_lane() {
+    let site = Site::new("lmake.config.backends.slurm.retries = 1");
+    site.set("state", "NODE_FAIL");
+    site.start("--trace ../trace.json out").finish().exits(1);
+    let runs = crate::reporting::traced_runs(&site.repo);
+    assert_eq!(Vec::from_iter(runs.iter().map(|run| &run["args"]["outcome"])), ["rerun", "failed"]);
+    assert!(runs.iter().all(|run| run["lane"] == "remote 1"), "{runs:?}");
+}
+
+#[test]
 fn limits_of_slurm_are_failures_and_not_losses() {
     for (state, words) in [("TIMEOUT", "time limit"), ("OUT_OF_MEMORY", "out of memory")] {
         let site = Site::new("");

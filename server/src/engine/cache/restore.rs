@@ -240,6 +240,7 @@ impl Engine {
         let Some(run) = self.runs.get_mut(&job) else { return };
         run.digest = Some(Box::new(Digest { result, sorted, awaited: Vec::new() }));
         let (builds, elapsed) = (run.builds.clone(), run.began.elapsed());
+        self.time_run(job);
         self.try_to_finish(job);
         self.caches.storable.remove(job);
         for build in self.builds.values_mut().filter(|build| builds.contains(&build.client.id)) {

@@ -54,6 +54,10 @@ pub struct FlowGraph {
 }
 
 impl FlowGraph {
+    pub fn prerequisites(&self, job: JobId) -> impl Iterator<Item = JobId> {
+        self.ranks.get(&job).into_iter().flat_map(|&rank| &self[rank].needs).map(|&need| self[need].job)
+    }
+
     /// The digest that a run of `command` leaves on record. An untraced run leaves one of its own, as its
     /// record lacks what it read.
     fn digest_on_record(&self, command: Checksum) -> Checksum {

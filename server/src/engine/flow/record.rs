@@ -329,6 +329,7 @@ impl Engine {
             facts.method = result.method;
         }
         self.release_blocked(job, turn);
+        self.time_turn(job, turn);
         let Some(build) = self.builds.get_mut(&turn.client) else { return };
         notices.into_iter().for_each(|notice| build.client.send(&Reply::Notice(Line::new(notice))));
         build.running -= 1;
@@ -374,6 +375,7 @@ impl Engine {
         let lost: Vec<_> = self.turns.extract_if(|_, turn| turn.client == client).collect();
         for (job, turn) in lost {
             self.release_blocked(job, &turn);
+            self.time_turn(job, &turn);
             let name = self.job_name(job);
             if let Some(build) = self.builds.get_mut(&client) {
                 build.running -= 1;
