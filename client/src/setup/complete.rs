@@ -56,9 +56,9 @@ fn with_completer(command: &str, argument: Arg) -> Arg {
     }
 }
 
-/// `part` is the end of the last word, if the shell replaces no more than that.
+/// `part` is for bash, which replaces only that end of the last word, and wants it quoted.
 pub fn candidates(commands: Vec<Command>, line: &[u8], part: Option<&[u8]>) -> Vec<BString> {
-    let mut words = line::words(line);
+    let (mut words, quote) = line::words(line);
     // Variables may be set before the command.
     words.drain(..words[..words.len() - 1].iter().take_while(|word| word.contains(&b'=')).count());
     let program = as_path(&words[0]).file_name().unwrap_or_default().to_string_lossy().into_owned();
@@ -81,7 +81,8 @@ pub fn candidates(commands: Vec<Command>, line: &[u8], part: Option<&[u8]>) -> V
     let arguments: Vec<OsString> = words.iter().map(|word| as_path(word).into()).collect();
     let found =
         complete(&mut command, arguments, cursor, env::current_dir().ok().as_deref()).unwrap_or_default();
-    let replaced = part.and_then(|part| line::words(part).pop()).filter(|part| current.ends_with(part));
+    let replaced = part.and_then(|part| line::words(&[quote.as_slice(), part].concat()).0.pop());
+    let replaced = replaced.filter(|part| current.ends_with(part));
     let kept = replaced.map_or(0, |part| current.len() - part.len());
     let values = found
         .iter()
@@ -91,7 +92,9 @@ pub fn candidates(commands: Vec<Command>, line: &[u8], part: Option<&[u8]>) -> V
     let wanted = values.filter(|value| {
         value.starts_with(current) && (!current.is_empty() || !value.starts_with(b"-")) && *value != b"."
     });
-    let mut candidates: Vec<BString> = wanted.map(|value| value[kept..].into()).collect();
+    let shown =
+        |value: &[u8]| if part.is_some() { line::for_bash(&value[kept..], quote) } else { value.into() };
+    let mut candidates: Vec<BString> = wanted.map(shown).collect();
     candidates.sort_unstable();
     candidates.dedup();
     candidates

@@ -6,5 +6,4 @@ _lmake() {
     return 0
 }
 
-# As file names, they are quoted when they go on the line.
-complete -o filenames -F _lmake COMMANDS
+complete -F _lmake COMMANDS

@@ -42,7 +42,7 @@ pub struct Setup {
     /// For those scripts: what can end this command line, each followed by a NUL
     #[arg(long, hide = true, allow_hyphen_values = true)]
     complete_line: Option<OsString>,
-    /// The end of the line that the shell is to replace, if that is less than a word
+    /// The end of the line that bash is to replace
     #[arg(long, hide = true, allow_hyphen_values = true, requires = "complete_line")]
     complete_part: Option<OsString>,
 }
