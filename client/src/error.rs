@@ -31,6 +31,10 @@ impl Error {
         self
     }
 
+    pub fn lines(&self) -> &[Line] {
+        &self.lines
+    }
+
     pub fn report(self, program: &str) -> Exit {
         console::show_error(program, &self.lines);
         self.exit

@@ -33,6 +33,7 @@ pub fn lmake(of_jobs: fn() -> Vec<clap::Command>) -> ExitCode {
 }
 
 pub fn lshow() -> ExitCode {
+    commands::show::document_bad_usage();
     main("lshow", commands::show::run)
 }
 

@@ -34,7 +34,7 @@ pub fn receive(connection: &mut Connection) -> Result<Reply> {
     })
 }
 
-fn connect(location: &Location, action: Action) -> Result<Connection> {
+pub fn connect(location: &Location, action: Action) -> Result<Connection> {
     match location.project() {
         Some(project) => project.connect(action),
         None => Connection::open(&location.root, None, &request(action)),

@@ -10,6 +10,7 @@ use bstr::BString;
 use serde::{Deserialize, Serialize};
 
 use crate::checksum::Checksum;
+use crate::compilation::Compilation;
 use crate::flags::{DepFlags, TargetFlags};
 use crate::stamp::{Moment, Stamp, Status};
 use crate::{Environment, Name};
@@ -181,6 +182,8 @@ pub struct JobResult {
     pub ending: Ending,
     /// One for each file, in the order of first access.
     pub accesses: Vec<Access>,
+    /// They are portable.
+    pub compilations: Vec<Compilation>,
     /// Why the trace may lack accesses that its method should have seen.
     pub incomplete: Option<String>,
     /// What really traced the job, after any fallback.

@@ -1,6 +1,7 @@
 //! What lmake's processes agree on: messages, framing, repository paths and checksums. No policy.
 
 pub mod checksum;
+pub mod compilation;
 pub mod daemon;
 pub mod event;
 pub mod flags;

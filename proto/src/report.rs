@@ -3,6 +3,7 @@
 use bstr::BString;
 use serde::{Deserialize, Serialize};
 
+use crate::compilation::Compilation;
 use crate::event::{JobName, Line};
 use crate::flags::{DepFlags, TargetFlags};
 use crate::job::Command;
@@ -14,6 +15,9 @@ pub enum Question {
     Readers,
     Info,
     Command,
+    /// This and `Drawing` get one report, with no file and no job, for all the files.
+    Compilations,
+    Drawing,
     Stderr,
     Stdout,
     Targets,
@@ -21,6 +25,8 @@ pub enum Question {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Report {
+    /// The one that was asked about.
+    pub file: Name,
     /// The job that makes the file; for `Readers`, and for a source, the file itself.
     pub job: JobName,
     pub answer: Answer,
@@ -34,6 +40,8 @@ pub enum Answer {
     /// Labels, such as `reason`, with their values.
     Info(Vec<(String, Line)>),
     Command(Box<CommandReport>),
+    Compilations(Vec<Compilation>),
+    Drawing(Drawing),
     /// The file that holds what the job printed, if it printed anything.
     Output(Option<BString>),
     Targets(Vec<TargetReport>),
@@ -70,6 +78,60 @@ pub struct TargetReport {
     pub key: Option<String>,
     pub flags: TargetFlags,
     pub exists: bool,
+}
+
+/// How the last run of a job ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    Frozen,
+    Running,
+    NeverRan,
+    Interrupted,
+    Forgotten,
+    Void,
+    Succeeded,
+    Failed,
+    /// A dependency's error keeps it from running.
+    Blocked,
+}
+
+impl Standing {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Frozen => "frozen",
+            Self::Running => "running",
+            Self::NeverRan => "never ran",
+            Self::Interrupted => "interrupted",
+            Self::Forgotten => "forgotten",
+            Self::Void => "to run again",
+            Self::Succeeded => "ok",
+            Self::Failed => "failed",
+            Self::Blocked => "dep in error",
+        }
+    }
+}
+
+/// The essential part of the flow below some files. Files and jobs name each other by their place here.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Drawing {
+    pub files: Vec<DrawnFile>,
+    pub jobs: Vec<DrawnJob>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DrawnFile {
+    pub name: Name,
+    pub maker: Option<usize>,
+    pub exists: bool,
+    pub is_goal: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DrawnJob {
+    pub name: JobName,
+    pub status: Standing,
+    pub static_deps: Vec<usize>,
+    pub hidden_deps: Vec<usize>,
 }
 
 /// All that it takes to run a job by hand.

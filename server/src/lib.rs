@@ -3,6 +3,7 @@
 mod backend;
 mod cache;
 mod channel;
+mod compilations;
 mod daemon;
 mod engine;
 mod frozen;

@@ -14,6 +14,7 @@ mod crashes;
 mod daemon;
 mod edits;
 mod example;
+mod inspecting;
 mod installing;
 mod job_commands;
 mod knit;

@@ -1,11 +1,13 @@
 //! Turns the paths that a job's processes name into one `Access` for each file, whatever the method.
 
+mod compiler;
 mod ledger;
 mod program;
 mod recorder;
 mod resolve;
 mod tree;
 
+pub use compiler::may_compile;
 pub use recorder::Recorder;
 pub use resolve::{Location, Origin};
 pub use tree::{Tree, script_path};

@@ -1,5 +1,7 @@
 //! What each operation means for the files that it names.
 
+mod compiling;
+
 use std::os::unix::ffi::OsStrExt;
 use std::sync::LazyLock;
 use std::time::SystemTime;
@@ -12,6 +14,7 @@ use lmake_proto::path::{as_bytes, as_path, below};
 use lmake_proto::stamp::{Kind, Stamp};
 use nix::unistd::{AccessFlags, Pid};
 
+use super::compiler::may_compile;
 use super::ledger::{Entry, Ledger, file_stamp};
 use super::program::{Format, candidates};
 use super::resolve::{Location, Origin, Resolved, Resolver};
@@ -41,6 +44,7 @@ pub struct Recorder<'a> {
     late: Option<Outcome>,
     /// The shim's path, which is no input of the job.
     pub shim: Option<BString>,
+    calls: compiling::Calls,
 }
 
 impl<'a> Recorder<'a> {
@@ -70,6 +74,7 @@ impl<'a> Recorder<'a> {
             started: SystemTime::now(),
             late: None,
             shim: None,
+            calls: compiling::Calls::default(),
         };
         recorder.read_links();
         recorder
@@ -360,6 +365,9 @@ impl<'a> Recorder<'a> {
     }
 
     fn execute(&mut self, location: Location) {
+        // With no net, the shim tells of an `exec` without its arguments.
+        self.calls.are_unseen |=
+            matches!(self.tracing.method, Method::LdPreload | Method::LdAudit) && may_compile(location.path);
         let mut next = self.resolve(location);
         for _ in 0..=MAX_INTERPRETERS {
             let Some(file) = next.take() else { return };

@@ -182,7 +182,7 @@ impl Resolver<'_> {
         }
     }
 
-    fn directory_of(&mut self, Location { origin, directory, .. }: Location) -> Option<NodeId> {
+    pub fn directory_of(&mut self, Location { origin, directory, .. }: Location) -> Option<NodeId> {
         match origin {
             Origin::Process(process) | Origin::Confined(process) if directory != AT_FDCWD => {
                 self.ask_kernel(&format!("/proc/{process}/fd/{directory}"))

@@ -81,6 +81,7 @@ impl Engine {
         let mut result = JobResult {
             ending: Ending::Killed,
             accesses: Vec::new(),
+            compilations: Vec::new(),
             incomplete: None,
             method: spec.tracing.method,
             warning: None,
@@ -189,6 +190,7 @@ impl Engine {
             journal.close(&mut recorder);
         }
         spec.expected.iter().zip(before).for_each(|(name, before)| recorder.expect(name, before));
+        result.compilations = recorder.take_compilations();
         (result.accesses, result.incomplete) = recorder.close(spec.hash_only.as_deref());
         supervised
     }

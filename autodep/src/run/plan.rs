@@ -13,7 +13,7 @@ use nix::unistd::{getegid, geteuid};
 
 use super::launch::{Chroot, Step, Strings};
 use super::prepare::in_root;
-use crate::record::{Location, Origin, Recorder, script_path};
+use crate::record::{Location, Origin, Recorder, may_compile, script_path};
 use crate::shared::call::Operation;
 use crate::trace::method::Choice;
 use crate::trace::shim::{AUDIT, PRELOAD};
@@ -71,7 +71,14 @@ pub fn find_program(spec: &JobSpec, recorder: &mut Recorder) -> Result<CString, 
         .filter(|name| !name.is_empty())
         .ok_or("the job has no program to run; give it one")?;
     match recorder.search(Origin::Start, name, value_of(spec, "PATH").unwrap_or(DEFAULT_PATH)) {
-        Some(path) => c_string(&path),
+        Some(path) => {
+            if may_compile(&path) {
+                recorder.note_launch(Location::new(Origin::Start, &path), || {
+                    Some(spec.command.arguments.clone())
+                });
+            }
+            c_string(&path)
+        }
         // The kernel will say what is wrong with it.
         None if name.contains(&b'/') => c_string(name),
         None => {

@@ -105,6 +105,7 @@ fn record(connection: &Connection, message: Message, observer: &mut Observer) ->
     match message {
         Message::Access(request, [first, second]) => {
             recorder.record(request.operation, locate(process, &request, [&first, &second])?);
+            recorder.note_process(process);
         }
         Message::Command(Command::Depend { paths, flags, verbose }) => {
             let names = recorder.depend(process, &paths, flags);

@@ -16,6 +16,8 @@ const HERE: u64 = AT_FDCWD as u64;
 
 pub enum Meaning {
     Access(Request),
+    /// With the address of the program's arguments.
+    Launch(Request, u64),
     /// `openat2`, whose flags are in memory.
     OpenHow,
     /// `fchdir`.
@@ -71,8 +73,10 @@ fn decoder(name: &str) -> Option<Decoder> {
         "getdents" | "getdents64" | "readdir" => |given| at(Descriptor(List), given),
         "chdir" => |given| here(Following(Enter), given),
         "fchdir" => |_| Meaning::ChangeDirectory,
-        "execve" => |given| here(Following(Execute), given),
-        "execveat" => |given| at(WithFlags(Execute, 4), given),
+        "execve" => {
+            |given| Meaning::Launch(Following(Execute).request(&[HERE, given[0], 0, 0, 0, 0]), given[1])
+        }
+        "execveat" => |given| Meaning::Launch(WithFlags(Execute, 4).request(given), given[2]),
 
         "mkdir" | "mknod" => |given| here(NotFollowing(CreateNew), given),
         "mkdirat" | "mknodat" => |given| at(NotFollowing(CreateNew), given),

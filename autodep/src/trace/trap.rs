@@ -2,19 +2,23 @@
 
 use std::io::IoSliceMut;
 
+use bstr::BString;
 use nix::errno::Errno;
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
 
 use super::journal::Reader;
 use super::table::{I386, Meaning, NATIVE, meaning};
-use crate::record::{Location, Origin, Recorder};
+use crate::record::{Location, Origin, Recorder, may_compile};
 use crate::shared::call::{Arguments, Call, Operation, Place, REQUEST_WORDS, Request};
 use crate::shared::{DOORBELL, PATH_MAX};
 
 /// A read that stays within this alignment is either wholly valid or wholly not.
 const SMALLEST_PAGE: u64 = 4096;
 const USUAL_PATH_SIZE: u64 = 256;
+/// The kernel refuses a longer argument, and more than this in all.
+const MAX_ARGUMENT_SIZE: usize = 128 << 10;
+const MAX_COMMAND_SIZE: usize = 6 << 20;
 
 pub struct Trap {
     pub thread: Pid,
@@ -57,21 +61,39 @@ fn read_words<const COUNT: usize>(thread: Pid, address: u64) -> nix::Result<[u64
 }
 
 fn read_path(thread: Pid, place: Place) -> nix::Result<Vec<u8>> {
-    let mut path = Vec::new();
-    if place.path == 0 {
-        return Ok(path);
-    }
-    while path.len() < PATH_MAX {
-        let (start, address) = (path.len(), place.path.wrapping_add(path.len() as u64));
-        let wanted = if start == 0 { USUAL_PATH_SIZE } else { (PATH_MAX - start) as u64 };
-        path.resize(start + wanted.min(SMALLEST_PAGE - address % SMALLEST_PAGE) as usize, 0);
-        read_memory(thread, address, &mut path[start..])?;
-        if let Some(end) = path[start..].iter().position(|&byte| byte == 0) {
-            path.truncate(start + end);
-            return Ok(path);
+    if place.path == 0 { Ok(Vec::new()) } else { read_text(thread, place.path, PATH_MAX) }
+}
+
+fn read_text(thread: Pid, origin: u64, limit: usize) -> nix::Result<Vec<u8>> {
+    let mut text = Vec::new();
+    while text.len() < limit {
+        let (start, address) = (text.len(), origin.wrapping_add(text.len() as u64));
+        let wanted = if start == 0 { USUAL_PATH_SIZE } else { (limit - start) as u64 };
+        text.resize(start + wanted.min(SMALLEST_PAGE - address % SMALLEST_PAGE) as usize, 0);
+        read_memory(thread, address, &mut text[start..])?;
+        if let Some(end) = text[start..].iter().position(|&byte| byte == 0) {
+            text.truncate(start + end);
+            return Ok(text);
         }
     }
     Err(Errno::ENAMETOOLONG)
+}
+
+/// The `argv` at `address`. `None` where `exec` fails too.
+fn read_arguments(thread: Pid, mut address: u64, is_32_bit: bool) -> Option<Vec<BString>> {
+    let (mut arguments, mut room) = (Vec::new(), MAX_COMMAND_SIZE);
+    let width = if is_32_bit { 4 } else { 8 };
+    loop {
+        let mut pointer = [0; 8];
+        read_memory(thread, address, &mut pointer[..width]).ok()?;
+        let argument = match u64::from_le_bytes(pointer) {
+            0 => return Some(arguments),
+            pointer => read_text(thread, pointer, MAX_ARGUMENT_SIZE).ok()?,
+        };
+        room = room.checked_sub(width + argument.len())?;
+        arguments.push(argument.into());
+        address = address.wrapping_add(width as u64);
+    }
 }
 
 /// Where the paths of a request lead, unless they name nothing new.
@@ -132,6 +154,15 @@ impl Observer<'_> {
         let arguments = if is_32_bit { arguments.map(|argument| argument & 0xffff_ffff) } else { arguments };
         match meaning(architecture, number, &arguments) {
             Meaning::Access(request) => return self.record(thread, &request, is_32_bit),
+            Meaning::Launch(request, address) => {
+                let path = read_path(thread, request.places[0])?;
+                if let Some([program, _]) = locate(thread, &request, [&path, &[]]) {
+                    self.recorder.record_one(request.operation, program);
+                    if may_compile(&path) {
+                        self.recorder.note_launch(program, || read_arguments(thread, address, is_32_bit));
+                    }
+                }
+            }
             Meaning::OpenHow => self.open_how(thread, arguments)?,
             Meaning::ChangeDirectory => self.recorder.directories_vary(),
             Meaning::ChangeRoot => self.roots_vary(),

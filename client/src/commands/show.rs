@@ -1,5 +1,8 @@
 //! `lshow`.
 
+mod document;
+mod dot;
+
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader};
@@ -12,6 +15,7 @@ use lmake_proto::path::as_path;
 use lmake_proto::report::{Answer, CommandReport, DepKind, DepReport, Question, Report, TargetReport};
 use lmake_proto::request::{Action, Exit};
 
+use self::document::Document;
 use super::replay;
 use crate::console::{Console, Page, Tone, printable, printable_path};
 use crate::error::{Error, Result};
@@ -22,6 +26,8 @@ const EXAMPLES: &str = "\
 Examples:
   lshow -d main.o        what the compiler read
   lshow -D config.h      which jobs read this header
+  lshow --compdb > compile_commands.json
+  lshow --graph dot prog | dot -Tsvg > flow.svg
   lshow -S main.o | sh   run the job by hand";
 
 /// Shows what lmake knows of the jobs that make some files
@@ -29,10 +35,19 @@ Examples:
 #[command(name = "lshow", version, after_help = EXAMPLES)]
 pub struct Arguments {
     /// The files to tell about, named from the current directory
-    #[arg(required = true)]
+    #[arg(required_unless_present = "compdb")]
     files: Vec<OsString>,
     #[command(flatten)]
     view: View,
+    /// Print the answers and the errors as one JSON document
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum GraphFormat {
+    /// For Graphviz
+    Dot,
 }
 
 #[derive(clap::Args)]
@@ -68,6 +83,12 @@ struct View {
     /// The job's targets
     #[arg(short, long)]
     targets: bool,
+    /// compile_commands.json, from the compilers that the jobs below these files called, or all jobs
+    #[arg(long)]
+    compdb: bool,
+    /// A drawing of the flow below these files
+    #[arg(long, value_name = "FORMAT")]
+    graph: Option<GraphFormat>,
 }
 
 impl View {
@@ -81,31 +102,69 @@ impl View {
             Self { stderr: true, .. } => Question::Stderr,
             Self { stdout: true, .. } => Question::Stdout,
             Self { targets: true, .. } => Question::Targets,
+            Self { compdb: true, .. } => Question::Compilations,
+            Self { graph: Some(GraphFormat::Dot), .. } => Question::Drawing,
             _ => Question::Info,
         }
     }
 }
 
-pub fn run(Arguments { files, view }: Arguments) -> Result<Exit> {
-    let location = Location::of_files(&files)?;
-    let action = Action::Show { question: view.question(), files: location.names(&files)? };
+/// Under `--json`, even a command line that cannot be parsed gets its document.
+pub fn document_bad_usage() {
+    if std::env::args_os().take_while(|word| word != "--").any(|word| word == "--json")
+        && let Err(error) = Arguments::try_parse()
+        && error.use_stderr()
+    {
+        let (text, mut document) = (error.to_string(), Document::default());
+        let lines = text.trim_start_matches("error: ").lines().filter(|line| !line.is_empty());
+        document.add_error(&lines.map(Line::new).collect::<Vec<_>>());
+        // The exit code and stderr are about to tell the same.
+        let _ = document.print();
+    }
+}
+
+pub fn run(Arguments { files, view, json }: Arguments) -> Result<Exit> {
+    let prepared = Location::of_files(&files).and_then(|location| {
+        Ok((Action::Show { question: view.question(), files: location.names(&files)? }, location))
+    });
+    if json {
+        let mut document = Document::default();
+        let outcome = prepared.and_then(|(action, location)| document.fill(&location, &view, action));
+        let outcome = outcome.inspect_err(|error| document.add_error(error.lines()));
+        return document.print().and(outcome);
+    }
+    let (action, location) = prepared?;
     let console = Console::for_query("lshow", &location);
     session::run_with_reports(&location, console, action, |console, report| {
-        show(console, &location.root, &view, report)
+        show(console, &location, &view, report)
     })
 }
 
-fn show(console: &mut Console, root: &Path, view: &View, Report { job, answer }: Report) -> Result<()> {
-    let page = console.answer();
-    let title = page.job(&job);
-    if let Answer::Command(command) = &answer
-        && view.exec_script
-    {
-        page.verbatim(&replay::script(&title, root, &launch::sibling("autodep")?, command));
-        return Ok(());
+fn exec_script(title: &str, root: &Path, command: &CommandReport) -> Result<Vec<u8>> {
+    Ok(replay::script(title, root, &launch::sibling("autodep")?, command))
+}
+
+fn unreadable_output(file: &Path, error: &io::Error) -> Error {
+    Error::failure(format!("cannot read {}: {error}", printable_path(file)))
+        .hint("to get the job's output back, `lforget` its target and build it again")
+}
+
+fn show(console: &mut Console, location: &Location, view: &View, report: Report) -> Result<()> {
+    let (page, root) = (console.answer(), &location.root);
+    let title = page.job(&report.job);
+    let is_for_a_program = view.exec_script || view.compdb || view.graph.is_some();
+    if !is_for_a_program {
+        page.line(Tone::Plain, &title);
     }
-    page.line(Tone::Plain, &title);
-    match answer {
+    match report.answer {
+        Answer::Compilations(calls) => {
+            page.verbatim(format!("{:#}\n", document::compile_commands(&calls)).as_bytes());
+            if calls.is_empty() {
+                console
+                    .notice(&Line::new("no call of a compiler is on record: build first, with tracing on"));
+            }
+        }
+        Answer::Drawing(drawing) => page.verbatim(dot::dot(&drawing, &location.directory).as_bytes()),
         Answer::Deps(mut deps) => {
             if !view.all_deps {
                 keep_existing(&mut deps);
@@ -114,6 +173,7 @@ fn show(console: &mut Console, root: &Path, view: &View, Report { job, answer }:
         }
         Answer::Readers(jobs) => jobs.iter().for_each(|job| page.indented(Tone::Plain, &page.job(job))),
         Answer::Info(facts) => show_info(page, &facts),
+        Answer::Command(command) if view.exec_script => page.verbatim(&exec_script(&title, root, &command)?),
         Answer::Command(command) if view.env => show_environment(page, &command),
         Answer::Command(command) => match &command.command.script {
             Some(script) => page.job_output(script),
@@ -121,10 +181,7 @@ fn show(console: &mut Console, root: &Path, view: &View, Report { job, answer }:
         },
         Answer::Output(Some(file)) => {
             let file = root.join(as_path(&file));
-            show_output(console, &file).map_err(|error| {
-                Error::failure(format!("cannot read {}: {error}", printable_path(&file)))
-                    .hint("to get the job's output back, `lforget` its target and build it again")
-            })?;
+            show_output(console, &file).map_err(|error| unreadable_output(&file, &error))?;
         }
         Answer::Output(None) => {}
         Answer::Targets(targets) => show_targets(page, &targets),

@@ -16,6 +16,7 @@ use std::time::Duration;
 
 use bstr::BString;
 use lmake_proto::checksum::Checksum;
+use lmake_proto::compilation::Compilation;
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::frame::MAX_MESSAGE_SIZE;
 use lmake_proto::job::Method;
@@ -80,6 +81,8 @@ pub struct Entry {
     pub method: Method,
     pub granted: Vec<u64>,
     pub job_tokens: f32,
+    /// They are portable.
+    pub compilations: Vec<Compilation>,
 }
 
 pub fn damage(cause: impl Into<String>) -> io::Error {

@@ -3,6 +3,7 @@
 use bstr::BString;
 use lmake_proto::Name;
 use lmake_proto::event::{JobName, Line};
+use lmake_proto::report::Question;
 use lmake_proto::request::{Action, Exit, Forget, Freeze, FrozenKind, Reply};
 
 use super::{Client, Engine};
@@ -28,6 +29,12 @@ impl Engine {
         }
         let mut errors = Vec::new();
         match action {
+            Action::Show { question: question @ (Question::Compilations | Question::Drawing), .. } => {
+                match self.show_flow(question, &files) {
+                    Ok(report) => client.send(&Reply::Report(report)),
+                    Err(faults) => errors = faults,
+                }
+            }
             Action::Show { question, .. } => {
                 for file in files {
                     match self.show(question, file) {

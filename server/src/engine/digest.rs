@@ -154,6 +154,7 @@ impl<'a> Sorter<'a> {
         marks.set(DepMarks::PARALLEL, std::mem::replace(&mut self.in_group, true));
         marks.set(DepMarks::BARRIER, access.level > self.level);
         marks.set(DepMarks::OWN, self.is_own(self.graph.files.name(file), flags));
+        marks.set(DepMarks::NAMED, access.dep_flags.is_some());
         self.level = self.level.max(access.level);
         let flags = access.dep_flags.unwrap_or(DepFlags::TRACED);
         self.sorted.inputs.push(Input { file, seen: access.seen, flags, marks, content });

@@ -120,6 +120,7 @@ impl Engine {
     pub(super) fn run_ended(&mut self, job: JobId, mut result: JobResult) {
         self.release(job);
         self.catch_up();
+        self.note_compilations(job, std::iter::once(&result));
         let rules = self.rules.clone();
         let rule = &rules.rules[self.rule_index(job)];
         let stems = job_stems(self.graph.jobs.name(job));

@@ -3,10 +3,12 @@
 mod build;
 mod cache;
 mod commands;
+mod compdb;
 mod complete;
 mod cycle;
 mod digest;
 mod disk;
+mod drawing;
 mod drive;
 mod examine;
 mod explain;
@@ -38,6 +40,7 @@ use lmake_proto::{Environment, Name};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::backend::Backends;
+use crate::compilations::Compilations;
 use crate::frozen::Frozen;
 use crate::graph::{FileId, FileState, Graph, IdSet, JobId, Tick};
 use crate::makefile::Installation;
@@ -72,6 +75,7 @@ pub struct Engine {
 
     graph: Graph,
     store: Store,
+    compilations: Compilations,
     disk: Disk,
     frozen: Frozen,
     sources_changed_at: Tick,
@@ -126,6 +130,7 @@ impl Engine {
             durations: Vec::new(),
             graph,
             store,
+            compilations: Compilations::new(directory.with_file_name("compilations")),
             frozen,
             sources_changed_at: 0,
             consulted: FxHashSet::default(),

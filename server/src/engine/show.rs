@@ -1,10 +1,13 @@
 //! Answers `lshow` from the records. It runs no job.
 
+use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::Line;
 use lmake_proto::flags::TargetFlags;
 use lmake_proto::path::{self, as_bytes, as_path};
-use lmake_proto::report::{Answer, CommandReport, DepKind, DepReport, Question, Report, TargetReport};
+use lmake_proto::report::{
+    Answer, CommandReport, DepKind, DepReport, Question, Report, Standing, TargetReport,
+};
 
 use rustc_hash::FxHashSet;
 
@@ -52,9 +55,7 @@ impl Engine {
         let reads = |job: &JobId| {
             jobs[*job].record.deps.iter().any(|dep| dep.file == file || Some(dep.file) == listing)
         };
-        let has_rule =
-            |job: &JobId| !self.disk.has_source_list || self.rules.of_job(jobs.name(*job)).is_some();
-        let current = jobs.ids().filter(reads).filter(has_rule);
+        let current = jobs.ids().filter(reads).filter(|&job| self.is_current(job));
         Answer::Readers(current.map(|job| self.job_name(job)).collect())
     }
 
@@ -134,23 +135,27 @@ impl Engine {
         Answer::Targets(targets.into_iter().map(report).collect())
     }
 
+    pub(super) fn standing(&self, job: JobId) -> Standing {
+        let node = &self.graph.jobs[job];
+        match &node.record.state {
+            _ if node.frozen => Standing::Frozen,
+            _ if self.is_running(job) => Standing::Running,
+            State::NeverRan => Standing::NeverRan,
+            State::Started | State::Killed => Standing::Interrupted,
+            State::Forgotten => Standing::Forgotten,
+            State::Void => Standing::Void,
+            State::Succeeded => Standing::Succeeded,
+            State::Failed(_) => Standing::Failed,
+        }
+    }
+
     fn info(&self, job: JobId) -> Answer {
         let node = &self.graph.jobs[job];
         let facts = &node.record.run;
         let rule = self.rules.of_job(self.graph.jobs.name(job)).map(|(rule, _)| rule);
-        let status = match &node.record.state {
-            _ if node.frozen => "frozen",
-            _ if self.is_running(job) => "running",
-            State::NeverRan => "never ran",
-            State::Started | State::Killed => "interrupted",
-            State::Forgotten => "forgotten",
-            State::Void => "to run again",
-            State::Succeeded => "ok",
-            State::Failed(_) => "failed",
-        };
         let mut rows: Vec<_> =
             rule.iter().map(|rule| ("rule", Line::new(format!("{} ({})", rule.name, rule.origin)))).collect();
-        rows.push(("status", Line::new(status)));
+        rows.push(("status", Line::new(self.standing(job).as_str())));
         if let State::Failed(failure) = &node.record.state {
             rows.extend(failure.causes.iter().map(|cause| ("cause", cause.clone())));
         }
@@ -242,7 +247,9 @@ impl Engine {
 
     pub(super) fn show(&mut self, question: Question, file: FileId) -> Result<Report, Vec<Line>> {
         let is_source = matches!(self.graph.files[file].resolution, Resolution::Source);
-        let about_file = |engine: &Self, answer| Ok(Report { job: engine.file_label(file), answer });
+        let name = Name::from(self.graph.files.name(file));
+        let about_file =
+            |engine: &Self, answer| Ok(Report { file: name.clone(), job: engine.file_label(file), answer });
         let job = match (question, self.job_of(file)) {
             (Question::Readers, _) => return about_file(self, self.readers(file)),
             (_, Some(job)) => job,
@@ -258,12 +265,14 @@ impl Engine {
             Question::Deps | Question::Readers => self.dep_reports(job),
             Question::Targets => self.target_reports(job),
             Question::Info => self.info(job),
+            Question::Compilations => self.compile_commands(&[(file, Some(job))])?,
+            Question::Drawing => self.draw(&[(file, Some(job))]),
             Question::Stderr => self.output(job, "stderr", facts.has_stderr),
             Question::Stdout => self.output(job, "stdout", facts.has_stdout),
             Question::Command => (self.command_report(job)).ok_or_else(|| {
                 vec![Line::new("the rule that made ").file(self.graph.files.name(file)).text(" is gone")]
             })?,
         };
-        Ok(Report { job: self.job_name(job), answer })
+        Ok(Report { file: name, job: self.job_name(job), answer })
     }
 }

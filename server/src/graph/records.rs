@@ -43,6 +43,8 @@ bitflags! {
         const WAS_IN_ERROR = 1 << 4;
         /// In an explicit flow: the job looked at its inode alone.
         const PROBED = 1 << 5;
+        /// Its flags come from `ldepend`, even if they are those of a file that was simply read.
+        const NAMED = 1 << 6;
     }
 }
 

@@ -220,6 +220,7 @@ impl Engine {
         let result = JobResult {
             ending: Ending::Exited(0),
             accesses: Vec::new(),
+            compilations: Vec::new(),
             incomplete: None,
             method: entry.method,
             warning: None,
@@ -232,6 +233,7 @@ impl Engine {
             stderr: restored.stderr,
             retired: false,
         };
+        self.set_compilations(job, &entry.compilations);
         self.sequence += 1;
         let facts = &mut self.graph.jobs.edit(job).run;
         (facts.sequence, facts.slot, facts.reason) = (self.sequence, RunFacts::CACHE_SLOT, reason);

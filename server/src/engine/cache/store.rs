@@ -68,7 +68,8 @@ impl Walk<'_> {
         }
         let Some(cache) = &engine.rule(job).recipe.cache else { return };
         let (directory, cache, key) = (Directory::new(cache), cache.name.clone(), engine.cache_key(job));
-        let entry = engine.entry_of(job, key.command);
+        let compilations = engine.compilations.get(engine.graph.jobs.name(job)).unwrap_or_default();
+        let entry = Entry { compilations, ..engine.entry_of(job, key.command) };
         if entry.files.iter().any(|file| engine.is_reserved(&file.name)) {
             return;
         }

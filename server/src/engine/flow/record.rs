@@ -8,7 +8,7 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{Keyword, Line};
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::flow::{Deed, Outcome, Rank, TurnReport};
-use lmake_proto::job::{Access, Read, Seen};
+use lmake_proto::job::{Access, JobResult, Read, Seen};
 use lmake_proto::path::{self, as_path};
 use lmake_proto::request::Reply;
 use lmake_proto::stamp::{Moment, Status};
@@ -57,6 +57,10 @@ struct Trace {
     reads: Vec<(Input, Moment)>,
     written: FxHashMap<FileId, Option<(Status, Checksum)>>,
     directories: Vec<FileId>,
+}
+
+fn results(deeds: &[Deed]) -> impl Iterator<Item = &JobResult> + Clone {
+    deeds.iter().filter_map(|deed| if let Deed::Ran { result, .. } = deed { Some(&**result) } else { None })
 }
 
 impl Engine {
@@ -176,6 +180,7 @@ impl Engine {
             |turn: &Turn| turn.client == client && turn.rank == report.rank && turn.ended.is_none();
         let Some((&job, _)) = self.turns.iter().find(|(_, turn)| is_meant(turn)) else { return };
         self.catch_up();
+        self.note_compilations(job, results(&report.deeds));
         let trace = self.trace(job, &mut report.deeds);
         self.suspect(trace.written.keys().copied().collect());
         for (&file, &after) in &trace.written {
@@ -285,12 +290,7 @@ impl Engine {
     }
 
     fn conclude_turn(&mut self, job: JobId, turn: &Turn, report: TurnReport, has_changed: bool) {
-        let results = || {
-            report
-                .deeds
-                .iter()
-                .filter_map(|deed| if let Deed::Ran { result, .. } = deed { Some(result) } else { None })
-        };
+        let results = || results(&report.deeds);
         let (name, duration) = (self.job_name(job), turn.began.elapsed());
         let mut notices: Vec<_> = results().filter_map(|result| result.warning.clone()).collect();
         notices.retain(|warning| self.warnings.insert(warning.clone()));
