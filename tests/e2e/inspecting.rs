@@ -218,7 +218,7 @@ fn odd_names_stay_text() {
     let repo = Repo::with(COPY, &[]);
     repo.add(OsStr::from_bytes(b"q\"\n\\N&lt;\xe9"), "");
     repo.sh("for name in q*; do lmake \"$name.copy\"; done");
-    let document = parsed(&repo.lshow("--json -d q*.copy"));
+    let document = parsed(&repo.sh("lshow --json -d q*.copy"));
     assert_eq!(document["answers"][0]["deps"][0]["name"], "q\"\n\\N&lt;\\xe9");
     if !lacks_tool("dot") {
         let drawn = repo.sh("lshow --graph dot q*.copy | dot -Tsvg").says(r">q&quot;\n\N&amp;lt;\xe9.copy<");
