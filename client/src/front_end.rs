@@ -16,12 +16,24 @@ pub struct FrontEnd {
     pub build: fn(&[OsString], &mut Session) -> Result<Exit>,
     /// Given the root, and named from there.
     pub targets: fn(&Path) -> Option<Vec<Name>>,
+    /// The names on record that these stand for, where some may only group others.
+    pub members: fn(&Project, &[Name]) -> Option<Vec<Name>>,
 }
 
 /// In one folder, the last wins.
 static FRONT_ENDS: [FrontEnd; 2] = [
-    FrontEnd { find_project: llmk::find_project, build: llmk::build_for_lmake, targets: llmk::targets },
-    FrontEnd { find_project: knit::find_project, build: knit::build_for_lmake, targets: knit::targets },
+    FrontEnd {
+        find_project: llmk::find_project,
+        build: llmk::build_for_lmake,
+        targets: llmk::targets,
+        members: |_, _| None,
+    },
+    FrontEnd {
+        find_project: knit::find_project,
+        build: knit::build_for_lmake,
+        targets: knit::targets,
+        members: knit::members,
+    },
 ];
 
 /// The one whose file is nearest, from `directory` upwards.

@@ -144,6 +144,8 @@ fn graph_has_headers_and_errors_but_no_absent_or_outside_file() {
     repo.write("second/n.h", "not C");
     repo.lmake_fails("prog");
     repo.lshow("--graph dot prog").says(r"Compile\n(failed)").says(r"Link\n(dep in error)");
+    let graph = &parsed(&repo.lshow("--json --graph dot main.o"))["answers"][0]["graph"];
+    assert_eq!(graph["jobs"][0]["hidden_deps"], json!(["second/n.h"]));
 }
 
 #[test]
@@ -167,6 +169,33 @@ fn knitfile_has_a_graph_and_json() {
     repo.knit("out");
     assert_eq!(repo.drawn_files("out"), ["a.c", "lib/b.c", "mid", "out"]);
     assert_eq!(parsed(&repo.lshow("--json -D lib/b.c"))["answers"][0]["readers"][0]["job"], "mid");
+}
+
+#[test]
+fn rule_without_a_recipe_stands_for_its_prerequisites() {
+    let knitfile = "
+        print('chatter')
+        return b{
+        $ all:V: a.o more
+        $ more: lib/b.o lib/c.c
+        $ %.o: %.c
+            cc -c $input -o $output
+        }
+    ";
+    let repo = Repo::with_knitfile(knitfile, SOURCES);
+    repo.knit("all");
+    assert_eq!(repo.drawn_files("all"), ["a.c", "a.o", "lib/b.c", "lib/b.o"]);
+    assert_eq!(repo.compdb("more"), ["ROOT: cc -c lib/b.c -o lib/b.o"]);
+}
+
+#[test]
+fn document_has_a_graph_of_what_its_programs_read_and_wrote() {
+    let repo = Repo::bare();
+    repo.write("llmk.toml", "source = 'p.tex'\nsequence = ['join']\n[programs.join]\ncommand = './join'\n");
+    repo.write("join", "#!/bin/sh\ncat p.tex part.tex > p.pdf\n");
+    repo.sh("touch p.tex part.tex; chmod +x join; lmake-llmk");
+    assert_eq!(repo.drawn_files("p.pdf"), ["join", "p.pdf", "p.tex", "part.tex"]);
+    assert_eq!(repo.compdb("p.pdf"), [""; 0]);
 }
 
 #[test]

@@ -9,6 +9,7 @@ use std::io::{self, BufRead, BufReader};
 use std::path::Path;
 
 use clap::Parser;
+use lmake_proto::Name;
 use lmake_proto::event::Line;
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::path::as_path;
@@ -92,6 +93,10 @@ struct View {
 }
 
 impl View {
+    fn is_about_a_flow(&self) -> bool {
+        self.compdb || self.graph.is_some()
+    }
+
     fn question(&self) -> Question {
         match self {
             Self { all_deps: true, .. } | Self { deps: true, .. } => Question::Deps,
@@ -123,9 +128,17 @@ pub fn document_bad_usage() {
     }
 }
 
+/// If some name is no file, it may be a group such as `all`, of which there is no record.
+fn members(location: &Location, names: &[Name]) -> Option<Vec<Name>> {
+    names.iter().find(|name| !location.root.join(as_path(name)).is_file())?;
+    (location.front_end?.members)(&location.project()?, names).filter(|members| !members.is_empty())
+}
+
 pub fn run(Arguments { files, view, json }: Arguments) -> Result<Exit> {
     let prepared = Location::of_files(&files).and_then(|location| {
-        Ok((Action::Show { question: view.question(), files: location.names(&files)? }, location))
+        let names = location.names(&files)?;
+        let members = view.is_about_a_flow().then(|| members(&location, &names)).flatten();
+        Ok((Action::Show { question: view.question(), files: members.unwrap_or(names) }, location))
     });
     if json {
         let mut document = Document::default();
@@ -152,7 +165,7 @@ fn unreadable_output(file: &Path, error: &io::Error) -> Error {
 fn show(console: &mut Console, location: &Location, view: &View, report: Report) -> Result<()> {
     let (page, root) = (console.answer(), &location.root);
     let title = page.job(&report.job);
-    let is_for_a_program = view.exec_script || view.compdb || view.graph.is_some();
+    let is_for_a_program = view.exec_script || view.is_about_a_flow();
     if !is_for_a_program {
         page.line(Tone::Plain, &title);
     }

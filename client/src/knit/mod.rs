@@ -3,6 +3,7 @@
 mod arguments;
 mod echo;
 mod graph;
+mod groups;
 mod knitfile;
 mod language;
 mod profile;
@@ -26,6 +27,7 @@ use lmake_proto::request::Exit;
 pub use self::arguments::Arguments;
 use self::echo::Echo;
 use self::graph::Graph;
+pub use self::groups::members;
 use self::knitfile::Knitfile;
 use self::language::Interpreter;
 use self::profile::Profile;

@@ -78,7 +78,12 @@ impl Engine {
         let mut known = FxHashSet::default();
         let is_kept = |need: &Need| {
             let name = self.graph.files.name(need.file);
-            !path::is_absolute(name) && listed_directory(name).is_none() && known.insert(need.file)
+            // A job that fails has often looked for its own target.
+            let is_other = need.is_static || need.maker != Some(job);
+            is_other
+                && !path::is_absolute(name)
+                && listed_directory(name).is_none()
+                && known.insert(need.file)
         };
         declared.chain(hidden).filter(is_kept).collect()
     }
