@@ -31,6 +31,11 @@ pub enum Keyword {
     NoFileFrozen,
     HitDone,
     HitSteady,
+    WillRun,
+    MayRun,
+    Removed,
+    WouldRemove,
+    Kept,
 }
 
 impl Keyword {
@@ -58,6 +63,11 @@ impl Keyword {
             Self::NoFileFrozen => "no_file_frozen",
             Self::HitDone => "hit_done",
             Self::HitSteady => "hit_steady",
+            Self::WillRun => "will_run",
+            Self::MayRun => "may_run",
+            Self::Removed => "removed",
+            Self::WouldRemove => "would_remove",
+            Self::Kept => "kept",
         }
     }
 }

@@ -8,6 +8,7 @@ pub mod flags;
 pub mod flow;
 pub mod frame;
 pub mod job;
+pub mod near;
 pub mod path;
 pub mod remote;
 pub mod report;

@@ -21,6 +21,8 @@ pub enum Question {
     Stderr,
     Stdout,
     Targets,
+    /// Answered with `Answer::Info`.
+    Why,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -88,6 +90,7 @@ pub enum Standing {
     NeverRan,
     Interrupted,
     Forgotten,
+    Cleaned,
     Void,
     Succeeded,
     Failed,
@@ -102,6 +105,7 @@ impl Standing {
             Self::Running => "running",
             Self::NeverRan => "never ran",
             Self::Interrupted => "interrupted",
+            Self::Cleaned => "cleaned",
             Self::Forgotten => "forgotten",
             Self::Void => "to run again",
             Self::Succeeded => "ok",

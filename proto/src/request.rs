@@ -53,6 +53,10 @@ pub struct BuildOptions {
     pub keep_tmp: bool,
     /// Jobs run here, whatever their backend.
     pub local: bool,
+    /// Say what would be done, and change nothing.
+    pub dry_run: bool,
+    /// In place of a build, remove what jobs made for the targets; with no target, all that they made.
+    pub clean: bool,
     /// `-j`, at least 1.
     pub max_jobs: Option<u32>,
     /// Send `Reply::Progress` this often.

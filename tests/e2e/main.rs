@@ -2,6 +2,7 @@
 
 mod harness;
 
+mod asking;
 mod attributes;
 mod bad_input;
 mod bad_makefiles;

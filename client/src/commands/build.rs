@@ -19,10 +19,14 @@ use crate::{connection, launch, session};
 
 const PROGRESS_PERIOD: Duration = Duration::from_millis(200);
 
+const NOT_FOR_CLEANING: [&str; 8] =
+    ["archive", "forget_old_errors", "manual_ok", "live_out", "source_ok", "keep_tmp", "local", "trace"];
+
 const EXAMPLES: &str = "\
 Examples:
   lmake prog              build prog, and all that it needs
   lmake -j 4 -C lib a.o   build lib/a.o, with at most 4 jobs at a time
+  lmake -n prog           list what that would run, and why
   lmake                   only check Lmakefile.py
 
 Exit codes: 0 built, 1 not built, 2 bad usage or a bad Lmakefile.py, 130 interrupted.";
@@ -53,6 +57,12 @@ struct Build {
     /// Run at most this many jobs at a time
     #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     jobs: Option<u32>,
+    /// List what would run, and why; change nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    /// Remove what jobs made and nobody has edited: all of it, or what the targets need
+    #[arg(long, conflicts_with_all = NOT_FOR_CLEANING)]
+    clean: bool,
     /// Also bring back intermediate files that were removed
     #[arg(short, long)]
     archive: bool,
@@ -129,22 +139,33 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         source_ok: build.source_ok,
         keep_tmp: build.keep_tmp,
         local: build.local,
+        dry_run: build.dry_run,
+        clean: build.clean,
         max_jobs: build.jobs,
         progress_period: Console::can_show_progress().then_some(PROGRESS_PERIOD),
         timeline: build.trace.is_some(),
     };
-    if let Some(front_end) = location.front_end {
+    // To clean everything takes the records alone.
+    if let Some(front_end) = location.front_end.filter(|_| !(options.clean && build.targets.is_empty())) {
         if options.keep_tmp {
             return Err(Error::usage("--keep-tmp is for the jobs of an Lmakefile.py")
                 .hint("these use your own TMPDIR"));
         }
         let mut session = Session {
             options,
-            console: Some(Console::for_build(&location).with_trace(build.trace.as_deref())?),
+            console: Some(
+                Console::for_build(&location)
+                    .with_dry_run(build.dry_run)
+                    .with_trace(build.trace.as_deref())?,
+            ),
         };
         let exit = (front_end.build)(&build.targets, &mut session);
         return session.console.map_or(Ok(()), Console::close).and(exit);
     }
     let action = Action::Build { targets: location.names(&build.targets)?, options };
-    session::run(&location, Console::for_build(&location).with_trace(build.trace.as_deref())?, action)
+    session::run(
+        &location,
+        Console::for_build(&location).with_dry_run(build.dry_run).with_trace(build.trace.as_deref())?,
+        action,
+    )
 }

@@ -66,6 +66,9 @@ struct View {
     /// Why the job ran, for how long, and how it ended (the default)
     #[arg(short, long)]
     info: bool,
+    /// The chain from the last rebuild down to the edit that caused it
+    #[arg(short, long)]
+    why: bool,
     /// The job's script
     #[arg(short, long)]
     script: bool,
@@ -104,6 +107,7 @@ impl View {
             Self { script: true, .. } | Self { exec_script: true, .. } | Self { env: true, .. } => {
                 Question::Command
             }
+            Self { why: true, .. } => Question::Why,
             Self { stderr: true, .. } => Question::Stderr,
             Self { stdout: true, .. } => Question::Stdout,
             Self { targets: true, .. } => Question::Targets,

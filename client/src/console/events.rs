@@ -20,9 +20,9 @@ fn tone(keyword: Keyword) -> Tone {
     match keyword {
         Start | New => Tone::HiddenNote,
         Steady | WasSteady | HitSteady => Tone::HiddenOk,
-        Done | WasDone | HitDone => Tone::Ok,
-        MayRerun | Rerun | Killed => Tone::Note,
-        Frozen | NewFrozen | NoFileFrozen => Tone::Warning,
+        Done | WasDone | HitDone | WillRun | Removed | WouldRemove => Tone::Ok,
+        MayRerun | Rerun | Killed | MayRun => Tone::Note,
+        Frozen | NewFrozen | NoFileFrozen | Kept => Tone::Warning,
         Failed | Timeout | WasFailed | DepErr | Manual | Dangling | Overwriting | Multi => Tone::Error,
     }
 }

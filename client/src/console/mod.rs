@@ -95,6 +95,12 @@ impl Console {
         }
     }
 
+    /// A dry run leaves no transcript, so that `LMAKE/last_output` stays that of the last build.
+    pub fn with_dry_run(mut self, is_dry: bool) -> Self {
+        self.transcript.iter_mut().filter(|_| is_dry).for_each(Transcript::abandon);
+        self
+    }
+
     /// The file is written when the console closes.
     pub fn with_trace(mut self, path: Option<&Path>) -> Result<Self> {
         self.trace = path.map(|path| Trace::create(path, &self.screen)).transpose()?;

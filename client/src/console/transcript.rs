@@ -32,6 +32,11 @@ impl Transcript {
         Self { page, admin_directory, state: State::Waiting }
     }
 
+    /// Nothing will be written.
+    pub fn abandon(&mut self) {
+        self.state = State::Lost;
+    }
+
     pub fn open(&mut self) -> io::Result<()> {
         if !matches!(self.state, State::Waiting) {
             return Ok(());

@@ -16,7 +16,7 @@ fn read_members(project: &Project, names: &[Name]) -> Option<Vec<Name>> {
     let settings = Settings::new(Arguments::default(), Configuration::read(&project.root).ok()?);
     let (interpreter, buildsets) = evaluate(&Knitfile::find(&project.root, &settings)?, &settings).ok()?;
     let buildsets = buildsets?;
-    let graph = Graph::new(&interpreter, &buildsets, b"", names).ok()?;
+    let graph = Graph::new(&interpreter, &buildsets, b"", names, false).ok()?;
     let (mut pending, mut seen, mut members) = (vec![NameId::BUILD], FxHashSet::default(), Vec::new());
     while let Some(name) = pending.pop() {
         let Some(job) = graph.job(name).filter(|_| seen.insert(name)) else { continue };

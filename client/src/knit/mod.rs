@@ -78,12 +78,17 @@ pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::er
     let knitfile = Knitfile::find_or_default(&start, &settings).map_err(Error::usage)?;
     let blame = |fault: Fault| {
         let error = if fault.starts_with("no rule to knit") { Error::failure } else { Error::usage };
-        error(format!("{}: {fault}", knitfile.shown))
+        match fault.split_once("\n  ").filter(|_| fault.starts_with("no rule to knit")) {
+            Some((headline, facts)) => {
+                facts.split("\n  ").fold(error(format!("{}: {headline}", knitfile.shown)), Error::hint)
+            }
+            None => error(format!("{}: {fault}", knitfile.shown)),
+        }
     };
     let (interpreter, buildsets) = evaluate(&knitfile, &settings).map_err(blame)?;
     let Some(buildsets) = buildsets else { return Ok(Exit::Success) };
     let mut graph =
-        Graph::new(&interpreter, &buildsets, &knitfile.directory, &settings.targets).map_err(blame)?;
+        Graph::new(&interpreter, &buildsets, &knitfile.directory, &settings.targets, true).map_err(blame)?;
     session.options.max_jobs = Some(threads(&settings).map_err(blame)?);
     Ok(build(&mut graph, &knitfile.project(&settings)?, &settings, session, Echo::silent())?.0)
 }
@@ -116,7 +121,7 @@ fn run_knitfile(knitfile: &Knitfile, settings: &Settings, profile: &mut Profile)
     let evaluated =
         ManuallyDrop::new(profile.time("evaluate the Knitfile", || evaluate(knitfile, settings))?);
     let (interpreter, Some(buildsets)) = &*evaluated else { return Ok(Exit::Success) };
-    let choose = || Graph::new(interpreter, buildsets, &knitfile.directory, &settings.targets);
+    let choose = || Graph::new(interpreter, buildsets, &knitfile.directory, &settings.targets, false);
     let mut graph = ManuallyDrop::new(profile.time("choose and expand rules", choose)?);
     let project = knitfile.project(settings).map_err(|error| error.to_string())?;
     if settings.debug {

@@ -15,6 +15,7 @@ use smallvec::SmallVec;
 use super::Client;
 use super::cache::Lookup;
 use super::flow::{Course, FlowGraph};
+use super::rehearsal::Rehearsal;
 use super::timeline::Recorder;
 use crate::graph::{FileId, Id, IdSet, JobId, Maker, Staleness, Tick};
 use crate::scheduler::{Demand, Pressure, Queue};
@@ -137,6 +138,7 @@ pub struct Build {
     /// An explicit graph, in place of the rules.
     pub flow: Option<Rc<FlowGraph>>,
     pub course: Course,
+    pub rehearsal: Rehearsal,
 
     pub visits: FxHashMap<Node, Visit>,
     pub ready: VecDeque<Node>,
@@ -196,6 +198,7 @@ impl Build {
             asked,
             flow: None,
             course: Course::default(),
+            rehearsal: Rehearsal::default(),
             visits: FxHashMap::default(),
             ready: VecDeque::new(),
             rounds: 0,

@@ -1,4 +1,4 @@
-//! The requests that run no job: `lshow`, `lforget` and `lfreeze`.
+//! The requests that run no job: `lshow`, `lforget`, `lfreeze` and `lmake --clean`.
 
 use bstr::BString;
 use lmake_proto::Name;
@@ -14,6 +14,7 @@ use crate::text::{to_bytes, to_text};
 fn named_files(action: &Action) -> &[Name] {
     match action {
         Action::Show { files, .. }
+        | Action::Build { targets: files, .. }
         | Action::Forget(Forget::Targets(files))
         | Action::Freeze { change: Freeze::Add(files) | Freeze::Delete(files), .. } => files,
         _ => &[],
@@ -21,10 +22,21 @@ fn named_files(action: &Action) -> &[Name] {
 }
 
 impl Engine {
-    /// It is put off if choosing a rule has to wait for Python.
+    pub(super) fn resume_commands(&mut self) {
+        for (client, action) in std::mem::take(&mut self.put_off) {
+            self.catch_up();
+            self.serve_command(client, action);
+        }
+    }
+
+    /// It is put off if it has to wait for Python, or for a hash.
     pub(super) fn serve_command(&mut self, client: Client, action: Action) {
         let files: Vec<_> = named_files(&action).iter().map(|name| self.graph.files.intern(name)).collect();
         if !files.iter().all(|&file| self.resolve(file)) {
+            return self.put_off.push((client, action));
+        }
+        let is_why = matches!(action, Action::Show { question: Question::Why, .. });
+        if is_why && !files.iter().all(|&file| self.can_tell_why(file)) {
             return self.put_off.push((client, action));
         }
         let mut errors = Vec::new();
@@ -52,7 +64,14 @@ impl Engine {
             Action::Freeze { change, only } => errors.extend(self.change_frozen(&change, only, &files).err()),
             Action::Complete(prefix) => client.send(&Reply::Completions(self.target_names(&prefix))),
             Action::Records => client.send(&Reply::Records(self.flow_records())),
-            Action::Build { .. } | Action::Flow { .. } | Action::Forecast(_) => {}
+            Action::Build { ref options, .. } | Action::Flow { ref options, .. } => {
+                let flow = if let Action::Flow { flow, .. } = &action { Some(flow) } else { None };
+                match self.clean(&client, &files, flow, options.dry_run) {
+                    Some(faults) => errors = faults,
+                    None => return self.put_off.push((client, action)),
+                }
+            }
+            Action::Forecast(_) => {}
         }
         let exit = if errors.is_empty() { Exit::Success } else { Exit::Failure };
         errors.into_iter().for_each(|lines| client.send(&Reply::Error(lines)));

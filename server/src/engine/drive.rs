@@ -33,8 +33,14 @@ impl Engine {
         let changed = self.disk.poll_unwatched(&self.graph);
         self.suspect(changed);
         match action {
+            Action::Build { ref options, .. } | Action::Flow { ref options, .. } if options.clean => {
+                self.serve_command(client, action)
+            }
             Action::Build { targets, options } => self.start_build(client, &targets, options, environment),
-            Action::Flow { flow, options } => self.start_flow(client, flow, options, false),
+            Action::Flow { flow, options } => {
+                let is_forecast = options.dry_run;
+                self.start_flow(client, flow, options, is_forecast)
+            }
             Action::Forecast(flow) => self.start_flow(client, flow, BuildOptions::default(), true),
             command => self.serve_command(client, command),
         }
@@ -165,12 +171,11 @@ impl Engine {
                     self.try_to_finish(job);
                 }
                 self.finish_turns();
+                self.resume_commands();
             }
             Message::Evaluated if self.evaluator.collect() => {
                 self.builds.values_mut().for_each(|build| build.conclude(Node::Python));
-                for (client, action) in std::mem::take(&mut self.put_off) {
-                    self.serve_command(client, action);
-                }
+                self.resume_commands();
             }
             Message::Hashed(..) | Message::Evaluated | Message::Connected(..) | Message::HungUp(_) => {}
         }

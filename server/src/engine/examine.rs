@@ -9,7 +9,8 @@ use lmake_proto::flags::DepFlags;
 use lmake_proto::request::{BuildOptions, Reply};
 
 use super::build::{FileFault, JobFault, Node, Phase, Unreported};
-use super::walk::{Found, Need, Pending, SOURCE_DIRECTORY, Step, Walk};
+use super::rehearsal::{Cause, Prospect};
+use super::walk::{FORESEEN, Found, Need, Pending, SOURCE_DIRECTORY, Step, Walk};
 use crate::graph::{Dep, DepMarks, FileId, JobId, JobRecord, Staleness, State};
 use crate::makefile::description::Template;
 use crate::makefile::evaluator::Subject;
@@ -22,21 +23,34 @@ const MAX_RUNS: u32 = 1000;
 const MAX_RUNS_FOR_ONE_REASON: u32 = 10;
 
 enum Verdict {
-    UpToDate { stable: bool },
+    UpToDate {
+        stable: bool,
+    },
     Faulty(JobFault),
-    Stale(Staleness),
+    /// In a dry run, with the first dependency that would be made again before it.
+    Stale(Staleness, Option<FileId>),
+    /// In a dry run: it is stale only if this dependency comes out changed.
+    Unsure(FileId),
 }
 
 /// What a pass over a job's dependencies found.
+#[derive(Default)]
 struct Scan {
     stale: Option<Staleness>,
+    foreseen: Option<FileId>,
     fault: Option<(FileId, FileFault)>,
     stable: bool,
     is_pending: bool,
 }
 
+impl Scan {
+    fn may_be_stale(&self) -> bool {
+        self.stale.is_some() || self.foreseen.is_some()
+    }
+}
+
 /// The reasons that make the recorded dependencies doubtful: an error among them must not stop the job.
-fn own_staleness(
+pub fn own_staleness(
     record: &JobRecord,
     rule: &Rule,
     command: u64,
@@ -47,6 +61,7 @@ fn own_staleness(
         State::NeverRan => Some(Staleness::NeverRan),
         State::Started | State::Killed => Some(Staleness::Interrupted),
         State::Forgotten => Some(Staleness::Forgotten),
+        State::Cleaned => Some(Staleness::Cleaned),
         _ if record.command != command => Some(Staleness::CommandChanged),
         _ if has_run => None,
         State::Failed(_) if record.resources != rule.resources_digest => Some(Staleness::ResourcesChanged),
@@ -64,6 +79,9 @@ fn own_staleness(
 impl Walk<'_> {
     pub(super) fn examine_job(&mut self, job: JobId) -> Result<Step, Pending> {
         if let Some(run) = self.engine.runs.get_mut(&job) {
+            if self.build.options.dry_run {
+                return Ok(self.foresee(job, Prospect { cause: Cause::Running, may_change: true }));
+            }
             run.attach(self.build);
             return Ok(Step::Parked(Phase::Running));
         }
@@ -79,7 +97,13 @@ impl Walk<'_> {
         match self.judge(job).inspect_err(|_| self.report_may_rerun(job))? {
             Verdict::UpToDate { stable } => self.succeed(job, stable),
             Verdict::Faulty(fault) => self.fail(job, fault),
-            Verdict::Stale(reason) => {
+            Verdict::Unsure(file) => {
+                return Ok(self.foresee(job, Prospect { cause: Cause::Dep(file), may_change: true }));
+            }
+            Verdict::Stale(reason, foreseen) if self.build.options.dry_run => {
+                return self.rehearse(job, reason, foreseen);
+            }
+            Verdict::Stale(reason, _) => {
                 self.report_rerun(job, reason);
                 return self.try_cache(job, reason)?.map_or_else(|| self.enqueue(job, reason), Ok);
             }
@@ -128,7 +152,8 @@ impl Walk<'_> {
         }
         Ok(match (scan.fault, stale, &self.engine.graph.jobs[job].record.state) {
             (Some((file, fault)), ..) => Verdict::Faulty(JobFault::Dep(file, fault)),
-            (None, Some(reason), _) => Verdict::Stale(reason),
+            (None, Some(reason), _) => Verdict::Stale(reason, scan.foreseen),
+            _ if let Some(file) = scan.foreseen => Verdict::Unsure(file),
             (None, None, State::Succeeded) => {
                 Verdict::UpToDate { stable: scan.stable && !self.engine.rule(job).recipe.force }
             }
@@ -140,7 +165,7 @@ impl Walk<'_> {
     /// changed, the later ones are *doubtful*: they are built on the chance that the job still reads them,
     /// but their errors do not count.
     fn scan(&mut self, job: JobId, stale: Option<Staleness>, need: Need) -> Result<Scan, Pending> {
-        let mut scan = Scan { stale, fault: None, stable: true, is_pending: false };
+        let mut scan = Scan { stale, stable: true, ..Scan::default() };
         let recorded = |walk: &Self, rank: usize| walk.engine.graph.jobs[job].record.deps.get(rank).copied();
         let mut rank = 0;
         while let Some((file, flags)) = self.engine.static_dep(job, rank) {
@@ -152,15 +177,24 @@ impl Walk<'_> {
         }
         let skip_doubtful = self.build.attempts.get(&job).is_some_and(|attempts| attempts.skip_doubtful);
         let is_doomed = scan.fault.is_some();
-        let mut is_doubtful = scan.stale.is_some();
+        let mut is_doubtful = scan.may_be_stale();
         rank = self.engine.graph.jobs[job].record.static_count as usize;
         while !is_doomed && let Some(dep) = recorded(self, rank) {
             if !dep.marks.contains(DepMarks::PARALLEL) {
-                is_doubtful = scan.stale.is_some();
+                is_doubtful = scan.may_be_stale();
             }
-            let is_unsettled = scan.is_pending || scan.stale.is_some() || scan.fault.is_some();
-            if (is_unsettled && dep.marks.contains(DepMarks::BARRIER)) || (is_doubtful && skip_doubtful) {
+            if is_doubtful && skip_doubtful {
                 break;
+            }
+            if dep.marks.contains(DepMarks::BARRIER) {
+                if scan.is_pending || scan.fault.is_some() {
+                    break;
+                }
+                match scan.may_be_stale() {
+                    true if self.build.options.dry_run => self.build.rehearsal.pass_barrier(job, rank),
+                    true => break,
+                    false => {}
+                }
             }
             self.check(&mut scan, dep, need, is_doubtful);
             rank += 1;
@@ -200,14 +234,16 @@ impl Walk<'_> {
         let is_in_error = || found.fault_for(DepFlags::all()).is_some();
         let answer_differs = dep.marks.contains(DepMarks::ASKED)
             && dep.marks.contains(DepMarks::WAS_IN_ERROR) != is_in_error();
-        if found.content != dep.content || dep.content == Checksum::UNKNOWN || answer_differs {
+        if found.content == FORESEEN && dep.content != Checksum::UNKNOWN {
+            scan.foreseen.get_or_insert(dep.file);
+        } else if found.content != dep.content || dep.content == Checksum::UNKNOWN || answer_differs {
             scan.stale.get_or_insert(Staleness::DepChanged(dep.file));
         }
     }
 
     /// Whether a job that read this would be up to date, as far as it goes.
     pub(super) fn is_as_read(&mut self, dep: Dep) -> Result<bool, Pending> {
-        let mut scan = Scan { stale: None, fault: None, stable: true, is_pending: false };
+        let mut scan = Scan::default();
         self.check(&mut scan, dep, Need::Content, false);
         if scan.is_pending { Err(Pending) } else { Ok(scan.stale.is_none() && scan.fault.is_none()) }
     }
@@ -232,7 +268,7 @@ impl Walk<'_> {
 
     fn set_blocked(&mut self, job: JobId, blocked: bool) -> bool {
         let was_blocked = self.engine.graph.jobs[job].record.blocked;
-        if was_blocked != blocked {
+        if was_blocked != blocked && !self.build.options.dry_run {
             self.engine.graph.jobs.edit(job).blocked = blocked;
         }
         was_blocked
@@ -241,6 +277,10 @@ impl Walk<'_> {
     fn succeed(&mut self, job: JobId, stable: bool) {
         self.set_blocked(job, false);
         self.build.concluded.insert(job);
+        // The next build would stop at a clean job, and not announce the sources below it.
+        if self.build.options.dry_run {
+            return;
+        }
         if stable {
             self.engine.graph.mark_clean(job);
         }
@@ -336,10 +376,15 @@ impl Walk<'_> {
         }
     }
 
-    fn enqueue(&mut self, job: JobId, reason: Staleness) -> Result<Step, Pending> {
+    /// What the job takes to run, and its `job_tokens`; or why it cannot run.
+    pub(super) fn demand(
+        &mut self,
+        job: JobId,
+        reason: Staleness,
+    ) -> Result<Result<(Demand, f32), Vec<Line>>, Pending> {
         let rules = self.engine.rules.clone();
         let rule = &rules.rules[self.engine.rule_index(job)];
-        let queued = self.amounts(job, rule)?.and_then(|mut amounts| {
+        Ok(self.amounts(job, rule)?.and_then(|mut amounts| {
             if let Some(attempts) = self.build.attempts.get(&job)
                 && (attempts.runs >= MAX_RUNS
                     || (attempts.streak.0 == reason && attempts.streak.1 >= MAX_RUNS_FOR_ONE_REASON))
@@ -361,8 +406,11 @@ impl Walk<'_> {
                 Some(backend) => Demand::remote(&named, backend),
             };
             Ok((demand.map_err(|cause| rule.fault("resources", &cause))?, job_tokens))
-        });
-        Ok(match queued {
+        }))
+    }
+
+    fn enqueue(&mut self, job: JobId, reason: Staleness) -> Result<Step, Pending> {
+        Ok(match self.demand(job, reason)? {
             Ok((demand, job_tokens)) => {
                 // Shared, as most jobs in a row ask for the same.
                 let same =

@@ -1,8 +1,9 @@
-//! Tells why a file is not buildable: which rules matched, and what each lacked.
+//! Tells why a file is not buildable: which rules matched, what each lacked, and what may have been meant.
 
 use lmake_proto::Name;
 use lmake_proto::event::Line;
-use lmake_proto::flags::DepFlags;
+use lmake_proto::flags::{DepFlags, TargetFlags};
+use lmake_proto::near::nearest;
 use lmake_proto::path::{self, as_path};
 use lmake_proto::stamp::{Kind, Status};
 
@@ -93,6 +94,18 @@ impl Explanation<'_> {
         self.chain.windows(2).all(|pair| pair[0].len() < pair[1].len()) && self.chain.len() > 2 * MAX_DEPTH
     }
 
+    fn suggest(&mut self, name: &[u8]) {
+        let is_asked = self.chain.len() == 1;
+        // A lacking dependency that is near the name it was derived from tells nothing.
+        let near = self.search.engine.near_name(name).filter(|near| !self.chain.contains(near));
+        match near.map(|near| Line::new("did you mean ").file(&near).text(" ?")) {
+            // The way out is not cut off with the rest.
+            Some(line) if is_asked => self.lines.push(Line([Line::new("  ").0, line.0].concat())),
+            Some(line) => self.say(1, line),
+            None => {}
+        }
+    }
+
     fn causes(&mut self, name: &[u8]) -> Result<(), Halt> {
         if let Some(fault) = self.search.name_fault(name) {
             self.say(1, Line::new(fault));
@@ -105,8 +118,11 @@ impl Explanation<'_> {
                     .text(" is a source or a target, so it cannot be a directory"),
             );
         } else {
+            let line_count = self.lines.len();
             self.rules(name)?;
-            match Status::of(as_path(name)).map(|status| status.kind) {
+            let is_an_end = self.chain.len() == 1 || self.lines.len() == line_count;
+            let kind = Status::of(as_path(name)).map(|status| status.kind);
+            match kind {
                 Some(Kind::Directory) => self.say(1, Line::new("it is a directory; name a file")),
                 Some(_) => {
                     self.say(1, Line::new("the file exists, but it is not a source"));
@@ -129,6 +145,9 @@ impl Explanation<'_> {
                 }
                 None => {}
             }
+            if kind.is_none() && is_an_end {
+                self.suggest(name);
+            }
         }
         Ok(())
     }
@@ -142,6 +161,23 @@ impl Engine {
             explanation.lines.extend(lines.iter().cloned());
         }
         explanation.lines
+    }
+
+    /// Among the sources, the targets that are known, and those that rules spell out.
+    pub(super) fn near_name(&self, name: &[u8]) -> Option<Name> {
+        let (files, jobs) = (&self.graph.files, &self.graph.jobs);
+        let has_rule = |job| !self.disk.has_source_list || self.rules.index_of_job(jobs.name(job)).is_some();
+        let known = files.ids().filter(|&file| {
+            let node = &files[file];
+            node.is_protected()
+                || matches!(node.resolution, Resolution::Job(_))
+                || node.record.made.is_some_and(|(job, _)| has_rule(job))
+        });
+        let targets = self.rules.rules.iter().filter(|rule| !rule.is_anti).flat_map(|rule| &rule.targets);
+        let fixed = targets
+            .filter(|target| target.flags.contains(TargetFlags::MATCH) && target.pattern.is_literal())
+            .map(|target| target.pattern.prefix.as_slice());
+        nearest(name, fixed.chain(known.map(|file| files.name(file)))).map(Name::from)
     }
 
     /// The way out, for a file that exists but is neither a source nor buildable.

@@ -2,6 +2,7 @@
 
 mod build;
 mod cache;
+mod clean;
 mod commands;
 mod compdb;
 mod complete;
@@ -19,6 +20,7 @@ mod message;
 mod names;
 mod prepare;
 mod query;
+mod rehearsal;
 mod reload;
 mod remote;
 mod select;
@@ -26,6 +28,7 @@ mod show;
 mod summary;
 mod timeline;
 mod walk;
+mod why;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -84,7 +87,7 @@ pub struct Engine {
 
     /// The build that is being walked is out of this map.
     builds: BTreeMap<ClientId, Box<Build>>,
-    /// Other requests, that wait for Python.
+    /// Other requests, that wait for Python or for a hash.
     put_off: Vec<(Client, Action)>,
 
     caches: cache::Caches,

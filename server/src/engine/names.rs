@@ -99,6 +99,7 @@ impl Engine {
             Staleness::NeverRan => "it had never run",
             Staleness::Interrupted => "its last run was interrupted",
             Staleness::Forgotten => "its history was forgotten",
+            Staleness::Cleaned => "lmake --clean removed what it had made",
             Staleness::Void => "its last result could not be used",
             Staleness::CommandChanged => "its command changed",
             Staleness::StaticDepsChanged => "its list of static deps changed",

@@ -142,6 +142,7 @@ impl Engine {
             _ if self.is_running(job) => Standing::Running,
             State::NeverRan => Standing::NeverRan,
             State::Started | State::Killed => Standing::Interrupted,
+            State::Cleaned => Standing::Cleaned,
             State::Forgotten => Standing::Forgotten,
             State::Void => Standing::Void,
             State::Succeeded => Standing::Succeeded,
@@ -163,15 +164,9 @@ impl Engine {
             let resources = rule.map(|rule| run_values(rule, facts).resources).unwrap_or_default();
             let resources: Vec<_> =
                 resources.iter().map(|(name, amount)| format!("{name}={amount}")).collect();
-            let started = jiff::Timestamp::from_nanosecond(facts.started.0.into()).unwrap_or_default();
             rows.extend([
                 ("reason", self.describe_staleness(facts.reason)),
-                (
-                    "started",
-                    Line::new(
-                        started.to_zoned(jiff::tz::TimeZone::system()).strftime("%F %T %Z").to_string(),
-                    ),
-                ),
+                ("started", Line::new(super::why::date(facts.started))),
                 ("exec time", Line::new(format!("{:.3}s", facts.seconds))),
                 ("cpu time", Line::new(format!("{:.3}s", facts.cpu_seconds))),
                 ("peak memory", Line::new(format!("{:.1} MB", facts.peak_megabytes))),
@@ -254,7 +249,7 @@ impl Engine {
             (Question::Readers, _) => return about_file(self, self.readers(file)),
             (_, Some(job)) => job,
             (Question::Deps, None) if is_source => return about_file(self, Answer::Deps(Vec::new())),
-            (Question::Info, None) if is_source => {
+            (Question::Info | Question::Why, None) if is_source => {
                 let status = if self.graph.files[file].is_source() { "source" } else { "frozen" };
                 return about_file(self, Answer::Info(vec![("status".into(), Line::new(status))]));
             }
@@ -267,6 +262,7 @@ impl Engine {
             Question::Info => self.info(job),
             Question::Compilations => self.compile_commands(&[(file, Some(job))])?,
             Question::Drawing => self.draw(&[(file, Some(job))]),
+            Question::Why => self.why(job, file),
             Question::Stderr => self.output(job, "stderr", facts.has_stderr),
             Question::Stdout => self.output(job, "stdout", facts.has_stdout),
             Question::Command => (self.command_report(job)).ok_or_else(|| {

@@ -189,6 +189,9 @@ impl Engine {
     }
 
     pub(super) fn end_build(&mut self, mut build: Build) {
+        if !build.is_interrupted {
+            self.tell_prospects(&mut build);
+        }
         let exit = if build.is_aborted {
             Exit::Failure
         } else if build.is_interrupted {

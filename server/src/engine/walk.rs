@@ -17,6 +17,8 @@ use crate::graph::{Candidate, FileId, FileMarks, FileState, IdSet, JobId, Maker,
 pub const SOURCE_DIRECTORY: Checksum = Checksum(1);
 /// The content of a name that goes through a symbolic link. No job records it, as a trace has real names.
 const BEHIND_LINK: Checksum = Checksum(2);
+/// In a dry run, the content of a target whose job would run first.
+pub const FORESEEN: Checksum = Checksum(3);
 
 /// The node being examined has been put down as waiting.
 pub struct Pending;
@@ -220,16 +222,23 @@ impl<'a> Walk<'a> {
             *stable &= is_stable;
             match maker {
                 Maker::Nobody => {}
+                _ if self.build.rehearsal.is_guessed(directory) => {}
                 Maker::Below(_) | Maker::Failed(_) | Maker::Broken(_) => return Ok(maker),
                 _ => return Ok(Maker::Below(directory)),
             }
         }
+        // In a dry run: a job that could make it, once jobs have run whose targets are not known yet.
+        let mut guess = None;
         for group in candidates.chunk_by(|left, right| left.group == right.group) {
             let mut applicable: Vec<&Candidate> = Vec::new();
             // Each is looked at, even after one has to wait, so that their jobs run side by side.
             let verdicts: Vec<_> = group.iter().map(|candidate| self.applies(candidate, stable)).collect();
             for (candidate, applies) in group.iter().zip(verdicts) {
-                applicable.extend(applies?.then_some(candidate));
+                match applies? {
+                    true if self.rests_on_guess(candidate) => guess = guess.or(Some(candidate.job)),
+                    true => applicable.push(candidate),
+                    false => {}
+                }
             }
             let (promised, possible): (Vec<&Candidate>, Vec<_>) =
                 applicable.into_iter().partition(|candidate| candidate.promised);
@@ -244,6 +253,7 @@ impl<'a> Walk<'a> {
                     let node = &self.engine.graph.jobs[job];
                     let content = if node.frozen { self.observe(file)? } else { node.record.content(file) };
                     makers.extend((content != Checksum::ABSENT).then_some(job));
+                    guess = guess.or(self.build.rehearsal.may_change(job).then_some(job));
                 }
                 if let Some(job) = failed {
                     *stable = false;
@@ -256,7 +266,7 @@ impl<'a> Walk<'a> {
                 _ => return Ok(Maker::Several(Rc::new(makers))),
             }
         }
-        Ok(Maker::Nobody)
+        Ok(guess.map_or(Maker::Nobody, |job| self.build.rehearsal.guess(file, job)))
     }
 
     /// Whether all the static dependencies that a job requires turn out to be buildable.
@@ -354,6 +364,9 @@ impl<'a> Walk<'a> {
             false => Keyword::New,
             true => marks.contains(FileMarks::TOUCHED).then_some(Keyword::Steady)?,
         };
+        if self.build.options.dry_run {
+            return None;
+        }
         self.engine.graph.files.edit(file).marks = (marks | FileMarks::ANNOUNCED) - FileMarks::TOUCHED;
         Some(keyword)
     }
@@ -408,8 +421,12 @@ impl<'a> Walk<'a> {
             return self.frozen(file, Some(job));
         }
         let (content, stable) = (node.record.content(file), node.is_clean());
-        if need == Need::OnDisk && self.observe(file)? != content && !self.restore(file, job)? {
+        let must_be_there = need == Need::OnDisk && !self.build.rehearsal.is_settled(job);
+        if must_be_there && self.observe(file)? != content && !self.restore(file, job)? {
             return self.faulty(file, FileFault::Job(job));
+        }
+        if self.build.rehearsal.may_change(job) {
+            return Ok(Found { content: FORESEEN, fault: None, stable: false });
         }
         Ok(Found { content, fault: None, stable })
     }
@@ -438,6 +455,9 @@ impl<'a> Walk<'a> {
             Some(JobFault::Own) => Ok(left),
             // The job cannot run, so its old target must go.
             Some(JobFault::Dep(..)) if on_disk == left && left != Checksum::ABSENT => {
+                if self.build.options.dry_run {
+                    return Ok(Checksum::ABSENT);
+                }
                 let _ = std::fs::remove_file(as_path(self.engine.graph.files.name(file)));
                 self.engine.suspect(vec![file]);
                 self.observe(file)

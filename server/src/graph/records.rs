@@ -91,6 +91,7 @@ pub enum Staleness {
     DepChanged(FileId),
     TargetMissing(FileId),
     TargetOverwritten(FileId),
+    Cleaned,
 }
 
 impl Staleness {
@@ -124,6 +125,8 @@ pub enum State {
     Void,
     Succeeded,
     Failed(Box<Failure>),
+    /// `lmake --clean` removed files of its last run.
+    Cleaned,
 }
 
 /// Facts about the last run, for the user and the scheduler.

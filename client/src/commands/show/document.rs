@@ -148,6 +148,10 @@ fn answer(root: &Path, view: &View, Report { file, job: name, answer }: Report) 
             ("deps", deps.iter().map(dep).collect())
         }
         Answer::Readers(jobs) => ("readers", jobs.iter().map(job).collect()),
+        Answer::Info(rows) if view.why => (
+            "why",
+            rows.iter().map(|(label, line)| json!({"label": label, "text": sentence(line)})).collect(),
+        ),
         Answer::Info(facts) => ("info", info(&facts)),
         Answer::Command(report) if view.env => ("env", environment(&report)),
         Answer::Command(report) if view.exec_script => {

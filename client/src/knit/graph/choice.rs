@@ -1,5 +1,7 @@
 //! Finds the rule that makes a name, and on the way the rules of all its prerequisites.
 
+mod diagnosis;
+
 use std::rc::Rc;
 
 use bstr::{BString, ByteSlice};

@@ -11,7 +11,7 @@ use bstr::{BString, ByteSlice};
 use lmake_proto::flow::Rank;
 use lmake_proto::path::as_bytes;
 
-use self::choice::{Chooser, Mention};
+use self::choice::{Chooser, Mention, Missing};
 use self::layout::Progress;
 pub use self::names::{NameId, Names};
 use super::Fault;
@@ -58,18 +58,25 @@ fn with_stack<T>(work: impl FnOnce() -> T) -> T {
 
 impl<'a> Graph<'a> {
     /// `targets` are as the user typed them in `directory`, which is given from the root. With none, it takes
-    /// the default one. The current directory must be the root.
+    /// the default one. The current directory must be the root. If it `diagnoses`, it says more than Knit
+    /// does of a name that no rule makes.
     pub fn new(
         interpreter: &'a Interpreter,
         buildsets: &'a [Buildset],
         directory: &[u8],
         targets: &[BString],
+        diagnoses: bool,
     ) -> Result<Self, Fault> {
         let root = std::env::current_dir().map_err(|error| format!("cannot find the root: {error}"))?;
         let mut chooser = Chooser::new(as_bytes(&root).into(), buildsets)?;
         chooser.set_goals(&[]);
-        let goals = find_goals(&mut chooser, directory, targets)?;
+        let explain = |chooser: &mut Chooser, missing| {
+            let headline = chooser.explain(missing);
+            if diagnoses { headline + &chooser.diagnose(missing) } else { headline }
+        };
+        let goals = find_goals(&mut chooser, directory, targets, explain)?;
         chooser.set_goals(&goals);
+        chooser.choose(Mention::plain(NameId::BUILD)).map_err(|missing| explain(&mut chooser, missing))?;
         let mut graph = Self {
             interpreter,
             directory: directory.into(),
@@ -130,7 +137,12 @@ impl<'a> Graph<'a> {
     }
 }
 
-fn find_goals(chooser: &mut Chooser, directory: &[u8], targets: &[BString]) -> Result<Vec<NameId>, Fault> {
+fn find_goals(
+    chooser: &mut Chooser,
+    directory: &[u8],
+    targets: &[BString],
+    explain: impl Fn(&mut Chooser, Missing) -> Fault,
+) -> Result<Vec<NameId>, Fault> {
     if targets.is_empty() {
         let advice = "no targets: name one, or add a rule that is not a meta rule";
         return Ok(vec![*chooser.direct_targets().first().ok_or(advice)?]);
@@ -145,6 +157,6 @@ fn find_goals(chooser: &mut Chooser, directory: &[u8], targets: &[BString]) -> R
             chooser.names.add(b"", target.rsplit_str("/").next().unwrap_or_default())
         };
         let goals = targets.iter().map(last).collect();
-        check(chooser, goals).map_err(|_| chooser.explain(missing))
+        check(chooser, goals).map_err(|_| explain(chooser, missing))
     })
 }

@@ -150,7 +150,8 @@ pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::er
         |each: &&Document| targets.is_empty() || targets.iter().any(|name| answers_to(each, name));
     let manner = Manner { project: &project, messages: &messages, is_silent: false, is_captured: false };
     let (exit, _) = build::build(documents.iter().filter(is_wanted), &manner, false, session)?;
-    match targets.iter().find(|target| exit == Exit::Success && !as_path(target).exists()) {
+    let has_built = exit == Exit::Success && !session.options.dry_run && !session.options.clean;
+    match targets.iter().find(|target| has_built && !as_path(target).exists()) {
         Some(absent) => {
             Err(Error::failure(format!("the programs ended well, but made no {}", shown(absent)))
                 .hint(format!("check `latex` and `sequence` in {PROJECT_FILE}")))

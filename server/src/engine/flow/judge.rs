@@ -42,6 +42,7 @@ impl Judge<'_> {
         first!(match record.state {
             State::NeverRan => Some(Staleness::NeverRan),
             State::Started | State::Killed => Some(Staleness::Interrupted),
+            State::Cleaned => Some(Staleness::Cleaned),
             State::Forgotten => Some(Staleness::Forgotten),
             _ if record.command != command.0 && record.command != self.flow.digest_on_record(command).0 => {
                 Some(Staleness::CommandChanged)

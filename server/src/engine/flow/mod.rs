@@ -7,6 +7,7 @@ mod inputs;
 mod judge;
 mod order;
 mod record;
+mod rehearsal;
 mod show;
 mod walk;
 
@@ -144,6 +145,24 @@ impl Engine {
             let survey = self.disk.start_survey(&self.graph, files);
             self.disk.finish_survey(&mut self.graph, survey);
         }
+    }
+
+    /// The jobs that the goals need, by the graph alone.
+    pub(super) fn needed_jobs(&mut self, flow: &Flow) -> Vec<JobId> {
+        if !is_well_formed(flow) {
+            return Vec::new();
+        }
+        let flow = self.define(flow.clone(), false, true);
+        let mut is_needed = vec![false; flow.definitions.len()];
+        flow.goals.iter().for_each(|&goal| is_needed[goal as usize] = true);
+        let mut jobs = Vec::new();
+        for (rank, definition) in flow.definitions.iter().enumerate().rev() {
+            if is_needed[rank] {
+                definition.needs.iter().for_each(|&need| is_needed[need as usize] = true);
+                jobs.push(definition.job);
+            }
+        }
+        jobs
     }
 
     pub(super) fn start_flow(

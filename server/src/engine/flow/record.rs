@@ -65,7 +65,7 @@ fn results(deeds: &[Deed]) -> impl Iterator<Item = &JobResult> + Clone {
 
 impl Engine {
     /// Built files count in no listing.
-    pub(super) fn set_built(&mut self, file: FileId, is_built: bool) {
+    pub(in crate::engine) fn set_built(&mut self, file: FileId, is_built: bool) {
         if self.graph.files[file].record.marks.contains(FileMarks::BUILT) != is_built {
             self.graph.files.edit(file).marks.toggle(FileMarks::BUILT);
             let listing = self.graph.files.find(&listing_name(path::parent(self.graph.files.name(file))));

@@ -6,6 +6,7 @@ use lmake_proto::job::Command;
 use lmake_proto::path::as_path;
 use lmake_proto::report::{Answer, CommandReport};
 
+use super::inputs::Awaited;
 use super::label;
 use super::record::{DECLARED, DIRECTORY};
 use crate::engine::Engine;
@@ -34,6 +35,18 @@ impl Engine {
                 latest(&|job| record(job).target(file).is_some_and(|target| target.flags != DIRECTORY))
             })
             .or_else(|| latest(&|job| self.job_name(job).name == self.graph.files.name(file)))
+    }
+
+    /// What the dependency at this place in the job's record holds now.
+    pub(in crate::engine) fn flow_dep_content(&mut self, job: JobId, place: usize) -> Awaited<Checksum> {
+        let record = &self.graph.jobs[job].record;
+        let dep = record.deps[place];
+        if place < record.static_count as usize {
+            return self.input_content(dep.file);
+        }
+        let content = self.traced_content(job, &dep)?;
+        let is_as_made = self.graph.files[dep.file].record.made.is_some_and(|(_, made)| made == content);
+        Ok(if is_as_made && super::order::is_mere_probe(&dep) { dep.content } else { content })
     }
 
     pub(in crate::engine) fn flow_command(&self, job: JobId) -> Option<Answer> {

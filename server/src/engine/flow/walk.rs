@@ -79,7 +79,11 @@ impl Walk<'_> {
         }
     }
 
-    fn prerequisites<'a>(&'a self, flow: &'a FlowGraph, of: Option<Rank>) -> impl Iterator<Item = Rank> + 'a {
+    pub(super) fn prerequisites<'a>(
+        &'a self,
+        flow: &'a FlowGraph,
+        of: Option<Rank>,
+    ) -> impl Iterator<Item = Rank> + 'a {
         (0..).map_while(move |place| self.build.course.order.prerequisite(flow, of, place))
     }
 
@@ -98,13 +102,14 @@ impl Walk<'_> {
         let sequence = self.build.course.order.sequence.clone();
         let reasons: Vec<_> =
             sequence.iter().map(|&rank| self.ask_judge(flow, |judge| judge.staleness(rank))).collect();
+        let reasons: Vec<_> = reasons.into_iter().collect::<Result<_, _>>()?;
         let mut verdicts = vec![Verdict::UpToDate; flow.definitions.len()];
-        for (&rank, reason) in sequence.iter().zip(reasons) {
+        for (&rank, &reason) in sequence.iter().zip(&reasons) {
             let is_stale = |need: Rank| {
                 verdicts[need as usize] != Verdict::UpToDate
                     && !flow[need].flags.contains(JobFlags::ORDER_ONLY)
             };
-            verdicts[rank as usize] = match reason? {
+            verdicts[rank as usize] = match reason {
                 Some(reason) => self.verdict(flow, rank, reason),
                 None if self.prerequisites(flow, Some(rank)).any(is_stale) => Verdict::Upstream,
                 None => Verdict::UpToDate,
@@ -127,6 +132,11 @@ impl Walk<'_> {
         let has_work =
             sequence.iter().any(|&rank| standings[rank as usize].looks_stale && flow[rank].command.is_some());
         self.build.course.standings = standings;
+        if self.build.options.dry_run {
+            for (&rank, reason) in sequence.iter().zip(reasons) {
+                self.tell_forecast(flow, rank, reason, &verdicts);
+            }
+        }
         let take = |rank: Rank| (rank, std::mem::replace(&mut verdicts[rank as usize], Verdict::UpToDate));
         self.build.client.send(&Reply::Forecast(sequence.into_iter().map(take).collect()));
         Ok(has_work && !flow.is_forecast)

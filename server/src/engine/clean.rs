@@ -1,0 +1,181 @@
+//! `lmake --clean`: removes the files that are as jobs made them, and the directories that this empties.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+
+use bstr::BString;
+use lmake_proto::Name;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::event::{Event, JobName, Keyword, Line};
+use lmake_proto::flow::Flow;
+use lmake_proto::path::{self, as_path};
+use lmake_proto::request::Reply;
+
+use super::{Client, Engine};
+use crate::graph::{DepMarks, FileId, FileMarks, IdSet, JobId, State};
+use crate::look::{entries, is_directory, stamp, status};
+
+/// Files that jobs wrote, in the order of their names, each with a job that did.
+type Written = BTreeMap<Name, (FileId, JobId)>;
+
+fn say(client: &Client, keyword: Keyword, job: JobName, notes: Vec<Line>) {
+    let event = Event { keyword, job, duration: None, host: None, notes, stderr: BString::default() };
+    client.send(&Reply::Event(event));
+}
+
+impl Engine {
+    /// These jobs, and all that they need. `None` while Python is awaited.
+    fn jobs_to_clean(&mut self, mut jobs: Vec<JobId>) -> Option<IdSet<JobId>> {
+        let (mut below, mut seen) = (IdSet::default(), IdSet::default());
+        while let Some(job) = jobs.pop() {
+            let node = &self.graph.jobs[job];
+            if !below.insert(job) || node.frozen {
+                continue;
+            }
+            let planned = node.plan.iter().flat_map(|plan| &plan.deps).map(|dep| dep.file);
+            let read =
+                node.record.deps.iter().filter(|dep| !dep.marks.intersects(DepMarks::OWN | DepMarks::PROBED));
+            let files: Vec<_> =
+                planned.chain(read.map(|dep| dep.file)).filter(|&file| seen.insert(file)).collect();
+            for file in files {
+                jobs.extend(match self.disk.has_source_list {
+                    true => self.resolve(file).then(|| self.job_of(file))?,
+                    false => self.graph.files[file].record.made.map(|(job, _)| job),
+                });
+            }
+        }
+        Some(below)
+    }
+
+    fn written_files(&self, is_chosen: impl Fn(JobId, &[u8]) -> bool) -> Written {
+        let Self { graph, .. } = self;
+        let targets = graph
+            .jobs
+            .ids()
+            .flat_map(|job| graph.jobs[job].record.targets.iter().map(move |target| (target.file, job)));
+        // These come last, so that a file goes by the job that wrote it last.
+        let made = graph.files.ids().filter_map(|file| Some((file, graph.files[file].record.made?.0)));
+        let named = targets.chain(made).map(|(file, job)| (graph.files.name(file), (file, job)));
+        let chosen = named.filter(|&(name, (_, job))| path::is_canonical(name) && is_chosen(job, name));
+        chosen.map(|(name, writer)| (name.into(), writer)).collect()
+    }
+
+    /// For a file that exists, and has just been looked at.
+    fn reason_to_keep(&self, file: FileId, frozen: &IdSet<FileId>) -> Option<&'static str> {
+        let node = &self.graph.files[file];
+        let was_created = self.disk.has_source_list || node.record.marks.contains(FileMarks::BUILT);
+        let is_as_seen =
+            || stamp(status(self.graph.files.name(file))).equals_apart_from_ctime(node.record.stamp);
+        match node.record.made.filter(|_| was_created) {
+            _ if node.is_source() => Some("it is a source"),
+            _ if node.is_protected() || frozen.contains(file) => Some("it is frozen"),
+            None => Some("it was there before a job wrote to it"),
+            Some((_, made)) if made == node.record.content && is_as_seen() => None,
+            Some(_) => Some("it was edited since a job made it"),
+        }
+    }
+
+    /// The jobs that left these files run again, even for a reader that would do without them.
+    fn note_removals(&mut self, files: Vec<FileId>) {
+        let mut removed = IdSet::default();
+        files.iter().for_each(|&file| _ = removed.insert(file));
+        for job in self.graph.jobs.ids() {
+            if !self.graph.jobs[job].record.targets.iter().any(|target| removed.contains(target.file)) {
+                continue;
+            }
+            self.graph.invalidate_job(job);
+            let record = self.graph.jobs.edit(job);
+            for target in record.targets.iter_mut().filter(|target| removed.contains(target.file)) {
+                target.content = Checksum::ABSENT;
+            }
+            // What a crash left behind must still be known for what it is.
+            if !matches!(record.state, State::NeverRan | State::Started | State::Forgotten) {
+                record.state = State::Cleaned;
+            }
+        }
+        // What the user puts there next is theirs.
+        files.iter().for_each(|&file| self.set_built(file, false));
+        self.suspect(files);
+    }
+
+    /// A flow may rely on a directory that the user made; a rule's job makes those that it needs.
+    fn may_remove_directory(&self, name: &[u8]) -> bool {
+        let node = self.graph.files.find(name).map(|file| &self.graph.files[file]);
+        let is_ours = match self.disk.has_source_list {
+            true => !self.disk.holds_sources(name) && !node.is_some_and(|node| node.is_protected()),
+            false => node.is_some_and(|node| node.record.marks.contains(FileMarks::BUILT)),
+        };
+        is_ours && is_directory(status(name))
+    }
+
+    /// Returns the errors.
+    fn sweep(&mut self, client: &Client, written: &Written, is_dry: bool) -> Vec<Vec<Line>> {
+        let mut frozen = IdSet::default();
+        for job in self.graph.jobs.ids().map(|job| &self.graph.jobs[job]).filter(|job| job.frozen) {
+            job.record.targets.iter().for_each(|target| _ = frozen.insert(target.file));
+        }
+        let keyword = if is_dry { Keyword::WouldRemove } else { Keyword::Removed };
+        let (mut gone, mut directories) = (BTreeSet::<&[u8]>::new(), BTreeSet::new());
+        let (mut files, mut errors) = (Vec::new(), Vec::new());
+        for (name, &(file, job)) in written {
+            let label = || JobName { name: name.clone(), ..self.job_name(job) };
+            if self.graph.files[file].record.content == Checksum::ABSENT {
+                directories.extend((!self.disk.has_source_list).then_some(name.as_slice()));
+            } else if let Some(reason) = self.reason_to_keep(file, &frozen) {
+                say(client, Keyword::Kept, label(), vec![Line::new(reason)]);
+            } else if let Err(error) = if is_dry { Ok(()) } else { fs::remove_file(as_path(name)) } {
+                errors.push(vec![Line::new("cannot remove ").file(name).text(format!(": {error}"))]);
+            } else {
+                say(client, keyword, label(), Vec::new());
+                gone.insert(name);
+                directories.extend(path::ancestors(path::parent(name)).filter(|name| !name.is_empty()));
+                files.push(file);
+            }
+        }
+        // Backwards, what is in a directory comes before it.
+        for directory in directories.into_iter().rev().filter(|name| self.may_remove_directory(name)) {
+            let is_emptied =
+                entries(directory).all(|(entry, _)| gone.contains(path::join(directory, &entry).as_slice()));
+            if is_emptied && (is_dry || fs::remove_dir(as_path(directory)).is_ok()) {
+                say(client, keyword, JobName { rule: String::new(), name: directory.into() }, Vec::new());
+                gone.insert(directory);
+            }
+        }
+        if !is_dry {
+            self.note_removals(files);
+        }
+        errors
+    }
+
+    /// Cleans what `targets` or the goals of `flow` need; with neither, everything. Returns the errors, or
+    /// `None` if it has done nothing, as it must wait for Python or for a hash.
+    pub(super) fn clean(
+        &mut self,
+        client: &Client,
+        targets: &[FileId],
+        flow: Option<&Flow>,
+        is_dry: bool,
+    ) -> Option<Vec<Vec<Line>>> {
+        if !is_dry && (!self.builds.is_empty() || !self.runs.is_empty()) {
+            let hint = Line::new("  consider : wait for its end, or lmake --stop");
+            return Some(vec![vec![Line::new("cannot clean while a build is running"), hint]]);
+        }
+        let mut jobs = flow.map(|flow| self.needed_jobs(flow)).unwrap_or_default();
+        let mut directories = Vec::new();
+        for &file in targets {
+            let name = Name::from(self.graph.files.name(file));
+            match self.job_of(file) {
+                _ if is_directory(status(&name)) => directories.push(name),
+                Some(job) => jobs.push(job),
+                None => return Some(vec![self.no_job(file)]),
+            }
+        }
+        let (is_whole, jobs) = (targets.is_empty() && flow.is_none(), self.jobs_to_clean(jobs)?);
+        let written = self.written_files(|job, name| {
+            is_whole || jobs.contains(job) || directories.iter().any(|it| path::below(it, name).is_some())
+        });
+        // Each is looked at before any is waited for, so that they are hashed side by side.
+        let awaited = written.values().filter(|&&(file, _)| self.observe(file).is_none()).count();
+        (awaited == 0).then(|| self.sweep(client, &written, is_dry))
+    }
+}
