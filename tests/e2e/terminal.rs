@@ -186,7 +186,7 @@ fn live_area_gives_counts_the_eta_and_running_jobs_and_goes_with_ctrl_c() {
     terminal.wait_to_show("1 done, 2 left (1 running), ETA ");
     terminal.wait_to_show("s Slow 日本語の名前.slow");
     terminal.resize(24, 10);
-    terminal.wait_to_show("s ...の名前.slow");
+    terminal.wait_to_show("s 日...名前.slow");
     terminal.send("\x03");
     let screen = terminal.finish(130);
     assert!(!screen.contains("\x1b[0m") && picture(&screen).contains("\nkilled"), "{screen:?}");
@@ -222,7 +222,10 @@ fn live_area_serves_knit_flows_and_spares_dumb_terminals() {
     assert!(!dumb.finish(130).contains('\x1b'));
     terminal.wait_to_show(" out\x1b[");
     gate.open();
-    assert_no_area(&picture(&terminal.finish(0)));
+    let picture = picture(&terminal.finish(0));
+    let (notice, rest) = picture.split_once('\n').unwrap();
+    assert!(notice.contains("waiting for another build"), "{picture}");
+    assert_no_area(rest);
 }
 
 #[test]
@@ -236,7 +239,7 @@ fn live_area_leaves_nothing_behind_in_a_terminal_that_reflows() {
     let shows = |text: &str| wait_for(text, || tmux("capture-pane -p").contains(text));
     // The session ends by itself, should the test fail.
     let build = format!("lmake {}.slow; echo over; timeout 60 cat", "long".repeat(15));
-    tmux(&format!("new-session -d -x 100 -y 20 'echo before; {build}'"));
+    tmux(&format!("new-session -d -x 100 -y 20 'seq 20; echo before; {build}'"));
     for (size, text) in
         [("100 -y 20", "running"), ("20 -y 20", "0/1 ETA"), ("30 -y 5", "left, ETA"), ("90 -y 20", "[ ")]
     {
@@ -246,7 +249,7 @@ fn live_area_leaves_nothing_behind_in_a_terminal_that_reflows() {
     gate.open();
     shows("over");
     let history = tmux("capture-pane -p -J -S - \\; kill-server");
-    assert!(history.starts_with("before\ndone"), "{history}");
+    assert!(history.contains("\n20\nbefore\ndone"), "{history}");
     assert_no_area(&history);
 }
 

@@ -35,14 +35,15 @@ fn start_of(text: &str, room: usize) -> String {
     fitting(text.chars(), room).collect()
 }
 
-/// The end of a name tells the most.
-fn end_of(name: &str, room: usize) -> String {
+/// Cuts out the middle. The end of a name tells the most, but names that end alike differ at the start.
+fn shortened(name: &str, room: usize) -> String {
     if width(name) <= room {
         return name.to_owned();
     }
+    let start = start_of(name, room.saturating_sub(ELLIPSIS.len()) / 3) + ELLIPSIS;
     let size: usize =
-        fitting(name.chars().rev(), room.saturating_sub(ELLIPSIS.len())).map(char::len_utf8).sum();
-    start_of(ELLIPSIS, room) + &name[name.len() - size..]
+        fitting(name.chars().rev(), room.saturating_sub(width(&start))).map(char::len_utf8).sum();
+    start_of(&start, room) + &name[name.len() - size..]
 }
 
 /// With no digit that changes faster than the eye can read it.
@@ -93,7 +94,7 @@ pub fn lines(page: &Page, progress: &Progress, size: Size) -> Vec<String> {
             let rule = start_of(&Page::rule(job), rule_width);
             text += &format!("{rule}{} ", " ".repeat(rule_width - width(&rule)));
         }
-        text += &end_of(&page.name(&job.name), room.saturating_sub(width(&text)));
+        text += &shortened(&page.name(&job.name), room.saturating_sub(width(&text)));
         lines.push(start_of(&text, room));
     }
     if counts_the_rest {
@@ -129,7 +130,7 @@ mod tests {
     }
 
     #[test]
-    fn small_window_keeps_the_counts_and_the_end_of_the_name() {
-        assert_eq!(shown(24, 8), ["", "6/18 ETA 0.0s", "    2.5s ...ァイル.pdf", "  and 8 more"]);
+    fn small_window_keeps_the_counts_and_both_ends_of_the_name() {
+        assert_eq!(shown(24, 8), ["", "6/18 ETA 0.0s", "    2.5s 文...イル.pdf", "  and 8 more"]);
     }
 }

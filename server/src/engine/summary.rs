@@ -39,6 +39,9 @@ impl Engine {
         let mut seconds = 0.0;
         for (node, visit) in &build.visits {
             let &Node::Job(job) = node else { continue };
+            if build.flow.as_ref().is_some_and(|flow| flow.has_nothing_to_run(job)) {
+                continue;
+            }
             let record = &self.graph.jobs[job].record;
             let rule = self.planned_rule(job);
             let tokens = match visit.phase {

@@ -55,6 +55,11 @@ pub struct FlowGraph {
 }
 
 impl FlowGraph {
+    /// Whether the job only gathers its prerequisites.
+    pub fn has_nothing_to_run(&self, job: JobId) -> bool {
+        self.ranks.get(&job).is_some_and(|&rank| self[rank].command.is_none())
+    }
+
     pub fn prerequisites(&self, job: JobId) -> impl Iterator<Item = JobId> {
         self.ranks.get(&job).into_iter().flat_map(|&rank| &self[rank].needs).map(|&need| self[need].job)
     }
