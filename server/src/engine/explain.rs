@@ -164,14 +164,13 @@ impl Engine {
     }
 
     /// Among the sources, the targets that are known, and those that rules spell out.
-    pub(super) fn near_name(&self, name: &[u8]) -> Option<Name> {
-        let (files, jobs) = (&self.graph.files, &self.graph.jobs);
-        let has_rule = |job| !self.disk.has_source_list || self.rules.index_of_job(jobs.name(job)).is_some();
+    fn near_name(&self, name: &[u8]) -> Option<Name> {
+        let files = &self.graph.files;
         let known = files.ids().filter(|&file| {
             let node = &files[file];
             node.is_protected()
                 || matches!(node.resolution, Resolution::Job(_))
-                || node.record.made.is_some_and(|(job, _)| has_rule(job))
+                || node.record.made.is_some_and(|(job, _)| self.is_current(job))
         });
         let targets = self.rules.rules.iter().filter(|rule| !rule.is_anti).flat_map(|rule| &rule.targets);
         let fixed = targets
