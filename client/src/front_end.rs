@@ -42,3 +42,11 @@ pub fn find(directory: &Path) -> Option<(&'static FrontEnd, Project)> {
         FRONT_ENDS.iter().filter_map(|front_end| Some((front_end, (front_end.find_project)(directory)?)));
     found.max_by_key(|(_, project)| project.root.as_os_str().len())
 }
+
+/// For a watch whose build file has gone.
+pub fn note_build_files() {
+    let current = std::env::current_dir().unwrap_or_default();
+    for name in [lmake_proto::path::MAKEFILE, "Knitfile", "knitfile", "llmk.toml"] {
+        current.ancestors().for_each(|folder| crate::watch::note_file(&folder.join(name)));
+    }
+}

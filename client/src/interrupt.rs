@@ -9,6 +9,7 @@ use nix::libc;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
 const NO_SOCKET: i32 = -1;
+const SIGNALS: [Signal; 3] = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP];
 
 static SOCKET: AtomicI32 = AtomicI32::new(NO_SOCKET);
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -19,18 +20,29 @@ pub struct Interrupts(());
 impl Interrupts {
     pub fn forward_to(socket: BorrowedFd) -> Self {
         SOCKET.store(socket.as_raw_fd(), Ordering::SeqCst);
-        let action = SigAction::new(SigHandler::Handler(on_signal), SaFlags::SA_RESTART, SigSet::empty());
-        for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP] {
-            // SAFETY: the handler uses only atomics and calls that are async-signal-safe.
-            let Ok(before) = (unsafe { sigaction(signal, &action) }) else { continue };
-            let is_under_nohup = signal == Signal::SIGHUP && matches!(before.handler(), SigHandler::SigIgn);
-            if is_under_nohup {
-                // SAFETY: ignoring a signal runs no code.
-                let _ = unsafe { sigaction(signal, &before) };
-            }
-        }
+        exit_on_signals();
         Self(())
     }
+}
+
+/// With the exit code of an interruption, for as long as there is no `Interrupts`.
+pub fn exit_on_signals() {
+    let action = SigAction::new(SigHandler::Handler(on_signal), SaFlags::SA_RESTART, SigSet::empty());
+    for signal in SIGNALS {
+        // SAFETY: the handler uses only atomics and calls that are async-signal-safe.
+        let Ok(before) = (unsafe { sigaction(signal, &action) }) else { continue };
+        let is_under_nohup = signal == Signal::SIGHUP && matches!(before.handler(), SigHandler::SigIgn);
+        if is_under_nohup {
+            // SAFETY: ignoring a signal runs no code.
+            let _ = unsafe { sigaction(signal, &before) };
+        }
+    }
+    let _ = SigSet::from_iter(SIGNALS).thread_unblock();
+}
+
+/// Until `exit_on_signals`, which may be that of the program that is executed next.
+pub fn hold_signals() -> std::io::Result<()> {
+    Ok(SigSet::from_iter(SIGNALS).thread_block()?)
 }
 
 pub fn has_happened() -> bool {

@@ -13,13 +13,14 @@ use crate::console::Console;
 use crate::error::{Error, Result};
 use crate::interrupt::{self, Interrupts};
 use crate::location::Location;
+use crate::watch;
 
 pub fn environment() -> Environment {
     env::vars_os().map(|(name, value)| (name.into_vec().into(), value.into_vec().into())).collect()
 }
 
 pub fn request(action: Action) -> Request {
-    Request { environment: environment(), action }
+    Request { environment: environment(), watches: watch::stays_after(&action), action }
 }
 
 pub fn receive(connection: &mut Connection) -> Result<Reply> {
@@ -59,7 +60,7 @@ pub fn run_with_reports(
     mut show: impl FnMut(&mut Console, Report) -> Result<()>,
 ) -> Result<Exit> {
     let mut connection = connect(location, action)?;
-    let _interrupts = Interrupts::forward_to(connection.socket());
+    let interrupts = Interrupts::forward_to(connection.socket());
     let mut converse = || loop {
         if !connection.has_reply() {
             console.flush();
@@ -74,6 +75,8 @@ pub fn run_with_reports(
         }
     };
     let outcome: Result<Exit> = converse();
+    drop(interrupts);
+    watch::keep(connection);
     let closed = console.close();
     let exit = outcome?;
     closed.map(|()| exit)

@@ -163,6 +163,16 @@ pub struct JobSpec {
     pub timeout: Option<Duration>,
     /// Sent one a second, where 0 is a pause, then `SIGKILL`.
     pub kill_signals: Vec<i32>,
+    pub jobserver: Option<Jobserver>,
+}
+
+/// Where the make or cargo in a job gets its tokens.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Jobserver {
+    /// From the server, through the pipe at this path.
+    Shared { pipe: String },
+    /// From a pipe that the runner fills.
+    Own { tokens: u32 },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -15,6 +15,8 @@ pub struct Request {
     /// Lmakefile.py is read in this environment.
     pub environment: Environment,
     pub action: Action,
+    /// After `Reply::Exit`, the client stays for `Reply::Changed` or `Reply::Dismissed`.
+    pub watches: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -113,8 +115,12 @@ pub enum Reply {
     Skipped(Rank),
     Records(Vec<Record>),
     Completions(Vec<Name>),
-    /// The last reply.
+    /// The last reply, unless the client watches.
     Exit(Exit),
+    /// Something that the build went by has changed, and come to rest.
+    Changed,
+    /// The user has stopped the server.
+    Dismissed,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

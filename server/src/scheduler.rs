@@ -70,6 +70,8 @@ pub struct Pool {
     names: Vec<String>,
     totals: Vec<u64>,
     used: Vec<u64>,
+    /// Beyond their grants, jobs hold so many as tokens of a jobserver. They are part of `used`.
+    lent_cpus: u64,
     cpu: usize,
     mem: usize,
     cpu_is_default: bool,
@@ -95,7 +97,7 @@ impl Pool {
         let place = |wanted| names.iter().position(|name| name == wanted).unwrap_or_default();
         let (cpu, mem) = (place("cpu"), place("mem"));
         let (used, cpu_is_default) = (vec![0; names.len()], backend.cpu_is_default);
-        Self { remote_jobs: 0, used, names, totals, cpu, mem, cpu_is_default }
+        Self { remote_jobs: 0, lent_cpus: 0, used, names, totals, cpu, mem, cpu_is_default }
     }
 
     /// `-j` may go past the number of cores, but not past what the user configured.
@@ -171,6 +173,25 @@ impl Pool {
             amount
         };
         Grant { amounts: demand.needs.iter().map(take).collect(), demand }
+    }
+
+    pub fn cpus(&self, grant: &Grant) -> u64 {
+        let place = match &grant.demand.order {
+            Some(order) => order.resources.iter().position(|(name, _)| name == "cpu"),
+            None => grant.demand.needs.iter().position(|need| need.resource == self.cpu && need.most > 0),
+        };
+        place.map_or(0, |place| grant.amounts[place])
+    }
+
+    pub fn has_free_cpu(&self, max_jobs: Option<u32>) -> bool {
+        self.free(self.cpu, max_jobs) > 0
+    }
+
+    pub fn set_lent_cpus(&mut self, count: u64) {
+        if count != self.lent_cpus {
+            self.used[self.cpu] = self.used[self.cpu] - self.lent_cpus + count;
+            self.lent_cpus = count;
+        }
     }
 
     pub fn release(&mut self, grant: &Grant) {

@@ -15,6 +15,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout};
 
 use super::family::{self, Waited};
+use super::jobserver::TokenPipe;
 use super::launch::{Launch, Plan};
 use super::output::Pipe;
 use super::plan::{
@@ -150,12 +151,13 @@ impl Engine {
                 stdout.as_ref().map_or(self.pipes[0].writer.as_raw_fd(), File::as_raw_fd),
                 self.pipes[1].writer.as_raw_fd(),
             ];
+            let tokens = spec.jobserver.as_ref().map(TokenPipe::open).transpose()?;
             let (tracer, filter) = (choice.method == Method::Ptrace).then(Tracer::new).unzip();
             self.tracer = tracer;
             let launch = Arc::new(Launch::new(Plan {
                 program: find_program(spec, &mut observer.recorder)?,
                 arguments: arguments(spec)?,
-                environment: environment(spec, &choice, variable.as_bytes())?,
+                environment: environment(spec, &choice, variable.as_bytes(), tokens.as_ref())?,
                 directory: c_string(as_bytes(&in_root(spec, &spec.command.directory)))?,
                 chroot,
                 streams: (server.is_some() && !spec.shares_terminal).then_some(streams),

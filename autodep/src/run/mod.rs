@@ -2,6 +2,7 @@
 
 pub mod engine;
 mod family;
+mod jobserver;
 pub mod launch;
 mod output;
 mod plan;

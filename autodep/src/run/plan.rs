@@ -11,6 +11,7 @@ use lmake_proto::path::{as_bytes, as_path, below};
 use nix::errno::Errno;
 use nix::unistd::{getegid, geteuid};
 
+use super::jobserver::{self, TokenPipe};
 use super::launch::{Chroot, Step, Strings};
 use super::prepare::in_root;
 use crate::record::{Location, Origin, Recorder, may_compile, script_path};
@@ -110,7 +111,12 @@ pub fn arguments(spec: &JobSpec) -> Result<Strings, String> {
         .ok_or_else(|| "the job's command holds a NUL byte; remove it".into())
 }
 
-pub fn environment(spec: &JobSpec, choice: &Choice, job_variable: &[u8]) -> Result<Strings, String> {
+pub fn environment(
+    spec: &JobSpec,
+    choice: &Choice,
+    job_variable: &[u8],
+    tokens: Option<&TokenPipe>,
+) -> Result<Strings, String> {
     let libraries = [&PRELOAD, &AUDIT].map(|library| {
         let ours = choice.shim.as_ref().filter(|(chosen, _)| chosen.variable == library.variable);
         let inherited = value_of(spec, library.variable).unwrap_or_default();
@@ -119,6 +125,9 @@ pub fn environment(spec: &JobSpec, choice: &Choice, job_variable: &[u8]) -> Resu
     let mut added: Vec<(&[u8], &[u8])> = vec![(JOB_VARIABLE.as_bytes(), job_variable)];
     added.extend(spec.tmp_variables.iter().map(|name| (name.as_slice(), spec.tmp.as_slice())));
     added.extend(libraries.iter().map(|(name, list)| (*name, list.as_slice())));
+    let make_flags =
+        tokens.map(|tokens| tokens.flags(value_of(spec, jobserver::VARIABLE).unwrap_or_default()));
+    added.extend(make_flags.iter().map(|flags| (jobserver::VARIABLE.as_bytes(), flags.as_slice())));
     let given = spec.environment.iter().map(|(name, value)| (name.as_slice(), value.as_slice()));
     let kept = given.filter(|(name, _)| added.iter().all(|(other, _)| other != name));
     let variables = kept.chain(added.iter().copied().filter(|(_, value)| !value.is_empty()));

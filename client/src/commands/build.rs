@@ -15,7 +15,8 @@ use crate::console::{self, Console, printable_path};
 use crate::error::{Error, Result};
 use crate::flow::Session;
 use crate::location::Location;
-use crate::{connection, launch, session};
+use crate::watch::{self, Watcher};
+use crate::{connection, front_end, launch, session};
 
 const PROGRESS_PERIOD: Duration = Duration::from_millis(200);
 
@@ -63,6 +64,9 @@ struct Build {
     /// Remove what jobs made and nobody has edited: all of it, or what the targets need
     #[arg(long, conflicts_with_all = NOT_FOR_CLEANING)]
     clean: bool,
+    /// Build again whenever something that the build read changes, until Ctrl-C
+    #[arg(short, long, conflicts_with_all = ["clean", "dry_run"])]
+    watch: bool,
     /// Also bring back intermediate files that were removed
     #[arg(short, long)]
     archive: bool,
@@ -108,6 +112,21 @@ pub fn parse() -> Result<Arguments> {
 }
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
+    if !arguments.build.watch {
+        return run_once(arguments);
+    }
+    let (watcher, is_quiet) = (Watcher::start()?, arguments.build.json);
+    if let Err(error) = run_once(arguments) {
+        let exit = error.report("lmake");
+        if watcher.is_first() && !watch::has_begun() {
+            return Ok(exit);
+        }
+    }
+    let location = Location::find().inspect_err(|_| front_end::note_build_files());
+    Ok(watcher.wait_and_repeat("lmake", location.ok().and_then(|location| location.project()), is_quiet))
+}
+
+fn run_once(arguments: Arguments) -> Result<Exit> {
     if arguments.build.json {
         console::switch_to_json()?;
     }
@@ -151,6 +170,7 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
             return Err(Error::usage("--keep-tmp is for the jobs of an Lmakefile.py")
                 .hint("these use your own TMPDIR"));
         }
+        watch::begin();
         let mut session = Session {
             options,
             console: Some(

@@ -14,7 +14,7 @@ use crate::connection::Connection;
 use crate::console::{Console, Page, Palette};
 use crate::error::{Error, Result};
 use crate::interrupt::Interrupts;
-use crate::session;
+use crate::{session, watch};
 
 /// With no console, the front end has told the story, and only the server's own remarks are left.
 fn tell(console: Option<&mut Console>, reply: Reply, errors: &mut Option<Error>) {
@@ -84,7 +84,7 @@ impl Project {
         let mut connection = self.connect(Action::Flow { flow, options: session.options.clone() })?;
         let reports = Mutex::new(connection.writer()?);
         let crew = Crew::new(self, session.console.is_some());
-        let _interrupts = Interrupts::forward_to(connection.socket());
+        let interrupts = Interrupts::forward_to(connection.socket());
         let perform = |rank| {
             let mut turn = Turn::new(&crew);
             let outcome = performer.perform(rank, &mut turn);
@@ -113,7 +113,10 @@ impl Project {
             });
             crew.stop();
             exit
-        })?;
+        });
+        drop(interrupts);
+        watch::keep(connection);
+        let exit = exit?;
         session.console.iter_mut().for_each(Console::end_progress);
         Ok(lacking.map_or(Answer::Given(exit), Answer::Lacking))
     }

@@ -75,6 +75,7 @@ impl Configuration {
 
 /// Its keys are put in lower case, as Knit takes them in any.
 fn read_table(path: &Path) -> Result<toml::Table, String> {
+    crate::watch::note_file(path);
     let text = match fs::read_to_string(path) {
         Ok(text) => text,
         // A folder that is closed to us says nothing.

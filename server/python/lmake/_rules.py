@@ -83,6 +83,8 @@ class Rule(RuleBase):
     force: Any = False
     ignore_stat: Any = False
     job_tokens: Any = 1
+    # With no value, so that it hides no variable or attribute of the user's that has this name.
+    jobserver: Any
     keep_tmp: Any = False
     kill_sigs: Any = ()
     n_tokens: Any = 1

@@ -4,11 +4,15 @@ use std::collections::VecDeque;
 use std::future::{Future, pending};
 use std::pin::Pin;
 use std::rc::Rc;
+use std::time::Instant;
 
+use bstr::BString;
+use lmake_proto::Environment;
 use lmake_proto::event::Line;
 use lmake_proto::request::{Action, Exit, Reply, Request};
 
 use super::log;
+use super::vigil::{Rules, Vigils};
 use crate::engine::{Client, ClientId, Engine, Post};
 use crate::makefile::description::Description;
 use crate::makefile::{Installation, Makefile, Reading, Step};
@@ -36,8 +40,12 @@ pub struct Admission {
     pub engine: Option<Engine>,
     line: VecDeque<Applicant>,
     parked: Vec<Applicant>,
-    /// For the first in line.
+    pub vigils: Vigils,
+    /// For the first in line, unless `reads_for_vigil`.
     reading: Option<Pin<Box<dyn Future<Output = Reading>>>>,
+    reads_for_vigil: Option<ClientId>,
+    /// What Lmakefile.py printed while it was read for a vigil. The next request gets it.
+    unheard: BString,
     has_warned: bool,
 }
 
@@ -50,7 +58,10 @@ impl Admission {
             engine: None,
             line: VecDeque::new(),
             parked: Vec::new(),
+            vigils: Vigils::new(),
             reading: None,
+            reads_for_vigil: None,
+            unheard: BString::default(),
             has_warned: false,
         }
     }
@@ -60,6 +71,9 @@ impl Admission {
     }
 
     pub fn join(&mut self, client: Client, request: Request) {
+        if request.watches {
+            self.vigils.add(client.id, client.outbox.clone(), request.environment.clone());
+        }
         self.line.push_back(Applicant { client, request, is_checked: false });
     }
 
@@ -75,7 +89,11 @@ impl Admission {
         };
         self.line.retain(stays);
         self.parked.retain(stays);
-        self.engine.iter_mut().for_each(|engine| engine.interrupt(id));
+        self.vigils.remove(id);
+        if let Some(engine) = &mut self.engine {
+            engine.end_watch(id);
+            engine.interrupt(id);
+        }
     }
 
     pub fn interrupt_all(&mut self, why: &str) {
@@ -93,6 +111,17 @@ impl Admission {
             None => pending().await,
         };
         self.reading = None;
+        self.unheard.clear();
+        if let Some(client) = self.reads_for_vigil {
+            let rules = match reading.result {
+                Ok(makefile) => {
+                    self.unheard = reading.output;
+                    Rules::sound(self.makefile.insert(makefile))
+                }
+                Err(error) => Rules::Broken { read: reading.read, error },
+            };
+            return self.vigils.set_rules(client, rules);
+        }
         let Some(first) = self.line.front_mut() else { return };
         if let Some(warning) = reading.warning.filter(|_| !std::mem::replace(&mut self.has_warned, true)) {
             first.client.send(&Reply::Notice(Line::new(warning)));
@@ -103,9 +132,26 @@ impl Admission {
         match reading.result {
             Ok(makefile) => (self.makefile, first.is_checked) = (Some(makefile), true),
             Err(lines) => {
-                first.client.refuse(lines, Exit::BadInput);
+                first.client.refuse(lines.clone(), Exit::BadInput);
+                self.vigils.set_rules(first.client.id, Rules::Broken { read: reading.read, error: lines });
                 self.line.pop_front();
             }
+        }
+    }
+
+    fn start_reading(&mut self, environment: Environment, old: Option<Makefile>, step: Step) {
+        let installation = self.installation.clone();
+        self.reading =
+            Some(Box::pin(async move { Makefile::read(&installation, &environment, old, step).await }));
+    }
+
+    pub fn keep_vigils(&mut self, now: Instant) {
+        self.vigils.look(self.engine.as_mut(), now);
+        if self.reading.is_none()
+            && let Some((client, environment, old, step)) = self.vigils.wanted_reading()
+        {
+            self.reads_for_vigil = Some(client);
+            self.start_reading(environment, old, step);
         }
     }
 
@@ -179,7 +225,11 @@ impl Admission {
             match self.decide(&applicant) {
                 Decision::Enter => {
                     any = true;
+                    if !self.unheard.is_empty() {
+                        applicant.client.send(&Reply::Output(std::mem::take(&mut self.unheard)));
+                    }
                     if let Some(engine) = &mut self.engine {
+                        self.vigils.start_build(applicant.client.id, self.makefile.as_ref(), engine);
                         engine.start(
                             applicant.client,
                             applicant.request.action,
@@ -188,11 +238,8 @@ impl Admission {
                     }
                 }
                 Decision::Read(step) => {
-                    let (installation, old) = (self.installation.clone(), self.makefile.clone());
-                    let environment = applicant.request.environment.clone();
-                    self.reading = Some(Box::pin(async move {
-                        Makefile::read(&installation, &environment, old, step).await
-                    }));
+                    self.reads_for_vigil = None;
+                    self.start_reading(applicant.request.environment.clone(), self.makefile.clone(), step);
                     self.line.push_front(applicant);
                 }
                 Decision::Park => {
@@ -201,7 +248,10 @@ impl Admission {
                     applicant.client.send(&Reply::Notice(Line::new(notice)));
                     self.parked.push(Applicant { is_checked: false, ..applicant });
                 }
-                Decision::Refuse(cause) => applicant.client.refuse(vec![Line::new(cause)], Exit::Failure),
+                Decision::Refuse(cause) => {
+                    applicant.client.refuse(vec![Line::new(cause)], Exit::Failure);
+                    self.vigils.remove(applicant.client.id);
+                }
             }
         }
         any

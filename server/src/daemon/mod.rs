@@ -4,11 +4,13 @@ mod admission;
 mod connection;
 mod home;
 mod log;
+mod vigil;
 
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::ExitCode;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use lmake_proto::daemon::{Hello, Welcome};
@@ -41,7 +43,9 @@ struct Daemon {
     /// Set once it is on its way out.
     exit_by: Option<Instant>,
     /// Clients that wait for the exit, which closes their connections.
-    mourners: Vec<Outbox>,
+    mourners: Vec<Rc<Outbox>>,
+    /// By the user, who means watches to end too.
+    is_stopped: bool,
 }
 
 impl Daemon {
@@ -64,7 +68,10 @@ impl Daemon {
     fn greet(&mut self, client: Client, hello: Hello, request: Option<Box<Request>>) {
         self.check_home();
         match (hello, request) {
-            (Hello::Stop, _) => self.leave("the server was stopped"),
+            (Hello::Stop, _) => {
+                self.is_stopped = true;
+                self.leave("the server was stopped");
+            }
             (_, Some(request)) if self.exit_by.is_none() => {
                 tracing::info!(client = client.id, "request");
                 if let Action::Build { targets, .. } = &request.action
@@ -90,7 +97,7 @@ impl Daemon {
         match message {
             Message::Connected(id, writer, hello, request) => {
                 let process = writer.as_ref().peer_cred().ok().and_then(|peer| peer.pid()).map(Pid::from_raw);
-                self.greet(Client { id, process, outbox: Outbox::new(writer) }, hello, request);
+                self.greet(Client { id, process, outbox: Outbox::new(writer).into() }, hello, request);
             }
             Message::HungUp(id) => self.admission.interrupt(id),
             message => {
@@ -127,7 +134,10 @@ impl Daemon {
             }
         }
         let now = Instant::now();
-        if was_busy {
+        if self.exit_by.is_none() {
+            self.admission.keep_vigils(now);
+        }
+        if was_busy || !self.admission.vigils.is_empty() {
             self.last_busy = now;
         }
         if now >= self.next_housekeeping {
@@ -142,9 +152,9 @@ impl Daemon {
         let mut timer = std::pin::pin!(tokio::time::sleep_until(self.next_housekeeping.into()));
         while self.exit_by.is_none_or(|limit| self.admission.is_busy() && Instant::now() < limit) {
             let engine = self.admission.engine.as_ref();
-            let deadline = engine
-                .and_then(Engine::deadline)
-                .map_or(self.next_housekeeping, |at| at.min(self.next_housekeeping));
+            let vigils = self.admission.vigils.deadline().filter(|_| self.exit_by.is_none());
+            let deadlines = [engine.and_then(Engine::deadline), vigils];
+            let deadline = deadlines.into_iter().flatten().fold(self.next_housekeeping, Instant::min);
             if timer.deadline() != deadline.into() {
                 timer.as_mut().reset(deadline.into());
             }
@@ -201,8 +211,12 @@ async fn live(
                 next_housekeeping,
                 exit_by: None,
                 mourners: Vec::new(),
+                is_stopped: false,
             };
             daemon.run(&mut inbox).await?;
+            if daemon.is_stopped {
+                daemon.admission.vigils.dismiss();
+            }
             // Without its home, a checkpoint would write among another server's files.
             if let Some(engine) = daemon.admission.engine.take().filter(|_| daemon.home.is_intact())
                 && let Err(error) = engine.close()

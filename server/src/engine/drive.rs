@@ -30,8 +30,7 @@ impl Engine {
         let rule_width = rule_width.try_into().unwrap_or(u16::MAX);
         client.send(&Reply::Settings(ConsoleSettings { rule_width, ..self.config().console.clone() }));
         self.catch_up();
-        let changed = self.disk.poll_unwatched(&self.graph);
-        self.suspect(changed);
+        self.poll();
         match action {
             Action::Build { ref options, .. } | Action::Flow { ref options, .. } if options.clean => {
                 self.serve_command(client, action)
@@ -217,6 +216,7 @@ impl Engine {
     }
 
     pub fn advance(&mut self) {
+        self.take_tokens_back();
         loop {
             let mut ended = Vec::new();
             let mut has_moved = true;
@@ -245,6 +245,7 @@ impl Engine {
             }
         }
         let now = Instant::now();
+        self.lend_tokens(now);
         self.announce_starts(now);
         self.keep_time(now);
     }
@@ -297,7 +298,11 @@ impl Engine {
         let builds = self.builds.values().flat_map(|build| {
             [build.next_progress, build.is_early.then(|| Instant::now() + Duration::from_micros(200))]
         });
-        builds.chain(self.runs.values().map(|run| run.announce_at)).flatten().min()
+        builds
+            .chain(self.runs.values().map(|run| run.announce_at))
+            .chain([self.loans.deadline()])
+            .flatten()
+            .min()
     }
 
     pub fn has_idle_work(&self) -> bool {

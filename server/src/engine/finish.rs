@@ -99,6 +99,7 @@ impl Engine {
             claimed.iter().for_each(|&file| self.disk.poll_from_now_on(file));
         }
         self.suspect(claimed);
+        self.close_jobserver(job);
         Some(())
     }
 

@@ -103,7 +103,8 @@ impl Walk<'_> {
     pub(super) fn launch_one(&mut self) -> bool {
         let max_jobs = self.build.options.max_jobs;
         self.build.is_early = !self.build.queue.is_empty() && self.build.waits_for_clock();
-        if self.build.is_early || max_jobs.is_some_and(|max| self.build.running >= max) {
+        let taken = self.build.running + self.engine.tokens_lent_for(self.build.client.id);
+        if self.build.is_early || max_jobs.is_some_and(|max| taken >= max) {
             return false;
         }
         let Some((job, demand)) = self.build.queue.pop(&self.engine.pool, max_jobs) else { return false };
@@ -210,7 +211,7 @@ impl Walk<'_> {
         }
         self.engine.runs.insert(job, run);
         self.engine.slot_jobs.insert(slot, job);
-        self.engine.unsent.push((job, slot, ToRunner::Run(Box::new(spec))));
+        self.engine.unsent.push((job, slot, Box::new(spec)));
         Ok(Step::Parked(Phase::Running))
     }
 }
@@ -298,11 +299,19 @@ impl Engine {
 
     /// Call it once the store holds that these jobs are starting.
     pub(super) fn send_jobs(&mut self) {
-        for (job, slot, message) in std::mem::take(&mut self.unsent) {
+        for (job, slot, mut spec) in std::mem::take(&mut self.unsent) {
             let is_remote = self.runs.get(&job).is_some_and(|run| run.away.is_some());
-            let sent = match message {
-                ToRunner::Run(spec) if is_remote => self.submit(job, slot, spec),
-                message => self.runners.run(slot, &message).map_err(|error| error.to_string()),
+            let sent = match self.open_jobserver(job) {
+                Err(error) => Err(format!("cannot make the jobserver's pipe ({error}); raise ulimit -n")),
+                Ok(jobserver) => {
+                    spec.jobserver = jobserver;
+                    match is_remote {
+                        true => self.submit(job, slot, spec),
+                        false => {
+                            self.runners.run(slot, &ToRunner::Run(spec)).map_err(|error| error.to_string())
+                        }
+                    }
+                }
             };
             if let Err(cause) = sent {
                 self.lose_run(job, Keyword::Failed, vec![Line::new(cause)]);

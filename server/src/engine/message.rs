@@ -1,5 +1,7 @@
 //! All that can wake the engine, and the clients that it answers.
 
+use std::rc::Rc;
+
 use lmake_proto::daemon::Hello;
 use lmake_proto::event::Line;
 use lmake_proto::flow::TurnReport;
@@ -20,7 +22,7 @@ pub type ClientId = u64;
 pub struct Client {
     pub id: ClientId,
     pub process: Option<Pid>,
-    pub outbox: Outbox,
+    pub outbox: Rc<Outbox>,
 }
 
 impl Client {

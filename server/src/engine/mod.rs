@@ -15,6 +15,7 @@ mod examine;
 mod explain;
 mod finish;
 mod flow;
+mod jobserver;
 mod launch;
 mod message;
 mod names;
@@ -28,6 +29,7 @@ mod show;
 mod summary;
 mod timeline;
 mod walk;
+mod watch;
 mod why;
 
 use std::collections::BTreeMap;
@@ -36,7 +38,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use lmake_proto::checksum::Checksum;
-use lmake_proto::job::ToRunner;
+use lmake_proto::job::JobSpec;
 use lmake_proto::path::{as_bytes, as_path, below};
 use lmake_proto::request::Action;
 use lmake_proto::{Environment, Name};
@@ -58,6 +60,7 @@ use build::Build;
 use disk::Disk;
 use launch::Run;
 pub use message::{Client, ClientId, Message, Post};
+pub use watch::Difference;
 
 /// For a job of a rule that has never run.
 const FIRST_ESTIMATE: f32 = 1.0;
@@ -92,12 +95,14 @@ pub struct Engine {
 
     caches: cache::Caches,
     pool: Pool,
+    loans: jobserver::Loans,
+    watches: watch::Watches,
     runners: Runners,
     backends: Backends,
     runs: FxHashMap<JobId, Run>,
     slot_jobs: FxHashMap<Slot, JobId>,
     /// Jobs that go to their runner once the store holds that they are starting.
-    unsent: Vec<(JobId, Slot, ToRunner)>,
+    unsent: Vec<(JobId, Slot, Box<JobSpec>)>,
     /// The running jobs of explicit flows.
     turns: FxHashMap<JobId, flow::Turn>,
     /// Where explicit flows keep their state, if that is in the project.
@@ -141,6 +146,8 @@ impl Engine {
             put_off: Vec::new(),
             caches: cache::Caches::default(),
             pool: Pool::default(),
+            loans: jobserver::Loans::default(),
+            watches: watch::Watches::default(),
             runs: FxHashMap::default(),
             slot_jobs: FxHashMap::default(),
             unsent: Vec::new(),
@@ -200,6 +207,7 @@ impl Engine {
             state.remove(FileState::CHECKED);
             was_checked
         });
+        self.tell_watches(&files);
         // A build that stopped at a clean job has used all the sources below it.
         for build in self.builds.values_mut() {
             let mut seen = IdSet::default();
@@ -215,5 +223,11 @@ impl Engine {
     pub fn catch_up(&mut self) {
         let files = self.disk.events(&mut self.graph);
         self.suspect(files);
+    }
+
+    /// Looks at the files of which inotify would say nothing.
+    pub fn poll(&mut self) {
+        let changed = self.disk.poll_unwatched(&self.graph);
+        self.suspect(changed);
     }
 }

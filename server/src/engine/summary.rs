@@ -195,6 +195,7 @@ impl Engine {
         if !build.is_interrupted {
             self.tell_prospects(&mut build);
         }
+        self.arm_watch(&mut build);
         let exit = if build.is_aborted {
             Exit::Failure
         } else if build.is_interrupted {

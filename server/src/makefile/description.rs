@@ -202,6 +202,7 @@ pub struct Recipe {
     pub track_listings: bool,
     pub keep_tmp: bool,
     pub force: bool,
+    pub jobserver: bool,
     /// Seconds; 0 for none.
     pub timeout: f64,
     pub start_delay: f64,

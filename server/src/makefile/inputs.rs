@@ -113,6 +113,10 @@ impl Files {
         self.0.push(Input::new(name, None, is_directory, started));
     }
 
+    pub fn extend(&mut self, other: &Self) {
+        self.0.extend_from_slice(&other.0);
+    }
+
     pub fn are_current(&mut self) -> bool {
         let now = Moment::file_clock();
         let changed = self.0.iter_mut().find_map(|input| (!input.is_current(now)).then_some(&input.name));

@@ -22,7 +22,7 @@ use crate::rules::RuleSet;
 use crate::sealed::{Durability, digest, replace_file, seal, unseal};
 use crate::text::to_bytes;
 use description::Description;
-use inputs::Inputs;
+use inputs::{Files, Inputs};
 pub use installation::{Installation, unpack_python};
 use python::Python;
 
@@ -52,6 +52,8 @@ pub struct Reading {
     /// What Python printed.
     pub output: BString,
     pub warning: Option<String>,
+    /// What the result comes from, even if that is an error.
+    pub read: Files,
     pub result: Result<Makefile, Vec<Line>>,
 }
 
@@ -91,6 +93,16 @@ impl Makefile {
         replace_file(Path::new(CACHE_PATH), &bytes, Durability::Cache)
     }
 
+    pub fn without_sources(&self) -> Self {
+        Self {
+            description: self.description.clone(),
+            sources_digest: self.sources_digest,
+            sources: None,
+            rules_inputs: self.rules_inputs.clone(),
+            sources_inputs: self.sources_inputs.clone(),
+        }
+    }
+
     /// The step that gives the sources.
     pub fn sources_step(&self) -> Step {
         if self.sources_inputs.is_some() { Step::Sources } else { Step::Rules }
@@ -125,7 +137,10 @@ impl Makefile {
 
     async fn read_from(python: &mut Python<'_>, old: Option<Self>, step: Step) -> Result<Self, Vec<Line>> {
         let mut makefile = match (old, step) {
-            (Some(old), Step::Sources) => Self { sources: None, ..old },
+            (Some(old), Step::Sources) => {
+                python.read.extend(&old.rules_inputs.files);
+                Self { sources: None, ..old }
+            }
             (old, _) => Self::read_rules(python, old).await?,
         };
         if makefile.sources.is_none() {
@@ -146,7 +161,7 @@ impl Makefile {
         tracing::info!(?step, "reading");
         let mut python = Python::new(installation, environment);
         let result = Self::read_from(&mut python, old, step).await;
-        Reading { output: python.output, warning: python.warning, result }
+        Reading { output: python.output, warning: python.warning, read: python.read, result }
     }
 }
 

@@ -26,11 +26,13 @@ pub struct Python<'a> {
     environment: &'a Environment,
     pub output: BString,
     pub warning: Option<String>,
+    /// By all the steps so far, even one that failed.
+    pub read: Files,
 }
 
 impl<'a> Python<'a> {
     pub fn new(installation: &'a Installation, environment: &'a Environment) -> Self {
-        Self { installation, environment, output: BString::default(), warning: None }
+        Self { installation, environment, output: BString::default(), warning: None, read: Files::default() }
     }
 
     /// Dropping the future closes the socket, on which the runner kills Python.
@@ -89,6 +91,14 @@ impl<'a> Python<'a> {
         let result =
             result.map_err(|error| failure(error.to_string(), "LMAKE/trace/server.log may say more"))?;
         self.warning = result.warning.or(self.warning.take());
+        // Our own package never changes under its name, but Python caches its bytecode there.
+        let mut accesses = result.accesses;
+        accesses.retain(|access| !as_path(&access.name).starts_with(&self.installation.python_path));
+        let mut files = Files::traced(accesses, result.started);
+        if result.incomplete.is_some() {
+            files = Files::unknown();
+        }
+        self.read.extend(&files);
         let reading = json.and_then(|json| Ok(serde_json::from_slice::<Reading<T>>(&json)?));
         let reading = reading.map_err(|error| match result.ending {
             Ending::Broken(cause) if cause.contains(python) => {
@@ -108,13 +118,6 @@ impl<'a> Python<'a> {
             _ => failure(format!("its description makes no sense ({error})"), "please report this"),
         })?;
         let value = reading.result.map_err(|lines| lines.into_iter().map(Line::new).collect::<Vec<_>>())?;
-        // Our own package never changes under its name, but Python caches its bytecode there.
-        let mut accesses = result.accesses;
-        accesses.retain(|access| !as_path(&access.name).starts_with(&self.installation.python_path));
-        let mut files = Files::traced(accesses, result.started);
-        if result.incomplete.is_some() {
-            files = Files::unknown();
-        }
         Ok((value, Inputs::new(files, reading.variables, self.environment)))
     }
 }

@@ -56,6 +56,11 @@ impl Background {
         });
     }
 
+    /// Its stdout so far, then its stderr.
+    pub fn said(&self) -> String {
+        content(&self.stdout) + &content(&self.stderr)
+    }
+
     pub fn finish(mut self) -> Outcome {
         let status = self.wait(PATIENCE);
         let outcome = Outcome {

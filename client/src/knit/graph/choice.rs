@@ -172,7 +172,8 @@ impl<'a> Chooser<'a> {
     }
 
     fn exists(&mut self, name: NameId) -> bool {
-        let exists = self.entry(name).exists.unwrap_or_else(|| as_path(self.names.path(name)).exists());
+        let exists =
+            self.entry(name).exists.unwrap_or_else(|| crate::watch::exists(as_path(self.names.path(name))));
         *self.entry(name).exists.insert(exists)
     }
 

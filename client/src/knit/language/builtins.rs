@@ -121,6 +121,10 @@ fn define_native(native: &Library) -> Result<()> {
         let name = context.name_from_root(&path);
         context.load(lua, &read(&path)?, &name.to_str_lossy(), &context.absolute(&glob::join(&path, b"..")))
     })?;
+    native.define("note_file", |_, _, path: BString| {
+        crate::watch::note_file(lmake_proto::path::as_path(&path));
+        Ok(())
+    })?;
     native.define("translate", |_, context, source: BString| {
         let translation = translate(&source);
         context.key_order.note(translation.keys);

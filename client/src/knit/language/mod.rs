@@ -167,6 +167,7 @@ fn resolve(directory: &[u8], path: &[u8]) -> BString {
 }
 
 fn read(path: &[u8]) -> mlua::Result<Vec<u8>> {
+    crate::watch::note_file(as_path(path));
     std::fs::read(as_path(path)).map_err(|error| {
         let reason = error.to_string().to_lowercase();
         let reason = reason.split(" (os error").next().unwrap_or_default();

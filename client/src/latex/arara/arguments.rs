@@ -66,6 +66,9 @@ pub struct Arguments {
     /// Run the directives even of files that are up to date
     #[arg(long)]
     pub force: bool,
+    /// Build again whenever something that the build read changes, until Ctrl-C
+    #[arg(long, conflicts_with_all = ["dry_run"])]
+    pub watch: bool,
     /// Build up to this many files at a time
     #[arg(short, long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..))]
     pub jobs: u32,

@@ -18,7 +18,7 @@ use super::source::Source;
 use crate::flow::{Answer, Performer, Project, Session, Turn};
 use crate::latex::{self, Document};
 
-const TOOL: &str = "arara";
+pub const TOOL: &str = "arara";
 
 struct Build<'a> {
     project: Project,

@@ -76,7 +76,7 @@ impl Configuration {
     pub fn find(working_directory: &Path) -> Result<Self, Fault> {
         let directories = [Some(working_directory.to_owned()), env::home_dir()].into_iter().flatten();
         let mut files = directories.flat_map(|directory| NAMES.map(|name| directory.join(name)));
-        let Some(file) = files.find(|file| file.is_file()) else { return Ok(Self::default()) };
+        let Some(file) = files.find(|file| crate::watch::is_file(file)) else { return Ok(Self::default()) };
         let shown = printable_path(&file);
         let bytes = fs::read(&file).map_err(|error| format!("Cannot read {shown}: {error}."))?;
         Self::parse(&String::from_utf8_lossy(&bytes))

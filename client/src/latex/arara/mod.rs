@@ -35,6 +35,7 @@ use self::run::Run;
 use self::settings::Settings;
 use self::source::{Source, resolve_directory};
 use crate::console::printable_path;
+use crate::{flow, watch};
 
 /// A message that names the cause and the way out.
 pub type Fault = String;
@@ -95,6 +96,13 @@ pub fn main() -> ExitCode {
     // arara shows on stdout what programs write to stderr. If this fails, the two only stay apart.
     let _ = nix::unistd::dup2_stderr(io::stdout());
     report::print_logo();
+    if arguments.watch {
+        return ExitCode::from(watch::forever("lmake-arara", || {
+            build_once(&arguments);
+            flow::Project::new(arguments.working_directory.as_deref().unwrap_or(".".as_ref()), build::TOOL)
+                .ok()
+        }));
+    }
     ExitCode::from(build_once(&arguments))
 }
 
@@ -146,7 +154,7 @@ fn attempt(arguments: &Arguments, log: &mut Option<File>) -> Result<(), Failure>
 fn read_projects(arguments: &Arguments, directory: &Path) -> Result<Option<Vec<Project>>, Fault> {
     let [name] = arguments.files.as_slice() else { return Ok(None) };
     let (file, shown) = (directory.join(name), printable_path(name));
-    if name.extension().is_none_or(|extension| extension != "lua") || !file.is_file() {
+    if name.extension().is_none_or(|extension| extension != "lua") || !watch::is_file(&file) {
         return Ok(None);
     }
     let text = fs::read(file).map_err(|error| format!("Cannot read {shown}: {error}."))?;

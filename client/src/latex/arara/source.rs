@@ -52,7 +52,7 @@ impl Source {
         let guesses = guesses.map(|known| (exact.with_added_extension(&known.extension), known));
         let mut candidates =
             type_of(&exact, types).map(|known| (exact.clone(), known)).into_iter().chain(guesses);
-        let Some((file, file_type)) = candidates.find(|(file, _)| file.is_file()) else {
+        let Some((file, file_type)) = candidates.find(|(file, _)| crate::watch::is_file(file)) else {
             let name = printable_path(name);
             let extensions: Vec<_> = types.iter().map(|known| known.extension.as_str()).collect();
             let extensions = extensions.join(", ");

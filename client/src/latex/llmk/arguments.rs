@@ -52,6 +52,9 @@ pub struct Arguments {
     /// Build even the documents that are up to date
     #[arg(long)]
     pub force: bool,
+    /// Build again whenever something that the build read changes, until Ctrl-C
+    #[arg(long, conflicts_with_all = ["clean", "clobber", "dry_run"])]
+    pub watch: bool,
     /// Build at most this many sources at a time [default: 1]
     #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     pub jobs: Option<u32>,

@@ -14,6 +14,7 @@ use super::messages::{Fault, Messages};
 use super::specifiers::Specifiers;
 use super::toml::Text;
 use crate::console::printable;
+use crate::watch;
 
 pub const PROJECT_FILE: &str = "llmk.toml";
 
@@ -90,6 +91,7 @@ fn content(file: &[u8]) -> Result<BString, Fault> {
 
 fn project_configuration(messages: &Messages) -> Result<Configuration, Fault> {
     let file = PROJECT_FILE.as_bytes();
+    watch::note_file(as_path(file));
     if !as_path(file).is_file() {
         return Err(Fault::general(format!("No target specified and no {PROJECT_FILE} found")));
     }
@@ -107,7 +109,7 @@ fn find(given: &[u8]) -> Name {
         let completed = as_path(&name).extension().is_none().then(|| [&name[..], b".tex"].concat());
         [Some(name), completed].into_iter().flatten()
     });
-    candidates.find(|name| as_path(name).is_file()).map_or_else(|| given.into(), Name::from)
+    candidates.find(|name| watch::is_file(as_path(name))).map_or_else(|| given.into(), Name::from)
 }
 
 impl Document {

@@ -30,6 +30,7 @@ use self::sequence::Manner;
 use crate::console::{printable, printable_path};
 use crate::error::Error;
 use crate::flow::{Project, Session};
+use crate::watch;
 
 const KIND: &str = "llmk";
 
@@ -41,6 +42,10 @@ pub fn main() -> ExitCode {
             messages::write(io::stdout(), &[text.as_bytes()]);
             Ok(0)
         }
+        Ok(arguments) if arguments.watch => Ok(watch::forever("lmake-llmk", || {
+            run(&arguments).err().iter().for_each(Fault::report);
+            current_project().ok()
+        })),
         Ok(arguments) => run(&arguments),
         Err(error) if error.use_stderr() => Err(usage_fault(&error)),
         Err(help) => {

@@ -226,6 +226,7 @@ class _Translation:
             "evaluator": templates.evaluator(),
             "stderr_len": attributes.optional("stderr_len", checks.limit),
             **{switch: attributes.get(switch, bool) for switch in _SWITCHES},
+            "jobserver": attributes.entry("jobserver").value is True,
             "timeout": attributes.optional("timeout", checks.seconds) or 0.0,
             "start_delay": attributes.get("start_delay", checks.seconds),
             "kill_sigs": attributes.get("kill_sigs", _signals),

@@ -9,7 +9,8 @@ use lmake_proto::path::{self, as_bytes, as_path};
 use rustc_hash::FxHashSet;
 
 use crate::engine::Engine;
-use crate::engine::disk::listed_directory;
+use crate::engine::build::Build;
+use crate::engine::disk::{listed_directory, listing_name};
 use crate::engine::walk::SOURCE_DIRECTORY;
 use crate::graph::{Dep, DepMarks, FileId, FileMarks, JobId};
 use crate::look::{directory_path, entries, listing_digest};
@@ -75,6 +76,41 @@ impl Engine {
         Ok(Checksum(digest(&(names, contents))))
     }
 
+    /// The jobs that a flow needed, and all the files and listings that stand behind their declared inputs.
+    pub(in crate::engine) fn consulted_by_flow(&mut self, build: &Build) -> (Vec<JobId>, Vec<FileId>) {
+        let Some(flow) = &build.flow else { return Default::default() };
+        let needed = || build.course.order.sequence.iter().map(|&rank| &flow[rank]);
+        let mut waiting: Vec<_> = needed().flat_map(|each| &each.inputs).map(|&(file, _)| file).collect();
+        let mut files = FxHashSet::default();
+        while let Some(file) = waiting.pop() {
+            if !files.insert(file) {
+                continue;
+            }
+            let end = self.through_link(file).map_or_else(|end| end, |(end, _)| end);
+            files.insert(end);
+            if self.graph.files[end].record.marks.contains(FileMarks::DIRECTORY) {
+                let name = Name::from(self.graph.files.name(end));
+                let directory = if name == "." { b"" } else { name.as_slice() };
+                files.insert(self.graph.files.intern(&listing_name(directory)));
+                for (entry, kind) in entries(directory) {
+                    let name = path::join(directory, &entry);
+                    let leads_away = kind.is_some_and(|(is_link, _)| is_link) && as_path(&name).is_dir();
+                    if !self.is_state(&name) && !leads_away {
+                        waiting.push(self.graph.files.intern(&name));
+                    }
+                }
+            }
+        }
+        // A file of the user's that a job rewrites is on record as a target alone.
+        let written = needed().flat_map(|each| &self.graph.jobs[each.job].record.targets);
+        let is_users = |file: &FileId| {
+            !self.graph.files[*file].record.marks.contains(FileMarks::BUILT)
+                && !path::is_absolute(self.graph.files.name(*file))
+        };
+        files.extend(written.map(|target| target.file).filter(is_users));
+        (needed().map(|each| each.job).collect(), files.into_iter().collect())
+    }
+
     /// What a traced dependency of `job` holds now, as far as the job can tell.
     pub(super) fn traced_content(&mut self, job: JobId, dep: &Dep) -> Awaited<Checksum> {
         let content = self.observe(dep.file).ok_or(dep.file)?;
@@ -96,7 +132,7 @@ impl Engine {
 
     /// For a listing, what a search can learn from it: its directories, and the names that differ only by
     /// their case from one that the job missed.
-    pub(super) fn search_digest(&self, listing: FileId, deps: &[Dep]) -> Option<Checksum> {
+    pub(in crate::engine) fn search_digest(&self, listing: FileId, deps: &[Dep]) -> Option<Checksum> {
         let directory = listed_directory(self.graph.files.name(listing))?;
         let missed = deps.iter().filter(|dep| dep.content == Checksum::ABSENT);
         let missed: FxHashSet<_> =

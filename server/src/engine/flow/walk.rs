@@ -32,7 +32,7 @@ struct Standing {
 /// How far a flow has come.
 #[derive(Default)]
 pub struct Course {
-    order: Order,
+    pub(super) order: Order,
     /// By rank, then one for the goals.
     standings: Vec<Standing>,
     /// Zero until the forecast is out. Later passes only mend what was read before it was made.
