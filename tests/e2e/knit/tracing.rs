@@ -248,3 +248,12 @@ fn directory_that_was_absent_counts() {
     repo.holds("out", "yes\n");
     repo.knit_is_idle("");
 }
+
+#[test]
+fn cleaning_keeps_a_declared_target_that_no_recipe_wrote() {
+    let rules = "$ all:V: mine made\n$ mine:\n  test -e mine || touch mine\n$ made:\n  touch made";
+    let repo = Repo::with_knit_rules(rules, &[("mine", "text")]);
+    repo.knit("");
+    repo.lmake("--clean").event("removed", "made");
+    repo.holds("mine", "text");
+}

@@ -261,8 +261,15 @@ impl Engine {
             };
             targets.push(Target { file, content, flags });
         }
-        for target in &targets {
-            self.graph.files.edit(target.file).made = Some((job, target.content));
+        let began = self.graph.jobs[job].record.run.started;
+        for &Target { file, content, .. } in &targets {
+            // A declared target that the job left alone may be the user's own file.
+            let is_untouched = content != Checksum::ABSENT
+                && !trace.written.contains_key(&file)
+                && self.graph.files[file].ctime.is_settled(began);
+            if !is_untouched {
+                self.graph.files.edit(file).made = Some((job, content));
+            }
         }
         targets.retain(|target| target.flags == DECLARED || target.content != Checksum::ABSENT);
         let old = &self.graph.jobs[job].record.targets;
