@@ -20,8 +20,17 @@ use crate::{connection, front_end, launch, session};
 
 const PROGRESS_PERIOD: Duration = Duration::from_millis(200);
 
-const NOT_FOR_CLEANING: [&str; 8] =
-    ["archive", "forget_old_errors", "manual_ok", "live_out", "source_ok", "keep_tmp", "local", "trace"];
+const NOT_FOR_CLEANING: &[&str] = &[
+    "jobs",
+    "archive",
+    "forget_old_errors",
+    "manual_ok",
+    "live_out",
+    "source_ok",
+    "keep_tmp",
+    "local",
+    "trace",
+];
 
 const EXAMPLES: &str = "\
 Examples:
