@@ -118,6 +118,40 @@ impl Walk<'_> {
         true
     }
 
+    /// Marks the job as started, for this build and for those that have it in their queue.
+    pub(super) fn begin_run(&mut self, job: JobId, grant: Grant, preparation: Preparation) -> &mut Run {
+        let mut run = Run {
+            slot: None,
+            grant,
+            away: None,
+            builds: Vec::new(),
+            blocked: Vec::new(),
+            previous_state: std::mem::replace(&mut self.engine.graph.jobs.edit(job).state, State::Started),
+            started_at: self.engine.disk.next_tick(),
+            announce_at: None,
+            began: Instant::now(),
+            source_ok: false,
+            is_killed: false,
+            preparation,
+            static_deps: Vec::new(),
+            question: None,
+            answers: FxHashMap::default(),
+            digest: None,
+        };
+        run.attach(self.build);
+        self.engine.graph.invalidate_job(job);
+        for other in self.engine.builds.values_mut() {
+            if let Some(visit) = other.visits.get_mut(&Node::Job(job))
+                && matches!(visit.phase, Phase::Queued { .. })
+            {
+                visit.phase = Phase::Running;
+                run.attach(other);
+            }
+            other.concluded.remove(job);
+        }
+        self.engine.runs.entry(job).insert_entry(run).into_mut()
+    }
+
     fn launch(
         &mut self,
         job: JobId,
@@ -170,46 +204,14 @@ impl Walk<'_> {
         let prune = instance.targets.own_directories(&clear);
         let spec =
             JobSpec { clear, prune, live_output: is_live, ..self.engine.job_spec(job, &instance, &facts) };
-        let began = Instant::now();
-        let record = self.engine.graph.jobs.edit(job);
-        record.run = facts;
-        let mut run = Run {
-            slot: Some(slot),
-            grant,
-            builds: Vec::new(),
-            blocked: Vec::new(),
-            previous_state: std::mem::replace(&mut record.state, State::Started),
-            started_at: self.engine.disk.next_tick(),
-            announce_at: Duration::try_from_secs_f64(rule.recipe.start_delay)
-                .ok()
-                .filter(|_| away.is_none())
-                .and_then(|delay| began.checked_add(delay)),
-            away,
-            began,
-            source_ok: options.source_ok,
-            is_killed: false,
-            preparation,
-            static_deps: self.engine.static_dep_states(job),
-            question: None,
-            answers: FxHashMap::default(),
-            digest: None,
-        };
+        self.engine.graph.jobs.edit(job).run = facts;
         let attempts = self.build.attempts.entry(job).or_default();
         attempts.streak = (reason, if attempts.streak.0 == reason { attempts.streak.1 + 1 } else { 1 });
-        run.attach(self.build);
-        self.engine.graph.invalidate_job(job);
-        for other in self.engine.builds.values_mut() {
-            if let Some(visit) = other
-                .visits
-                .get_mut(&Node::Job(job))
-                .filter(|visit| matches!(visit.phase, Phase::Queued { .. }))
-            {
-                visit.phase = Phase::Running;
-                run.attach(other);
-            }
-            other.concluded.remove(job);
-        }
-        self.engine.runs.insert(job, run);
+        let (source_ok, static_deps) = (options.source_ok, self.engine.static_dep_states(job));
+        let delay = Duration::try_from_secs_f64(rule.recipe.start_delay).ok().filter(|_| away.is_none());
+        let run = self.begin_run(job, grant, preparation);
+        run.announce_at = delay.and_then(|delay| run.began.checked_add(delay));
+        (run.slot, run.away, run.source_ok, run.static_deps) = (Some(slot), away, source_ok, static_deps);
         self.engine.slot_jobs.insert(slot, job);
         self.engine.unsent.push((job, slot, Box::new(spec)));
         Ok(Step::Parked(Phase::Running))

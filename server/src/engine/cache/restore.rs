@@ -2,7 +2,6 @@
 //! the same record. It needs no runner and no resource.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
@@ -11,16 +10,14 @@ use lmake_proto::flags::TargetFlags;
 use lmake_proto::job::{Ending, JobResult, JobSpec, Seen};
 use lmake_proto::request::Reply;
 use lmake_proto::stamp::Moment;
-use rustc_hash::FxHashMap;
 
 use super::{CacheNews, Lookup, in_background};
 use crate::cache::{Body, Found, Miss, Restored, unpack};
 use crate::engine::build::{Node, Phase};
 use crate::engine::digest::{Digest, Input, Output, Role, Sorted};
-use crate::engine::launch::Run;
 use crate::engine::walk::{Pending, Step, Walk};
 use crate::engine::{Engine, Message};
-use crate::graph::{Dep, FileMarks, JobId, RunFacts, Staleness, State, Target};
+use crate::graph::{Dep, FileMarks, JobId, RunFacts, Staleness, Target};
 use crate::look::stand_in_content;
 use crate::rules::{JobTargets, job_stems};
 use crate::scheduler::Demand;
@@ -83,36 +80,8 @@ impl Walk<'_> {
             output_prefix: self.engine.output_prefix(job),
             ..JobSpec::default()
         };
-        let mut run = Run {
-            slot: None,
-            away: None,
-            grant: self.engine.pool.take(Demand::default(), None),
-            builds: Vec::new(),
-            blocked: Vec::new(),
-            previous_state: std::mem::replace(&mut self.engine.graph.jobs.edit(job).state, State::Started),
-            started_at: self.engine.disk.next_tick(),
-            announce_at: None,
-            began: Instant::now(),
-            source_ok: false,
-            is_killed: false,
-            preparation,
-            static_deps: Vec::new(),
-            question: None,
-            answers: FxHashMap::default(),
-            digest: None,
-        };
-        run.attach(self.build);
-        self.engine.graph.invalidate_job(job);
-        for other in self.engine.builds.values_mut() {
-            if let Some(visit) = other.visits.get_mut(&Node::Job(job))
-                && matches!(visit.phase, Phase::Queued { .. })
-            {
-                visit.phase = Phase::Running;
-                run.attach(other);
-            }
-            other.concluded.remove(job);
-        }
-        self.engine.runs.insert(job, run);
+        let grant = self.engine.pool.take(Demand::default(), None);
+        self.begin_run(job, grant, preparation);
         self.engine.caches.restoring += 1;
         self.engine.caches.unsent.push(Restoration { job, reason, found: found.clone(), deps, spec });
         Ok(Some(Step::Parked(Phase::Running)))
