@@ -78,7 +78,7 @@ child, terminal = pty.fork()
 if child == 0:
     os.execvpe('lmake', ['lmake', sys.argv[1]], {**os.environ, 'TERM': 'xterm', 'NO_COLOR': '1'})
 screen = b''
-while not (found := re.search(rb'1 waiting.*?\(in .*?\)', screen)):
+while not (found := re.search(rb'1 left.*?\(in .*?\)', screen)):
     screen += os.read(terminal, 1000)
 print(found[0].decode())
 os.kill(child, signal.SIGKILL)

@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 
 use lmake_proto::Name;
 use lmake_proto::job::{DepState, FromRunner};
-use nix::unistd::getsid;
 
 use super::server::Server;
 use crate::trace::socket::{Answer, Command, Connection, Listener, Message, Received};
@@ -30,10 +29,10 @@ impl Questions {
         loop {
             match listener.accept() {
                 Ok(Some(Ok(connection))) => self.connections.push(connection),
-                Ok(Some(Err(process))) if process.as_raw() > 0 && getsid(Some(process)) == getsid(None) => {
+                Ok(Some(Err(true))) => {
                     observer.recorder.give_up("a process of the job has become another user, who may not report; use autodep = 'auto'");
                 }
-                Ok(Some(Err(_))) => {}
+                Ok(Some(Err(false))) => {}
                 Ok(None) => return,
                 Err(error) => {
                     // Making room keeps the job from waiting for ever.

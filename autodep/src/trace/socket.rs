@@ -13,7 +13,7 @@ use lmake_proto::frame;
 use lmake_proto::job::DepState;
 use nix::poll::PollFlags;
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
-use nix::unistd::{Pid, geteuid};
+use nix::unistd::{Pid, geteuid, getsid};
 use serde::{Deserialize, Serialize};
 
 use super::random;
@@ -61,8 +61,9 @@ impl Listener {
         Ok(Self { socket, name, serial: random() >> 1 })
     }
 
-    /// The next connection, if there is one. That of another user is closed, and gives its process as the error.
-    pub fn accept(&self) -> io::Result<Option<Result<Connection, Pid>>> {
+    /// The next connection, if there is one. That of another user is closed, and the error tells whether its process
+    /// is in our session: once the connection is closed, it may be gone before anyone can ask.
+    pub fn accept(&self) -> io::Result<Option<Result<Connection, bool>>> {
         let stream = match self.socket.accept() {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
             accepted => accepted?.0,
@@ -70,7 +71,7 @@ impl Listener {
         let peer = getsockopt(&stream, PeerCredentials)?;
         let process = Pid::from_raw(peer.pid());
         if peer.uid() != geteuid().as_raw() {
-            return Ok(Some(Err(process)));
+            return Ok(Some(Err(process.as_raw() > 0 && getsid(Some(process)) == getsid(None))));
         }
         stream.set_nonblocking(true)?;
         Ok(Some(Ok(Connection { stream, process, bytes: Vec::new(), sent: None })))

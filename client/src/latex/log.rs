@@ -143,7 +143,9 @@ mod tests {
     use super::*;
 
     fn fault_in(log: &str) -> String {
-        let is_file = |name: &[u8]| name.ends_with(b".tex") || name.ends_with(b".sty");
+        let is_file = |name: &[u8]| {
+            !name.starts_with(b"version") && (name.ends_with(b".tex") || name.ends_with(b".sty"))
+        };
         let (file, line, error, _) = tex_fault(log.as_bytes(), &is_file).unwrap();
         format!("{file}:{}: {error}", line.unwrap_or_default())
     }

@@ -172,6 +172,11 @@ impl<'a> Sorter<'a> {
         let is_forbidden = is_source && !self.run.source_ok && !flags.contains(TargetFlags::SOURCE_OK);
         self.sorted.wrote_old_file |= is_source || matches!(access.seen, Seen::File(_));
         let used_old_content = access.read == Read::Content && matches!(access.seen, Seen::File(_));
+        // Another job that shares the file may have written it before the runner could look.
+        let may_have_used_old_content = used_old_content
+            || (access.read == Read::Content
+                && access.seen == Seen::Unknown
+                && flags.contains(TargetFlags::INCREMENTAL));
         let role = if is_forbidden || !may_write {
             self.sorted.wrote_source |= is_forbidden;
             let fault = Line::new("unexpected write to ").file(&access.name);
@@ -190,7 +195,7 @@ impl<'a> Sorter<'a> {
             && !self.known.contains(&file)
         {
             Role::TaintedTarget
-        } else if used_old_content && self.graph.files[file].record.made.is_none() {
+        } else if may_have_used_old_content && self.graph.files[file].record.made.is_none() {
             Role::SharedTarget
         } else {
             Role::Target
