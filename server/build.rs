@@ -23,7 +23,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     files.sort();
     let mut table = String::from("&[\n");
     for path in files {
-        table += &format!("({:?}, include_bytes!({path:?})),\n", path.strip_prefix(&top)?);
+        // No absolute path, as the checkout may move with its build directory.
+        let name = path.strip_prefix(&top)?;
+        let source = format!(r#"concat!(env!("CARGO_MANIFEST_DIR"), "/python/", {name:?})"#);
+        table += &format!("({name:?}, include_bytes!({source})),\n");
     }
     Ok(fs::write(PathBuf::from(env::var("OUT_DIR")?).join("python_package.rs"), table + "]")?)
 }
