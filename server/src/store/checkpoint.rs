@@ -25,6 +25,8 @@ pub struct Checkpointer {
     writer: Option<JoinHandle<io::Result<()>>>,
     /// A later checkpoint would lack this one's pages, so the journals are kept for the next server.
     has_failed: bool,
+    /// How much the latest checkpoint has written, in bytes.
+    pub last_size: u64,
 }
 
 /// With `folded`, the slice ends a checkpoint that makes the journals before that one useless.
@@ -62,6 +64,7 @@ impl Checkpointer {
     }
 
     pub fn begin(&mut self, graph: &Graph, generation: u64, [files, jobs]: [BTreeSet<usize>; 2]) {
+        self.last_size = 0;
         self.unwritten =
             Some(Checkpoint { head: Head::new(graph, generation), files, jobs, is_begun: false });
     }
@@ -84,6 +87,7 @@ impl Checkpointer {
                 folded = Some(checkpoint.head.generation);
             }
         }
+        self.last_size += slice.size as u64;
         let (directory, is_start) = (directory.to_owned(), !checkpoint.is_begun);
         self.writer =
             Some(std::thread::Builder::new().spawn(move || write(&directory, slice, is_start, folded))?);

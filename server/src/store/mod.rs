@@ -26,8 +26,9 @@ const FORMAT: u32 = 1;
 const FORMAT_LABEL: &str = "lmake store format ";
 
 /// Past this size a journal is folded into the pages, so that it is small beside them and quick to replay.
-fn journal_limit(graph: &Graph) -> u64 {
-    (100 * graph.jobs.len() as u64).clamp(256 << 10, 4 << 20)
+/// Where pages are large it grows with them, as sled is slow to reclaim those that are rewritten.
+fn journal_limit(graph: &Graph, last_checkpoint_size: u64) -> u64 {
+    (100 * graph.jobs.len() as u64).clamp(256 << 10, 4 << 20).max(last_checkpoint_size.min(16 << 20))
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -254,7 +255,7 @@ impl Store {
             self.append(graph)?;
         }
         if !self.checkpointer.is_writing() {
-            self.advance_checkpoint(graph, journal_limit(graph));
+            self.advance_checkpoint(graph, journal_limit(graph, self.checkpointer.last_size));
         }
         Ok(())
     }

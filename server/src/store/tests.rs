@@ -2,7 +2,7 @@ use lmake_proto::checksum::Checksum;
 use proptest::prelude::*;
 
 use super::*;
-use crate::graph::{JobId, State};
+use crate::graph::{Dep, JobId, State};
 
 type Rows<Record> = Vec<(BString, Record)>;
 
@@ -78,4 +78,20 @@ fn pages_that_went_back_in_time_are_noticed() {
     let opened = Store::open(&directory).unwrap();
     assert!(opened.notice.unwrap().contains("set aside"));
     assert_eq!(opened.graph.files.len(), 0);
+}
+
+#[test]
+fn large_pages_are_not_rewritten_for_every_few_jobs() {
+    let folder = tempfile::tempdir().unwrap();
+    let Opened { mut store, mut graph, .. } = Store::open(&folder.path().join("db")).unwrap();
+    let (file, content) = (graph.files.intern(b"header"), Checksum(u64::MAX));
+    let dep = Dep { file, content, flags: Default::default(), marks: Default::default() };
+    let jobs: Vec<_> = (0..PAGE_SIZE).map(|number| graph.jobs.intern(&number.to_le_bytes())).collect();
+    for job in jobs {
+        graph.jobs.edit(job).deps = vec![dep; 1000].into();
+        store.commit(&mut graph).unwrap();
+        store.checkpointer.is_ready();
+    }
+    // The one page ends at 3 MB: twelve times the least limit, but only four doublings of it.
+    assert!((1..=4).contains(&store.journal.generation), "{} checkpoints", store.journal.generation);
 }
