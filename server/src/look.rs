@@ -3,7 +3,7 @@
 use std::fs;
 use std::num::NonZero;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread::JoinHandle;
 
 use lmake_proto::checksum::Checksum;
@@ -108,34 +108,43 @@ type Sights = Vec<Vec<(FileId, Sight)>>;
 
 /// A look at many files, which other threads get on with until this one joins them.
 pub struct Survey {
-    shares: Arc<Mutex<Vec<Share>>>,
+    sender: mpsc::Sender<Share>,
+    shares: Arc<Mutex<mpsc::Receiver<Share>>>,
+
     helpers: Vec<JoinHandle<Sights>>,
     size_limit: u64,
 }
 
 impl Survey {
-    pub fn start(graph: &Graph, files: Vec<FileId>, size_limit: u64) -> Self {
-        let share = |files: &[FileId]| {
-            let names: Vec<_> = files.iter().map(|&file| graph.files.name(file)).collect();
-            (files.iter().map(|&file| (file, graph.files[file].record.clone())).collect(), names.join(&0))
-        };
-        let shares = Arc::new(Mutex::new(files.chunks(BULK_SIZE / 4).map(share).collect()));
+    pub const SHARE_SIZE: usize = BULK_SIZE / 4;
+
+    pub fn start(size_limit: u64) -> Self {
+        let (sender, shares) = mpsc::channel();
+        let shares = Arc::new(Mutex::new(shares));
+
         let spawn = |_| {
             let shares = shares.clone();
             std::thread::Builder::new().spawn(move || Self::work(&shares, size_limit)).ok()
         };
-        Self { helpers: (1..thread_count()).filter_map(spawn).collect(), shares, size_limit }
+        Self { helpers: (1..thread_count()).filter_map(spawn).collect(), sender, shares, size_limit }
     }
 
-    fn work(shares: &Mutex<Vec<Share>>, size_limit: u64) -> Sights {
+    pub fn add(&self, graph: &Graph, files: &[FileId]) {
+        let names: Vec<_> = files.iter().map(|&file| graph.files.name(file)).collect();
+        let records = files.iter().map(|&file| (file, graph.files[file].record.clone())).collect();
+        let _ = self.sender.send((records, names.join(&0)));
+    }
+
+    fn work(shares: &Mutex<mpsc::Receiver<Share>>, size_limit: u64) -> Sights {
         let look_at = |(files, names): Share| {
             let named = files.into_iter().zip(names.split(|&byte| byte == 0));
             named.map(|((file, record), name)| (file, look(name, &record, size_limit))).collect()
         };
-        std::iter::from_fn(|| shares.lock().ok()?.pop()).map(look_at).collect()
+        std::iter::from_fn(|| shares.lock().ok()?.recv().ok()).map(look_at).collect()
     }
 
     pub fn finish(self) -> impl Iterator<Item = (FileId, Sight)> {
+        drop(self.sender);
         let own = Self::work(&self.shares, self.size_limit);
         let theirs = self.helpers.into_iter().filter_map(|helper| helper.join().ok());
         theirs.chain([own]).flatten().flatten()

@@ -237,11 +237,18 @@ impl Disk {
     }
 
     /// Starts to look at many files on the other cores, ahead of the walk.
-    pub fn start_survey(&mut self, graph: &Graph, mut files: Vec<FileId>) -> Survey {
-        files.retain(|&file| {
-            listed_directory(graph.files.name(file)).is_none() && self.cover(graph, file) != Cover::Missing
-        });
-        Survey::start(graph, files, INLINE_HASH_SIZE)
+    pub fn start_survey(&mut self, graph: &Graph, files: &[FileId]) -> Survey {
+        let survey = Survey::start(INLINE_HASH_SIZE);
+        // Each share leaves as soon as its directories are watched.
+        for share in files.chunks(Survey::SHARE_SIZE) {
+            let mut share = share.to_vec();
+            share.retain(|&file| {
+                listed_directory(graph.files.name(file)).is_none()
+                    && self.cover(graph, file) != Cover::Missing
+            });
+            survey.add(graph, &share);
+        }
+        survey
     }
 
     pub fn finish_survey(&mut self, graph: &mut Graph, survey: Survey) {

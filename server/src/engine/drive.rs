@@ -77,7 +77,7 @@ impl Engine {
         }
         if leaves.len() >= BULK_SIZE {
             leaves.sort_unstable();
-            let survey = self.disk.start_survey(&self.graph, leaves);
+            let survey = self.disk.start_survey(&self.graph, &leaves);
             for &file in targets {
                 self.resolve(file);
             }

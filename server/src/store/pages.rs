@@ -11,6 +11,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use bstr::BStr;
+use nix::libc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sled::IVec;
@@ -91,21 +92,19 @@ impl Slice {
     }
 }
 
-fn decode_table<I: Id, N: Node<Record: DeserializeOwned>>(
-    pages: Vec<IVec>,
-    count: usize,
-) -> io::Result<Table<I, N>> {
-    let mut table = Table::default();
-    table.reserve(count);
-    for page in pages {
-        for (name, record) in unseal::<Vec<(&BStr, N::Record)>>(&page)?.into_iter().take(count - table.len())
-        {
-            let mut node = N::default();
-            *node.record_mut() = record;
-            table.push(name, node);
-        }
+/// sled's first opening starts seven threads, which spin until the last is started. If they could take the
+/// core from the thread that starts them, they would cost several time slices; batch threads cannot.
+fn without_preemption<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the parameter outlives each call, and only this thread's policy is read or set.
+    let switch = |from, to| unsafe {
+        libc::sched_getscheduler(0) == from && libc::sched_setscheduler(0, to, &std::mem::zeroed()) == 0
+    };
+    let is_switched = switch(libc::SCHED_OTHER, libc::SCHED_BATCH);
+    let result = work();
+    if is_switched {
+        switch(libc::SCHED_BATCH, libc::SCHED_OTHER);
     }
-    if table.len() == count { Ok(table) } else { Err(missing()) }
+    result
 }
 
 /// It is open only to be read or written: whatever its cache's size, sled keeps most pages in memory.
@@ -117,7 +116,7 @@ impl Pages {
             sled::Config::new().path(directory.join(FOLDER)).cache_capacity(1 << 20).flush_every_ms(None);
         // sled's own threads let go of its lock a moment after it is closed.
         for _ in 0..200 {
-            match config.open().map_err(convert) {
+            match without_preemption(|| config.open()).map_err(convert) {
                 Err(error) if is_locked(&error) => std::thread::sleep(Duration::from_millis(10)),
                 opened => return opened.map(Self),
             }
@@ -135,21 +134,36 @@ impl Pages {
         self.0.get(key).map_err(convert)?.ok_or_else(missing)
     }
 
-    fn table_pages(&self, letter: u8, count: usize) -> io::Result<Vec<IVec>> {
-        (0..count.div_ceil(PAGE_SIZE)).map(|page| self.get(&key(letter, page))).collect()
+    fn table<I: Id, N: Node<Record: DeserializeOwned>>(
+        &self,
+        letter: u8,
+        count: usize,
+    ) -> io::Result<Table<I, N>> {
+        let mut table = Table::default();
+        table.reserve(count);
+        for page in 0..count.div_ceil(PAGE_SIZE) {
+            let page = self.get(&key(letter, page))?;
+            for (name, record) in
+                unseal::<Vec<(&BStr, N::Record)>>(&page)?.into_iter().take(count - table.len())
+            {
+                let mut node = N::default();
+                *node.record_mut() = record;
+                table.push(name, node);
+            }
+        }
+        if table.len() == count { Ok(table) } else { Err(missing()) }
     }
 
     /// The graph, and the generation of the first journal to replay on it.
     pub fn load(self) -> io::Result<(Graph, u64)> {
         let head: Head = unseal(&self.get(HEAD_KEY)?)?;
-        let (files, jobs) =
-            (self.table_pages(FILES, head.file_count)?, self.table_pages(JOBS, head.job_count)?);
+        let (files, jobs) = std::thread::scope(|scope| {
+            let jobs = scope.spawn(|| self.table(JOBS, head.job_count));
+            (self.table(FILES, head.file_count), jobs.join().unwrap_or_else(|_| Err(missing())))
+        });
         // Closing waits for the disk.
         std::thread::Builder::new().spawn(move || self.close())?;
-        let (files, jobs) = std::thread::scope(|scope| {
-            let jobs = scope.spawn(|| decode_table(jobs, head.job_count));
-            (decode_table(files, head.file_count), jobs.join().unwrap_or_else(|_| Err(missing())))
-        });
+
         let mut graph = Graph::default();
         (graph.files, graph.jobs, graph.globals) = (files?, jobs?, head.globals);
         Ok((graph, head.generation))

@@ -147,7 +147,7 @@ impl Engine {
             }));
         }
         if files.len() >= BULK_SIZE {
-            let survey = self.disk.start_survey(&self.graph, files);
+            let survey = self.disk.start_survey(&self.graph, &files);
             self.disk.finish_survey(&mut self.graph, survey);
         }
     }
