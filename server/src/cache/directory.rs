@@ -210,7 +210,9 @@ impl Directory {
 
     /// The kernel frees the lock when the file is closed, even by a kill.
     fn lock(&self, top: &fs::Metadata) -> io::Result<File> {
-        let file = open(&self.path.join(USAGE_FILE), OpenOptions::new().write(true).create(true))?;
+        let open = |create| open(&self.path.join(USAGE_FILE), OpenOptions::new().write(true).create(create));
+        // In a sticky directory, `fs.protected_regular` refuses `O_CREAT` on the file of another user.
+        let file = open(false).or_else(|error| if is_gone(&error) { open(true) } else { Err(error) })?;
         if file.metadata()?.size() == 0 {
             share(&file, top, 0o666);
         }
