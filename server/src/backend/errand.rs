@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use bstr::{BString, ByteSlice};
 use lmake_proto::Environment;
 use lmake_proto::event::Line;
-use lmake_proto::job::{Ending, FromRunner, JobResult, JobSpec, ToRunner};
+use lmake_proto::job::{Access, Ending, FromRunner, JobResult, JobSpec, Seen, ToRunner};
 use lmake_proto::path::{self, as_bytes, as_path};
 use lmake_proto::remote::{OUTPUT_SUFFIXES, REMOTE_OPTION, Secret};
 use lmake_proto::stamp::{Kind, Moment};
@@ -25,6 +25,7 @@ use super::batch::Batch;
 use super::{News, Standing, Submission};
 use crate::channel::{Outbox, receive};
 use crate::engine::{Message, Post};
+use crate::look::status;
 use crate::makefile::description::RemoteBackend;
 use crate::runners::Slot;
 
@@ -97,6 +98,14 @@ fn refresh(result: &JobResult) {
             let _ =
                 nix::fcntl::open(as_path(name), nix::fcntl::OFlag::O_NONBLOCK, nix::sys::stat::Mode::empty());
         }
+    }
+}
+
+/// Each host may have its own copy of a file outside the repository, or none. The server can only follow its
+/// own, so that is the one which the job depends on.
+fn take_local_copies(accesses: &mut [Access]) {
+    for access in accesses.iter_mut().filter(|it| path::is_absolute(&it.name) && it.seen != Seen::Unknown) {
+        access.seen = status(&access.name).into();
     }
 }
 
@@ -252,7 +261,12 @@ impl Submitted<'_> {
         let mut result = loop {
             match receive(reader).await? {
                 FromRunner::Ended(result) => break result,
-                message => self.post.send(Message::FromRunner(self.errand.slot, message)),
+                mut message => {
+                    if let FromRunner::CheckDeps(accesses) = &mut message {
+                        take_local_copies(accesses);
+                    }
+                    self.post.send(Message::FromRunner(self.errand.slot, message));
+                }
             }
         };
         for suffix in OUTPUT_SUFFIXES {
@@ -268,6 +282,7 @@ impl Submitted<'_> {
         }
         let refreshed = tokio::task::spawn_blocking(move || {
             refresh(&result);
+            take_local_copies(&mut result.accesses);
             result
         });
         Ok(refreshed.await?)
