@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::checksum::Checksum;
 use crate::compilation::Compilation;
 use crate::flags::{DepFlags, TargetFlags};
+use crate::neighbourhood::{Neighbourhood, Surroundings};
 use crate::stamp::{Moment, Stamp, Status};
 use crate::{Environment, Name};
 
@@ -164,6 +165,8 @@ pub struct JobSpec {
     /// Sent one a second, where 0 is a pause, then `SIGKILL`.
     pub kill_signals: Vec<i32>,
     pub jobserver: Option<Jobserver>,
+    /// Given if the result may go to a cache, which needs its `surroundings`.
+    pub neighbourhood: Option<Neighbourhood>,
 }
 
 /// Where the make or cargo in a job gets its tokens.
@@ -192,6 +195,7 @@ pub struct JobResult {
     pub ending: Ending,
     /// One for each file, in the order of first access.
     pub accesses: Vec<Access>,
+    pub surroundings: Surroundings,
     /// They are portable.
     pub compilations: Vec<Compilation>,
     /// Why the trace may lack accesses that its method should have seen.

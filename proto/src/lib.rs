@@ -9,6 +9,7 @@ pub mod flow;
 pub mod frame;
 pub mod job;
 pub mod near;
+pub mod neighbourhood;
 pub mod path;
 pub mod remote;
 pub mod report;

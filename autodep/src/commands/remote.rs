@@ -7,10 +7,12 @@ use std::os::unix::ffi::OsStringExt;
 use std::time::Duration;
 
 use bstr::BStr;
+use lmake_proto::checksum::Checksum;
 use lmake_proto::frame;
-use lmake_proto::job::{FromRunner, JobSpec, ToRunner};
-use lmake_proto::path::as_path;
+use lmake_proto::job::{FromRunner, JobResult, JobSpec, Seen, ToRunner};
+use lmake_proto::path::{as_path, is_absolute};
 use lmake_proto::remote::{DEVICE_VARIABLES, OUTPUT_SUFFIXES, Secret, Token, is_same};
+use lmake_proto::stamp::Status;
 use nix::sys::socket::{setsockopt, sockopt};
 
 use crate::run::engine::Engine;
@@ -45,6 +47,24 @@ fn add_devices(spec: &mut JobSpec) {
     }
 }
 
+/// Files outside the repository may be this host's own, so only we can tell what became of them.
+fn check_outside_files(spec: &JobSpec, result: &mut JobResult) {
+    for access in result.accesses.iter_mut().filter(|access| is_absolute(&access.name)) {
+        let path = as_path(&access.name);
+        let status = Status::following_links(path);
+        if spec.neighbourhood.is_some() {
+            let content = status.map_or(Ok(Checksum::ABSENT), |status| Checksum::of_kind(path, status.kind));
+            result
+                .surroundings
+                .remote_files
+                .push((access.name.clone(), content.unwrap_or(Checksum::UNKNOWN)));
+        }
+        if Seen::from(status) != access.seen {
+            access.seen = Seen::Unknown;
+        }
+    }
+}
+
 /// The server may not see where they are kept.
 fn send_outputs(spec: &JobSpec, stream: &mut TcpStream) -> io::Result<()> {
     let mut chunk = vec![0; CHUNK_SIZE];
@@ -70,7 +90,8 @@ pub fn serve(mut stream: TcpStream) -> io::Result<()> {
         }
     };
     add_devices(&mut spec);
-    let result = engine.run(&spec, Some(&mut server));
+    let mut result = engine.run(&spec, Some(&mut server));
+    check_outside_files(&spec, &mut result);
     engine.tidy(&spec);
     if !spec.keep_tmp {
         let _ = fs::remove_dir(as_path(&spec.tmp));

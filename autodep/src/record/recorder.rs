@@ -1,6 +1,7 @@
 //! What each operation means for the files that it names.
 
 mod compiling;
+mod neighbours;
 
 use std::os::unix::ffi::OsStrExt;
 use std::sync::LazyLock;
@@ -10,6 +11,7 @@ use bstr::{BString, ByteSlice};
 use lmake_proto::Name;
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::job::{Access, JobSpec, LinkSupport, Method, Read, Seen, Tracing, TrackOutside};
+use lmake_proto::neighbourhood::Neighbourhood;
 use lmake_proto::path::{as_bytes, as_path, below};
 use lmake_proto::stamp::{Kind, Stamp};
 use nix::unistd::{AccessFlags, Pid};
@@ -45,6 +47,10 @@ pub struct Recorder<'a> {
     /// The shim's path, which is no input of the job.
     pub shim: Option<BString>,
     calls: compiling::Calls,
+    neighbourhood: Option<Neighbourhood>,
+    /// Those that are not tracked.
+    neighbours: Ledger,
+    went_far: bool,
 }
 
 impl<'a> Recorder<'a> {
@@ -61,6 +67,7 @@ impl<'a> Recorder<'a> {
             directories_vary: !sees_every_call,
             roots_vary: floor != TOP,
             links: Vec::new(),
+            has_climbed: false,
             failure: None,
         };
         if let Some(start) = resolver.resolve(Location::new(Origin::Start, &spec.command.directory)) {
@@ -75,6 +82,9 @@ impl<'a> Recorder<'a> {
             late: None,
             shim: None,
             calls: compiling::Calls::default(),
+            neighbourhood: spec.neighbourhood.clone(),
+            neighbours: Ledger::default(),
+            went_far: false,
         };
         recorder.read_links();
         recorder
@@ -241,18 +251,19 @@ impl<'a> Recorder<'a> {
                     (TrackOutside::Programs, Role::Program) => !is_job_command(&tree[node].path),
                     (TrackOutside::All | TrackOutside::WithWrites, _) => true,
                 };
-                if !is_tracked || tree.is_disturbed(node) {
+                if tree.is_disturbed(node) {
                     return None;
                 }
                 let name = file.spelling.as_ref().unwrap_or(&tree[node].path);
-                Some(self.ledger.outside(
-                    node,
-                    name,
-                    || match as_path(name).metadata().ok().map(Facts::from) {
+                let is_neighbour = self.neighbourhood.as_ref().is_some_and(|it| it.branch(name).is_some());
+                self.went_far |= self.resolver.has_climbed && !is_neighbour && node != TOP;
+                let ledger = if is_tracked { &mut self.ledger } else { &mut self.neighbours };
+                (is_tracked || is_neighbour).then(|| {
+                    ledger.outside(node, name, || match as_path(name).metadata().ok().map(Facts::from) {
                         Some(facts) if late.is_some() && facts.was_written_since(started) => Seen::Unknown,
                         facts => facts.map(|facts| facts.status).into(),
-                    },
-                ))
+                    })
+                })
             }
             Zone::Hidden | Zone::Processes => None,
         }

@@ -64,6 +64,8 @@ pub struct Resolver<'a> {
     pub roots_vary: bool,
     /// The links in the repository that the last path went through.
     pub links: Vec<NodeId>,
+    /// The last path left the repository by `..`.
+    pub has_climbed: bool,
     /// Why some path could not be followed.
     pub failure: Option<String>,
 }
@@ -82,6 +84,7 @@ impl Resolver<'_> {
     /// `None` if the path names no file: it loops, or leads to a pipe, or into `/proc`.
     pub fn resolve(&mut self, location: Location) -> Option<Resolved> {
         self.links.clear();
+        self.has_climbed = false;
         let floor = self.floor_of(location)?;
         let mut node = if is_absolute(location.path) { floor } else { self.directory_of(location)? };
         let (mut path, mut done) = (Cow::Borrowed(location.path), 0);
@@ -103,6 +106,7 @@ impl Resolver<'_> {
                 b"" => return self.arrive(node, spelling),
                 b"." => continue,
                 b".." => {
+                    self.has_climbed |= node == self.tree.root;
                     node = if node == floor { node } else { self.tree[node].parent };
                     continue;
                 }

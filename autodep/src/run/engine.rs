@@ -82,6 +82,7 @@ impl Engine {
         let mut result = JobResult {
             ending: Ending::Killed,
             accesses: Vec::new(),
+            surroundings: Default::default(),
             compilations: Vec::new(),
             incomplete: None,
             method: spec.tracing.method,
@@ -193,6 +194,7 @@ impl Engine {
         }
         spec.expected.iter().zip(before).for_each(|(name, before)| recorder.expect(name, before));
         result.compilations = recorder.take_compilations();
+        result.surroundings = recorder.take_surroundings();
         (result.accesses, result.incomplete) = recorder.close(spec.hash_only.as_deref());
         supervised
     }

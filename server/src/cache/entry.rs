@@ -33,7 +33,8 @@ pub const COMPRESSION_LEVEL: i32 = 3;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct EntryDep {
-    /// One of lmake's own files starts with a NUL, in place of the folder that lmake is installed in.
+    /// A NUL and a letter start the name of one of lmake's own files, or of a condition on the checkout's
+    /// surroundings. An entry with a letter that is not known serves nobody.
     pub name: Name,
     pub content: Checksum,
     pub flags: DepFlags,

@@ -53,7 +53,8 @@ impl Write for Payload {
 struct Packer<'a> {
     directory: &'a Directory,
     encoder: zstd::Encoder<'static, Payload>,
-    root: Finder<'static>,
+    /// The checkout's path, and those of its neighbours.
+    own_paths: Vec<Finder<'a>>,
     holds_root: bool,
 }
 
@@ -67,10 +68,14 @@ fn open(path: &Path) -> Result<File, Miss> {
 }
 
 impl Packer<'_> {
+    fn search(&mut self, bytes: &[u8]) {
+        self.holds_root = self.holds_root || self.own_paths.iter().any(|path| path.find(bytes).is_some());
+    }
+
     /// Returns the size of what it copied. `watch` sees every byte of that.
     fn copy(&mut self, mut file: &File, mut watch: impl FnMut(&[u8])) -> Result<u64, Miss> {
-        // The root's path may lie across two chunks, so the end of each stays in front of the next.
-        let overlap = self.root.needle().len();
+        // A path may lie across two chunks, so the end of each stays in front of the next.
+        let overlap = self.own_paths.iter().map(|path| path.needle().len()).max().unwrap_or(0);
         let mut buffer = vec![0; overlap + CHUNK_SIZE];
         let mut total = 0;
         loop {
@@ -84,7 +89,7 @@ impl Packer<'_> {
             if !self.directory.can_hold(self.encoder.get_ref().size) {
                 return Err(too_large(self.directory));
             }
-            self.holds_root = self.holds_root || self.root.find(&buffer[..overlap + size]).is_some();
+            self.search(&buffer[..overlap + size]);
             buffer.copy_within(size..size + overlap, 0);
             total += size as u64;
         }
@@ -100,7 +105,7 @@ impl Packer<'_> {
         let before = Status::of(path).filter(Status::is_file).ok_or(Miss::Quiet)?;
         let copied = if before.kind == Kind::Link {
             let text = BString::from(as_bytes(&fs::read_link(path).map_err(|_| Miss::Quiet)?));
-            self.holds_root |= text.contains_str(self.root.needle());
+            self.search(&text);
             let content = Checksum::of_link(&text);
             target.body = Body::Link(text);
             content
@@ -124,14 +129,24 @@ impl Packer<'_> {
     }
 }
 
-/// Completes `entry` with the bodies of its files, and stores it.
-pub fn pack(directory: &Directory, key: JobKey, mut entry: Entry, origin: &Origin) -> Result<(), Miss> {
+/// Completes `entry` with the bodies of its files, and stores it. If it holds one of `own_paths`, it serves
+/// its own checkout alone.
+pub fn pack(
+    directory: &Directory,
+    key: JobKey,
+    mut entry: Entry,
+    origin: &Origin,
+    own_paths: &[BString],
+) -> Result<(), Miss> {
     directory.top()?;
     let bytes = tempfile::spooled_tempfile_in(IN_MEMORY_SIZE, &origin.scratch);
     let encoder = zstd::Encoder::new(Payload { bytes, hasher: Xxh3::new(), size: 0 }, COMPRESSION_LEVEL)?;
-    let holds_root = entry.hidden_deps.iter().any(|dep| dep.name.contains_str(&entry.root))
-        || entry.files.iter().any(|file| file.name.contains_str(&entry.root));
-    let mut packer = Packer { directory, encoder, root: Finder::new(&entry.root).into_owned(), holds_root };
+    let is_in = |name: &BString| name.contains_str(&entry.root);
+    let holds_root = entry.holds_root
+        || entry.hidden_deps.iter().any(|dep| is_in(&dep.name))
+        || entry.files.iter().any(|file| is_in(&file.name));
+    let own_paths = own_paths.iter().map(Finder::new).collect();
+    let mut packer = Packer { directory, encoder, own_paths, holds_root };
     entry.stdout_size = packer.output(origin.stdout.as_deref())?;
     entry.stderr_size = packer.output(origin.stderr.as_deref())?;
     for file in entry.files.iter_mut().filter(|file| file.content != Checksum::ABSENT) {

@@ -101,7 +101,7 @@ impl Walk<'_> {
                 return Ok(self.foresee(job, Prospect { cause: Cause::Dep(file), may_change: true }));
             }
             Verdict::Stale(reason, foreseen) if self.build.options.dry_run => {
-                return self.rehearse(job, reason, foreseen);
+                return self.try_cache(job, reason)?.map_or_else(|| self.rehearse(job, reason, foreseen), Ok);
             }
             Verdict::Stale(reason, _) => {
                 self.report_rerun(job, reason);

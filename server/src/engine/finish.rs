@@ -327,7 +327,8 @@ impl Engine {
             self.learn_duration(job, result.duration);
         }
         self.record_facts(job, &result);
-        self.note_run_for_cache(job, run.preparation.kept.is_empty() && !sorted.wrote_old_file);
+        let is_from_scratch = run.preparation.kept.is_empty() && !sorted.wrote_old_file;
+        self.note_run_for_cache(job, is_from_scratch, result.surroundings);
         let record = self.graph.jobs.edit(job);
         (record.targets, record.resources, record.state) = (targets.into(), rule.resources_digest, state);
         self.graph.jobs[job].ended_at = self.disk.next_tick();

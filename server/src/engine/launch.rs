@@ -283,6 +283,7 @@ impl Engine {
                 .ok()
                 .filter(|timeout| !timeout.is_zero()),
             kill_signals: rule.recipe.kill_sigs.clone(),
+            neighbourhood: rule.recipe.cache.as_ref().map(|_| self.neighbourhood(job)),
             ..JobSpec::default()
         }
     }

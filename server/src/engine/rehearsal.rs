@@ -41,6 +41,8 @@ pub struct Rehearsal {
     guessed: FxHashSet<FileId>,
     /// For a job, the rank of the critical barrier at which a real build would run it before looking further.
     barriers: FxHashMap<JobId, usize>,
+    /// Stale jobs for which a cache has an entry that matches, as far as is known.
+    pub hits: IdSet<JobId>,
 }
 
 impl Rehearsal {
@@ -84,7 +86,10 @@ impl Walk<'_> {
         reason: Staleness,
         foreseen_dep: Option<FileId>,
     ) -> Result<Step, Pending> {
-        if let Err(lines) = self.demand(job, reason)? {
+        // A hit takes no resource.
+        if !self.build.rehearsal.hits.contains(job)
+            && let Err(lines) = self.demand(job, reason)?
+        {
             self.fail(job, JobFault::Refused(lines));
             return Ok(Step::Concluded);
         }
@@ -192,8 +197,10 @@ impl Engine {
                 behind.contains(job).then(|| Line::new("if it is still needed after a critical barrier")),
             );
             let has_cache = self.planned_rule(job).is_some_and(|rule| rule.recipe.cache.is_some());
-            notes.extend(has_cache.then(|| Line::new("the cache may have its result")));
-            let is_sure = matches!(cause, Cause::Stale(_)) && !behind.contains(job);
+            let is_stale = matches!(cause, Cause::Stale(_));
+            let may_hit = if is_stale { build.rehearsal.hits.contains(job) } else { has_cache };
+            notes.extend(may_hit.then(|| Line::new("the cache may have its result")));
+            let is_sure = is_stale && !may_hit && !behind.contains(job);
             let keyword = if is_sure { Keyword::WillRun } else { Keyword::MayRun };
             build.count(keyword);
             build.say(keyword, self.job_name(job), notes);

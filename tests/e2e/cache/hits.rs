@@ -83,21 +83,6 @@ fn other_version_of_a_program_is_a_miss() {
 }
 
 #[test]
-fn program_beside_the_checkout_is_that_checkouts_own() {
-    let first = cached("class Run(Cached):\n    target = 'out'\n    cmd = '../tool'", &[]);
-    let install = |word| format!("printf '#!/bin/sh\\necho {word}' > ../tool; chmod +x ../tool");
-    first.sh(&(install("one") + "; lmake out"));
-    let (same, other) = (checkout(&first), checkout(&first));
-    other.sh(&install("two"));
-    other.lmake("out").ran(1);
-    other.holds("out", "two\n");
-    same.sh(&install("one"));
-    same.lmake("out").ran(0);
-    same.sh(&install("three"));
-    same.lmake("out").ran(1);
-}
-
-#[test]
 fn python_command_is_shared_too() {
     let rules = "
         class Join(Cached):
@@ -165,6 +150,20 @@ fn forgotten_or_forced_job_runs() {
     repo.lmake("out").ran(1);
     repo.more_rules("Join.force = True");
     checkout(&repo).lmake("out").ran(1);
+}
+
+#[test]
+fn dry_run_says_will_run_only_of_what_the_cache_cannot_serve() {
+    let first = cached(JOIN, JOINED);
+    first.lmake("-n out").event("will_run", "out").never_says("the cache");
+    first.lmake("out");
+    let second = checkout(&first);
+    second.lmake("-n out").event("may_run", "out").says("the cache may have its result");
+    assert!(!second.exists("out"));
+    second.write("b", "3");
+    second.lmake("-n out").event("will_run", "out");
+    second.write("b", "2");
+    second.lmake("out").event("new", "a").event("hit_done", "out");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod directory;
 mod hits;
 mod safety;
+mod surroundings;
 
 use std::fs;
 use std::path::PathBuf;

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::{env, fs};
 
 use super::REMOTE;
-use crate::harness::{Background, Outcome, Repo, dedent, wait_for};
+use crate::harness::{Background, Outcome, Repo, dedent, skip, wait_for};
 
 /// Each submission leaves `ID.script`, and is listed in the state that `state` holds.
 const COMMANDS: [(&str, &str); 3] = [
@@ -176,6 +176,50 @@ fn outputs_reach_the_server_and_nothing_stays_on_the_node() {
     build.finish().exits(1).says(&nix::unistd::gethostname().unwrap().to_string_lossy());
     site.repo.lshow("-e out").says("99999");
     assert_eq!(fs::read_dir(format!("{node}/tmp")).unwrap().count(), 0);
+}
+
+#[test]
+fn node_may_have_its_own_copy_of_a_program_and_the_cache_gets_only_what_the_servers_would_make() {
+    let site = Site::new("");
+    let (repo, tool) = (&site.repo, site.repo.outside("bin/tool"));
+    if repo.try_sh("mkdir ../bin ../node ../cache; unshare -rm mount --bind ../node ../bin").code != Some(0) {
+        return skip("there are no mount namespaces");
+    }
+    repo.more_rules(&format!(
+        "lmake.config.caches.team = dict(tag='dir', dir='../cache', size=10**8)\n\
+         Work.cache = 'team'\nWork.cmd = '{tool}; lcheck_deps'\n"
+    ));
+    repo.sh(&format!("printf '#!/bin/sh\\necho one' > {tool}; chmod +x {tool}; cp {tool} ../node"));
+    let build_on_node = |id: u32, target: &str| {
+        let build = site.start(target);
+        site.script(id);
+        repo.sh(&format!("unshare -rm sh -c 'mount --bind ../node ../bin; sh ../slurm/{id}.script'"));
+        build.wait_to_say("SUMMARY");
+        build.finish().exits(0).ran(1);
+    };
+    build_on_node(1, "out1");
+    repo.edit("../node/tool", "one", "two");
+    build_on_node(2, "out2");
+    repo.lmake("out1 out2").ran(0);
+    repo.holds("out2", "two\n");
+    repo.sh("rm out1 out2");
+    repo.lmake("--local out1 out2").ran_only(&["out2"]).event("hit_steady", "out1");
+    repo.edit(&tool, "one", "three");
+    repo.lmake("--local out1").ran(1);
+}
+
+#[test]
+fn jobserver_on_a_node_has_the_jobs_own_cpus() {
+    let site = Site::new(
+        "
+        Work.jobserver, Work.resources = True, {'cpu': 3}
+        Work.cmd = 'echo -n . >&${MAKEFLAGS##*,}; tokens=${MAKEFLAGS##*=}; read -d . -u ${tokens%,*}; echo $REPLY'
+        ",
+    );
+    let build = site.start("out");
+    site.run(1).exits(0);
+    build.finish().exits(0);
+    site.repo.holds("out", "++\n");
 }
 
 #[test]

@@ -25,16 +25,6 @@ fn without_root(value: &[u8], root: &[u8]) -> BString {
     result
 }
 
-/// A trace does not tell `/a/tool` from `../tool`. This is what the latter is for the checkout at `here`,
-/// if `name` is near the one at `there`, and that is another file.
-pub(super) fn counterpart(name: &[u8], there: &[u8], here: &[u8]) -> Option<Name> {
-    let shared = path::ancestors(there).find(|above| below(above, name).is_some())?;
-    let way = path::localize(below(shared, name)?, below(shared, there)?);
-    let mut other = path::normalize(&path::join(here, &way));
-    other.extend(name.ends_with(b"/").then_some(b'/'));
-    (path::normalize(&other) != path::normalize(name)).then_some(other)
-}
-
 impl Engine {
     pub(super) fn cache_key(&self, job: JobId) -> JobKey {
         let (rule, root) = (self.rule(job), &self.installation.root);
@@ -93,13 +83,6 @@ impl Engine {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn only_a_file_near_the_checkout_has_a_counterpart() {
-        assert_eq!(counterpart(b"/a/bin/tool", b"/a/repo", b"/b/repo"), Some("/b/bin/tool".into()));
-        assert_eq!(counterpart(b"/a/bin/tool", b"/a/repo", b"/a/second"), None);
-        assert_eq!(counterpart(b"/usr/bin/cc", b"/a/repo", b"/b/c/repo"), None);
-    }
 
     #[test]
     fn only_the_root_itself_is_made_anonymous() {

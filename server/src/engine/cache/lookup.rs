@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::TargetFlags;
+use lmake_proto::neighbourhood::{Neighbourhood, counterpart};
 use lmake_proto::path::{self, ADMIN_DIRECTORY};
 
-use super::key::counterpart;
+use super::surroundings::is_condition;
 use super::{CacheNews, Lookup, in_background};
 use crate::cache::{Body, Directory, Entry, EntryFile, Found, Miss};
 use crate::engine::build::{Node, Phase};
@@ -78,6 +79,10 @@ impl Walk<'_> {
             };
             if let Some(deps) = self.matching_deps(job, &found.entry)? {
                 match self.check_targets(job, &found)? {
+                    Ok(()) if self.build.options.dry_run => {
+                        self.build.rehearsal.hits.insert(job);
+                        return Ok(None);
+                    }
                     Ok(()) if let Some(step) = self.restore_hit(job, reason, &found, deps)? => {
                         return Ok(Some(step));
                     }
@@ -97,9 +102,10 @@ impl Walk<'_> {
 
     fn ask(&mut self, job: JobId, cache: &Cache) {
         let (directory, key) = (Directory::new(cache), self.engine.cache_key(job));
-        let (client, root) = (self.build.client.id, self.engine.installation.root.clone());
+        let (client, place) = (self.build.client.id, self.engine.place(job));
         in_background(&self.engine.caches.readers, &self.engine.post, move || {
-            let (found, fault) = directory.list(key, &root);
+            let (mut found, fault) = directory.list(key, &place.around.root);
+            found.retain(|found| place.meets_conditions(&found.entry));
             CacheNews::Listed(client, job, found, fault)
         });
     }
@@ -120,7 +126,7 @@ impl Walk<'_> {
             deps.push(dep);
         }
         let (mut is_pending, mut is_doubtful) = (false, false);
-        for hidden in &entry.hidden_deps {
+        for hidden in entry.hidden_deps.iter().filter(|dep| !is_condition(&dep.name)) {
             let Some(name) = self.engine.local_name(&hidden.name) else { return Ok(None) };
             if !hidden.marks.contains(DepMarks::PARALLEL) {
                 is_doubtful = is_pending;
@@ -141,16 +147,20 @@ impl Walk<'_> {
         if is_pending {
             return Err(Pending);
         }
-        Ok(self.add_counterparts(entry, &mut deps)?.then_some(deps))
+        Ok(self.add_counterparts(job, entry, &mut deps)?.then_some(deps))
     }
 
-    /// Whether the files around this checkout, where there are any, hold what those around the entry's did.
-    fn add_counterparts(&mut self, entry: &Entry, deps: &mut Vec<Dep>) -> Result<bool, Pending> {
-        for hidden in entry.hidden_deps.iter().filter(|dep| path::is_absolute(&dep.name)) {
-            let Some(name) = counterpart(&hidden.name, &entry.root, &self.engine.installation.root) else {
+    /// Whether the tracked files around this checkout hold what those around the entry's did.
+    fn add_counterparts(&mut self, job: JobId, entry: &Entry, deps: &mut Vec<Dep>) -> Result<bool, Pending> {
+        let there = Neighbourhood { root: entry.root.clone(), ..self.engine.neighbourhood(job) };
+        let unnamed = Neighbourhood { root: entry.root.clone(), named: Vec::new() };
+        for hidden in &entry.hidden_deps {
+            if !path::is_absolute(&hidden.name) || unnamed.branch(&hidden.name).is_none() {
                 continue;
-            };
-            if status(&name).is_none() {
+            }
+            let name = counterpart(&hidden.name, &entry.root, &self.engine.installation.root);
+            // Where the rule names the file's place, a counterpart counts only if there is one.
+            if name == hidden.name || (there.branch(&hidden.name).is_none() && status(&name).is_none()) {
                 continue;
             }
             let file = self.engine.graph.files.intern(&name);

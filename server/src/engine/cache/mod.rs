@@ -6,6 +6,7 @@ mod key;
 mod lookup;
 mod restore;
 mod store;
+mod surroundings;
 
 use std::collections::VecDeque;
 use std::io;
@@ -13,13 +14,15 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use lmake_proto::event::Line;
+use lmake_proto::neighbourhood::Surroundings;
 use lmake_proto::request::Reply;
+use rustc_hash::FxHashMap;
 use tokio::sync::Semaphore;
 
 use super::build::{Build, Node, Phase};
 use super::{ClientId, Engine, Message, Post};
 use crate::cache::Found;
-use crate::graph::{IdSet, JobId};
+use crate::graph::JobId;
 use restore::{Restoration, Unpacked};
 
 /// More than the cores, as they mostly wait for a file server.
@@ -62,7 +65,7 @@ pub struct Caches {
     /// Jobs that have a hit, and wait for fewer to be restoring.
     waiting: VecDeque<(ClientId, JobId)>,
     /// Jobs whose last run may be stored, if its dependencies turn out to be up to date.
-    storable: IdSet<JobId>,
+    storable: FxHashMap<JobId, Surroundings>,
     tickets: u64,
     /// Set when a wait for the lock was in vain, so that the stores behind it do not each wait again.
     is_stuck: Arc<AtomicBool>,
@@ -76,7 +79,7 @@ impl Default for Caches {
             unsent: Vec::new(),
             restoring: 0,
             waiting: VecDeque::new(),
-            storable: IdSet::default(),
+            storable: FxHashMap::default(),
             tickets: 0,
             is_stuck: Arc::default(),
         }

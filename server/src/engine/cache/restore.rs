@@ -189,6 +189,7 @@ impl Engine {
         let result = JobResult {
             ending: Ending::Exited(0),
             accesses: Vec::new(),
+            surroundings: Default::default(),
             compilations: Vec::new(),
             incomplete: None,
             method: entry.method,
@@ -213,7 +214,7 @@ impl Engine {
         let (builds, elapsed) = (run.builds.clone(), run.began.elapsed());
         self.time_run(job);
         self.try_to_finish(job);
-        self.caches.storable.remove(job);
+        self.caches.storable.remove(&job);
         for build in self.builds.values_mut().filter(|build| builds.contains(&build.client.id)) {
             let attempts = build.attempts.entry(job).or_default();
             attempts.lookup = Lookup::Unasked;

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use lmake_proto::checksum::Checksum;
 use lmake_proto::job::Method;
+use lmake_proto::neighbourhood::Surroundings;
 use lmake_proto::path::as_path;
 
 use super::{CacheNews, in_background};
@@ -18,14 +20,20 @@ use crate::text::to_bytes;
 
 impl Engine {
     /// Call it at the end of each run. One that built on old files has dependencies that no list shows.
-    pub(in crate::engine) fn note_run_for_cache(&mut self, job: JobId, is_from_scratch: bool) {
+    pub(in crate::engine) fn note_run_for_cache(
+        &mut self,
+        job: JobId,
+        is_from_scratch: bool,
+        surroundings: Surroundings,
+    ) {
         let (rule, method) = (self.rule(job), self.graph.jobs[job].record.run.method);
         // Any other fallback may have missed accesses.
         let is_traced = method == rule.tracing.method || matches!(method, Method::Auto | Method::Ptrace);
-        if is_from_scratch && is_traced && rule.recipe.cache.is_some() && !rule.recipe.force {
-            self.caches.storable.insert(job);
+        let is_known = surroundings.neighbours.iter().all(|(_, content)| *content != Checksum::UNKNOWN);
+        if is_from_scratch && is_traced && is_known && rule.recipe.cache.is_some() && !rule.recipe.force {
+            self.caches.storable.insert(job, surroundings);
         } else {
-            self.caches.storable.remove(job);
+            self.caches.storable.remove(&job);
         }
     }
 
@@ -63,14 +71,14 @@ impl Walk<'_> {
     /// Call it when the job is found up to date.
     pub(in crate::engine) fn store_in_cache(&mut self, job: JobId) {
         let engine = &mut *self.engine;
-        if !engine.caches.storable.remove(job) {
-            return;
-        }
+        let Some(surroundings) = engine.caches.storable.remove(&job) else { return };
         let Some(cache) = &engine.rule(job).recipe.cache else { return };
         let (directory, cache, key) = (Directory::new(cache), cache.name.clone(), engine.cache_key(job));
         let compilations = engine.compilations.get(engine.graph.jobs.name(job)).unwrap_or_default();
-        let entry = Entry { compilations, ..engine.entry_of(job, key.command) };
-        if entry.files.iter().any(|file| engine.is_reserved(&file.name)) {
+        let mut entry = Entry { compilations, ..engine.entry_of(job, key.command) };
+        if entry.files.iter().any(|file| engine.is_reserved(&file.name))
+            || !engine.has_same_files(&surroundings)
+        {
             return;
         }
         let (facts, prefix) = (&engine.graph.jobs[job].record.run, engine.output_prefix(job));
@@ -79,6 +87,7 @@ impl Walk<'_> {
             stderr: facts.has_stderr.then(|| as_path(&prefix).with_extension("stderr")),
             scratch: as_path(&to_bytes(&engine.config().local_admin_dir)).into(),
         };
+        let place = engine.place(job);
         let caches = &mut engine.caches;
         if Arc::strong_count(&caches.is_stuck) == 1 {
             caches.is_stuck.store(false, Ordering::Relaxed);
@@ -87,7 +96,10 @@ impl Walk<'_> {
         let (client, ticket, is_stuck) = (self.build.client.id, caches.tickets, caches.is_stuck.clone());
         self.build.visits.entry(Node::Storing(ticket)).or_default().phase = Phase::Blocked;
         in_background(&caches.writers, &engine.post, move || {
-            let stored = (!is_stuck.load(Ordering::Relaxed)).then(|| pack(&directory, key, entry, &origin));
+            let stored = (!is_stuck.load(Ordering::Relaxed)).then(|| {
+                let own_paths = place.complete(&mut entry, &surroundings);
+                pack(&directory, key, entry, &origin, &own_paths)
+            });
             let fault = if let Some(Err(Miss::Fault(fault))) = stored { Some(fault) } else { None };
             let has_waited = fault.as_ref().is_some_and(|fault| fault.kind() == ErrorKind::TimedOut);
             is_stuck.fetch_or(has_waited, Ordering::Relaxed);
