@@ -173,7 +173,8 @@ impl Errand {
         let arrival = door.expect(&secret);
         let (label, resources, timeout) = (&self.label, &self.resources, self.spec.timeout);
         // Nothing interrupts this: only its answer tells which job to cancel.
-        let submission = Submission { tag: &batch.tag, label, resources, timeout, log };
+        let submission =
+            Submission { tag: &batch.tag, label, resources, timeout, root: &self.spec.root, log };
         let id = batch.submit(&submission, &script(runner, door.address, secret)).await.map_err(|error| {
             failure(&format!(
                 "{name} did not take the job:\n{error}\nconsider : lmake --local, to run it here"

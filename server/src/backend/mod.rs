@@ -33,7 +33,9 @@ pub struct Submission<'a> {
     pub label: &'a str,
     pub resources: &'a [(String, String)],
     pub timeout: Option<Duration>,
-    /// For what the runner itself prints, from the directory in which the command runs.
+    /// The directory in which the command runs.
+    pub root: &'a [u8],
+    /// For what the runner itself prints, from there.
     pub log: &'a str,
 }
 

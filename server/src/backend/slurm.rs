@@ -44,12 +44,14 @@ fn standing(state: &str, reason: &str) -> Standing {
 
 impl Backend for Slurm {
     fn submit(&self, job: &Submission) -> Words {
+        // Slurm takes the log's whole path for a pattern, in which a backslash cannot be quoted.
+        let log = if job.root.iter().any(|byte| b"%\\".contains(byte)) { "/dev/null" } else { job.log };
         let mut command =
             words(["sbatch", "--parsable", "--no-requeue", "--export=ALL", "--nodes=1", "--ntasks=1"]);
         command.extend([
             format!("--job-name={}", job.tag),
             format!("--comment={}", job.label),
-            format!("--output={}", job.log),
+            format!("--output={log}"),
         ]);
         command.extend(
             job.timeout.map(|timeout| format!("--time={}", timeout.as_millis().div_ceil(60_000).max(1))),

@@ -39,7 +39,10 @@ fn jobs_on_slurm_are_traced_and_shown_like_local_ones() {
             resources = {'partition': 'nowhere'}
             cmd = ''
     ";
-    let repo = Repo::with(&(REMOTE.to_owned() + &dedent(rules)), &[("a", "1")]);
+    let mut repo = Repo::with(&(REMOTE.to_owned() + &dedent(rules)), &[("a", "1")]);
+    // To Slurm, this name is a pattern.
+    repo.sh("mv ../repo ../50%jobs");
+    repo.root = repo.outside("50%jobs").into();
     let lmake = |arguments| start(&repo, &cluster, arguments).finish();
     lmake("-o out2").exits(0).count("done", 2).says("live");
     repo.holds("out2", "1 2\n");
