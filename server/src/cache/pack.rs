@@ -33,13 +33,16 @@ pub struct Origin {
 
 struct Payload {
     bytes: SpooledTempFile,
+    scratch: PathBuf,
     hasher: Xxh3,
     size: u64,
 }
 
 impl Write for Payload {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.bytes.write_all(bytes)?;
+        self.bytes.write_all(bytes).map_err(|error| {
+            io::Error::other(format!("cannot write a temporary file in {}: {error}", self.scratch.display()))
+        })?;
         self.hasher.update(bytes);
         self.size += bytes.len() as u64;
         Ok(bytes.len())
@@ -140,7 +143,10 @@ pub fn pack(
 ) -> Result<(), Miss> {
     directory.top()?;
     let bytes = tempfile::spooled_tempfile_in(IN_MEMORY_SIZE, &origin.scratch);
-    let encoder = zstd::Encoder::new(Payload { bytes, hasher: Xxh3::new(), size: 0 }, COMPRESSION_LEVEL)?;
+    let encoder = zstd::Encoder::new(
+        Payload { bytes, scratch: origin.scratch.clone(), hasher: Xxh3::new(), size: 0 },
+        COMPRESSION_LEVEL,
+    )?;
     let is_in = |name: &BString| name.contains_str(&entry.root);
     let holds_root = entry.holds_root
         || entry.hidden_deps.iter().any(|dep| is_in(&dep.name))

@@ -106,6 +106,7 @@ fn write_all<'a>(
     file: File,
     entry: &'a Entry,
     spec: &JobSpec,
+    empty_folders: &[Name],
     written: &mut Vec<&'a Path>,
 ) -> io::Result<Restored> {
     let mut payload = zstd::Decoder::new(file)?;
@@ -122,11 +123,20 @@ fn write_all<'a>(
             .map_err(|error| io::Error::other(format!("cannot restore {}: {error}", target.name)))?;
         restored.statuses.push(status);
     }
+    for name in empty_folders.iter().filter(|name| is_free(name, &FxHashSet::default())) {
+        fs::create_dir_all(as_path(name))
+            .map_err(|error| io::Error::other(format!("cannot restore {name}: {error}")))?;
+    }
     Ok(restored)
 }
 
 /// Clears what `spec` says, as a runner does, and writes the entry's files: all of them, or none.
-pub fn unpack(found: &Found, spec: &JobSpec, quarantined: &mut Vec<(Name, Name)>) -> Result<Restored, Miss> {
+pub fn unpack(
+    found: &Found,
+    spec: &JobSpec,
+    empty_folders: &[Name],
+    quarantined: &mut Vec<(Name, Name)>,
+) -> Result<Restored, Miss> {
     let mut file = found.open()?;
     verify(&mut file, found.entry.payload).map_err(|error| blame(&found.path, error))?;
     let cleared = spec.clear.iter().map(|clear| &clear.name).chain(&spec.prune);
@@ -137,7 +147,7 @@ pub fn unpack(found: &Found, spec: &JobSpec, quarantined: &mut Vec<(Name, Name)>
     // The run that follows meets the same trouble, and reports it.
     lmake_autodep::clear(spec, quarantined).map_err(|_| Miss::Quiet)?;
     let mut written = Vec::new();
-    write_all(file, &found.entry, spec, &mut written).map_err(|error| {
+    write_all(file, &found.entry, spec, empty_folders, &mut written).map_err(|error| {
         written.iter().for_each(|path| drop(fs::remove_file(path)));
         error.into()
     })

@@ -30,6 +30,22 @@ fn hit_restores_targets_modes_links_outputs_and_deps() {
 }
 
 #[test]
+fn hit_restores_the_empty_directories_of_its_own_tree() {
+    let rules = "
+        class Tree(Cached):
+            targets = {'ALL': 'tree/{*:.+}'}
+            cmd = 'mkdir -p tree/bare/deep tree/bin/empty; : > tree/bin/file'
+    ";
+    let first = cached(rules, &[]);
+    first.sh("mkdir mine; lmake tree/bin/file");
+    let second = checkout(&first);
+    second.lmake("tree/bin/file").ran(0);
+    second
+        .sh("find tree -type d -empty | sort; test ! -e mine")
+        .prints(&["tree/bare/deep", "tree/bin/empty"]);
+}
+
+#[test]
 fn hit_that_changes_nothing_is_steady() {
     let repo = cached(JOIN, JOINED);
     repo.lmake("out");

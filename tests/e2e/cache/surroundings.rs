@@ -80,6 +80,16 @@ fn result_that_holds_a_neighbours_path_or_climbed_to_the_top_is_not_shared() {
 }
 
 #[test]
+fn temporary_directory_beside_the_checkout_is_no_neighbour() {
+    let first = running("realpath -e $TMPDIR > /dev/null");
+    let second = checkout(&first);
+    first.more_rules("\nlmake.remote_admin_dir = '../one'");
+    second.more_rules("\nlmake.remote_admin_dir = '../two'");
+    first.lmake("out");
+    second.lmake("out").ran(0);
+}
+
+#[test]
 fn program_that_would_now_be_found_first_is_a_miss() {
     let first = running("tool; true");
     let [early, late] = ["early", "late"].map(|folder| first.outside(folder));

@@ -2,6 +2,7 @@
 //!
 //! Other threads do all the reading and writing, and a job that waits for them is `Phase::Blocked`.
 
+mod folders;
 mod key;
 mod lookup;
 mod restore;

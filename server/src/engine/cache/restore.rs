@@ -31,6 +31,7 @@ pub struct Restoration {
     found: Arc<Found>,
     deps: Vec<Dep>,
     spec: JobSpec,
+    empty_folders: Vec<Name>,
 }
 
 pub struct Unpacked {
@@ -80,10 +81,18 @@ impl Walk<'_> {
             output_prefix: self.engine.output_prefix(job),
             ..JobSpec::default()
         };
+        let empty_folders = self.engine.empty_folders(&found.entry, &targets);
         let grant = self.engine.pool.take(Demand::default(), None);
         self.begin_run(job, grant, preparation);
         self.engine.caches.restoring += 1;
-        self.engine.caches.unsent.push(Restoration { job, reason, found: found.clone(), deps, spec });
+        self.engine.caches.unsent.push(Restoration {
+            job,
+            reason,
+            found: found.clone(),
+            deps,
+            spec,
+            empty_folders,
+        });
         Ok(Some(Step::Parked(Phase::Running)))
     }
 }
@@ -94,7 +103,8 @@ impl Engine {
         for restoration in std::mem::take(&mut self.caches.unsent) {
             in_background(&self.caches.readers, &self.post, move || {
                 let mut quarantined = Vec::new();
-                let result = unpack(&restoration.found, &restoration.spec, &mut quarantined);
+                let Restoration { found, spec, empty_folders, .. } = &restoration;
+                let result = unpack(found, spec, empty_folders, &mut quarantined);
                 CacheNews::Unpacked(Box::new(Unpacked { restoration, quarantined, result }))
             });
         }

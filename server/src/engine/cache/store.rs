@@ -10,6 +10,7 @@ use lmake_proto::job::Method;
 use lmake_proto::neighbourhood::Surroundings;
 use lmake_proto::path::as_path;
 
+use super::folders::add_empty_folders;
 use super::{CacheNews, in_background};
 use crate::cache::{Body, Directory, Entry, EntryDep, EntryFile, Miss, Origin, pack};
 use crate::engine::Engine;
@@ -87,7 +88,7 @@ impl Walk<'_> {
             stderr: facts.has_stderr.then(|| as_path(&prefix).with_extension("stderr")),
             scratch: as_path(&to_bytes(&engine.config().local_admin_dir)).into(),
         };
-        let place = engine.place(job);
+        let (place, star_folders) = (engine.place(job), engine.star_folders(job));
         let caches = &mut engine.caches;
         if Arc::strong_count(&caches.is_stuck) == 1 {
             caches.is_stuck.store(false, Ordering::Relaxed);
@@ -98,6 +99,9 @@ impl Walk<'_> {
         in_background(&caches.writers, &engine.post, move || {
             let stored = (!is_stuck.load(Ordering::Relaxed)).then(|| {
                 let own_paths = place.complete(&mut entry, &surroundings);
+                if !star_folders.is_empty() {
+                    add_empty_folders(&mut entry, &star_folders);
+                }
                 pack(&directory, key, entry, &origin, &own_paths)
             });
             let fault = if let Some(Err(Miss::Fault(fault))) = stored { Some(fault) } else { None };

@@ -20,12 +20,14 @@ const NEIGHBOUR: u8 = b'n';
 const FIXED: u8 = b'f';
 /// A name in the folder of lmake's programs, which heads `PATH` and is another one for each user.
 const BESIDE_LMAKE: u8 = b'l';
+/// It always holds: see `folders`.
+pub(super) const EMPTY_FOLDER: u8 = b'd';
 
 pub(super) fn is_condition(name: &[u8]) -> bool {
-    matches!(name, [0, NEIGHBOUR | FIXED | BESIDE_LMAKE, ..])
+    matches!(name, [0, NEIGHBOUR | FIXED | BESIDE_LMAKE | EMPTY_FOLDER, ..])
 }
 
-fn condition(letter: u8, name: &[u8], content: Checksum) -> EntryDep {
+pub(super) fn condition(letter: u8, name: &[u8], content: Checksum) -> EntryDep {
     let name = [&[0, letter], name].concat().into();
     EntryDep { name, content, flags: DepFlags::empty(), marks: DepMarks::empty() }
 }
@@ -55,6 +57,7 @@ impl Engine {
         let texts = recipe.interpreter.iter().chain(&recipe.chroot).chain([&recipe.script]).chain(values);
         let own = [&installation.programs, &installation.python_path];
         let mut named = own.map(|folder| BString::from(as_bytes(folder))).to_vec();
+        named.push(self.admin_path(&self.config().remote_admin_dir, String::new()));
         for text in texts.map(|text| to_bytes(text)) {
             let outside = absolute_paths(&text).filter(|path| below(&installation.root, path).is_none());
             named.extend(outside.map(path::normalize));
