@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, SystemTime};
 
 use super::{JOIN, JOINED, cached, checkout, entries};
-use crate::harness::{Outcome, Repo, wait_for};
+use crate::harness::{Outcome, Repo, skip, wait_for};
 
 /// Each result takes 100 kB, however it is compressed, and ends with `a` and its number.
 const BULKY: &str = r"
@@ -105,6 +105,18 @@ fn missing_unwritable_or_tiny_cache_is_one_warning() {
     warns_once(repo.lmake("n3 n4 n5").ran(2).count("hit_steady", 1), "cannot write");
     repo.edit("Lmakefile.py", "1000000", "50000");
     warns_once(repo.lmake("n6 n7").ran(2), "too large");
+}
+
+#[test]
+fn full_then_read_only_disk_is_a_warning_and_still_serves_what_it_holds() {
+    let repo = bulky(1_000_000);
+    let mount = "mount -t tmpfs -o size=150k tmpfs ../cache";
+    if repo.try_sh(&format!("unshare -Urm {mount}")).code != Some(0) {
+        return skip("there are no mount namespaces");
+    }
+    let story = "lmake n1; lmake n2; mount -o remount,bind,ro ../cache; rm n1 n2; lmake n1 n2";
+    let outcome = repo.sh(&format!("unshare -Urm sh -ec '{mount}; trap \"lmake --stop\" EXIT; {story}'"));
+    outcome.says("No space left").says("Read-only").says("1 hit_steady");
 }
 
 #[test]
