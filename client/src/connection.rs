@@ -20,7 +20,7 @@ use nix::unistd::{Uid, User, geteuid};
 
 use crate::console::printable_path;
 use crate::error::{Error, Result};
-use crate::launch;
+use crate::{launch, watch};
 
 /// With pauses that grow by a millisecond, these last five seconds.
 const MAX_ATTEMPTS: u64 = 100;
@@ -47,7 +47,10 @@ impl Connection {
             let _ = (&stream).write_all(&greeting);
             let mut reader = BufReader::with_capacity(64 << 10, stream);
             match frame::receive(&mut reader) {
-                Ok(Welcome::Ready) => return Ok(Self { reader, log: format!("{home}/trace") }),
+                Ok(Welcome::Ready) => {
+                    watch::note_welcome();
+                    return Ok(Self { reader, log: format!("{home}/trace") });
+                }
                 Ok(Welcome::Refused(reason)) => return Err(Error::failure(reason)),
                 Ok(Welcome::Leaving) => wait_for_close(&mut reader),
                 Err(_) => {
@@ -131,6 +134,7 @@ fn connect_or_start(
     if let Some(stream) = connect(address)? {
         return Ok(Some((stream, None)));
     }
+    watch::check_not_dismissed()?;
     let listener = match UnixListener::bind_addr(address) {
         Ok(listener) => listener,
         Err(error) if error.kind() == ErrorKind::AddrInUse => return Ok(None),

@@ -6,7 +6,8 @@
 use std::convert::Infallible;
 use std::env;
 use std::io::{self, Write};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
@@ -17,10 +18,12 @@ use std::time::{Duration, Instant};
 use bstr::BString;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flow::Flow;
+use lmake_proto::frame;
 use lmake_proto::request::{Action, BuildOptions, Exit, Reply};
 use lmake_proto::stamp::{Kind, Moment, Status};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::wait::{WaitPidFlag, waitpid};
+use nix::unistd::dup;
 
 use crate::connection::Connection;
 use crate::error::{Error, Result};
@@ -29,6 +32,8 @@ use crate::{console, interrupt, launch};
 
 /// Holds the id of the process, once it has started again.
 const AGAIN_VARIABLE: &str = "LMAKE_WATCHING";
+/// Then holds the descriptor of its last connection.
+const CONNECTION_VARIABLE: &str = "LMAKE_WATCHING_ON";
 
 const POLL_PERIOD: Duration = Duration::from_millis(100);
 /// Polling rests for at least this many times as long as it takes.
@@ -51,6 +56,9 @@ struct Note {
 struct Findings {
     notes: Vec<Note>,
     connection: Option<Connection>,
+    /// That of the build before. Until there is a new one, it is where `lmake --stop` reaches us.
+    former: Option<UnixStream>,
+    is_dismissed: bool,
     has_called_server: bool,
     has_begun: bool,
 }
@@ -139,6 +147,27 @@ pub fn keep(connection: Connection) {
     with_findings(|findings| findings.connection = Some(connection));
 }
 
+fn dismissal() -> Error {
+    Error::failure("the server was stopped, which ends the watch")
+}
+
+/// Call it before starting a server: the last one may have been stopped between two builds.
+pub fn check_not_dismissed() -> Result<()> {
+    let is_dismissed = with_findings(|findings| {
+        if let Some(mut former) = findings.former.take().filter(|it| it.set_nonblocking(true).is_ok()) {
+            let mut replies = std::iter::from_fn(|| frame::receive(&mut former).ok());
+            findings.is_dismissed = replies.any(|reply| matches!(reply, Reply::Dismissed));
+        }
+        findings.is_dismissed
+    });
+    if is_dismissed == Some(true) { Err(dismissal()) } else { Ok(()) }
+}
+
+/// A server has taken our request, and need no longer watch for the one before.
+pub fn note_welcome() {
+    with_findings(|findings| findings.former = None);
+}
+
 /// Why the wait is over.
 enum Wake {
     Changed,
@@ -207,6 +236,14 @@ impl Findings {
     }
 }
 
+fn inherited_connection() -> Option<UnixStream> {
+    let descriptor = env::var(CONNECTION_VARIABLE).ok()?.parse().ok()?;
+    // SAFETY: this very process left it open across `exec`, and nothing else knows of it.
+    let inherited = unsafe { UnixStream::from_raw_fd(descriptor) };
+    // Unlike it, a copy is closed in the programs that we start.
+    inherited.try_clone().ok()
+}
+
 pub struct Watcher {
     /// This very command.
     again: Command,
@@ -222,8 +259,11 @@ impl Watcher {
         let lost = |error| Error::failure(format!("cannot tell how this command was started: {error}"));
         let process = std::process::id().to_string();
         let is_first = env::var_os(AGAIN_VARIABLE).is_none_or(|value| value != *process);
-        // SAFETY: there is no other thread yet.
-        unsafe { env::remove_var(AGAIN_VARIABLE) };
+        let former = (!is_first).then(inherited_connection).flatten();
+        for variable in [AGAIN_VARIABLE, CONNECTION_VARIABLE] {
+            // SAFETY: there is no other thread yet.
+            unsafe { env::remove_var(variable) };
+        }
         let mut again = Command::new(env::current_exe().map_err(lost)?);
         again.args(env::args_os().skip(1)).current_dir(env::current_dir().map_err(lost)?);
         again.env_clear().envs(env::vars_os()).env(AGAIN_VARIABLE, process);
@@ -231,7 +271,8 @@ impl Watcher {
         let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(lost)?;
         again.stdout(stdout.try_clone().map_err(lost)?);
         again.stderr(io::stderr().as_fd().try_clone_to_owned().map_err(lost)?);
-        *FINDINGS.lock().unwrap_or_else(PoisonError::into_inner) = Some(Findings::default());
+        *FINDINGS.lock().unwrap_or_else(PoisonError::into_inner) =
+            Some(Findings { former, ..Findings::default() });
         Ok(Self { again, stdout, began: Instant::now(), is_first })
     }
 
@@ -248,9 +289,16 @@ impl Watcher {
         let has_built = with_findings(|findings| findings.has_called_server) == Some(true);
         if let Some(project) = project.filter(|_| !has_built) {
             let nothing = Action::Flow { flow: Flow::default(), options: BuildOptions::default() };
-            project.connect(nothing).into_iter().for_each(keep);
+            match project.connect(nothing) {
+                Ok(connection) => keep(connection),
+                Err(error) if check_not_dismissed().is_err() => return error.report(program),
+                Err(_) => {}
+            }
         }
         let mut findings = with_findings(std::mem::take).unwrap_or_default();
+        if findings.is_dismissed {
+            return Exit::Failure;
+        }
         findings.notes.retain_mut(|note| !(has_built && note.is_probe) || (note.look)() == note.seen);
         console::finish();
         if !is_quiet {
@@ -259,16 +307,22 @@ impl Watcher {
         match findings.wait(self.stdout.as_fd()) {
             Wake::Changed => {}
             Wake::ServerLost => sleep(RETRY_PERIOD.saturating_sub(self.began.elapsed()).max(POLL_PERIOD)),
-            Wake::Dismissed => {
-                return Error::failure("the server was stopped, which ends the watch").report(program);
-            }
+            Wake::Dismissed => return dismissal().report(program),
             Wake::Unheard => return Exit::Success,
         }
-        let Err(error) = self.repeat();
+        let Err(error) = self.repeat(findings.connection);
         error.report(program)
     }
 
-    fn repeat(mut self) -> Result<Infallible> {
+    fn repeat(mut self, mut connection: Option<Connection>) -> Result<Infallible> {
+        while let Some(connection) = connection.as_mut().filter(|connection| connection.has_reply()) {
+            if let Ok(Reply::Dismissed) = connection.receive() {
+                return Err(dismissal());
+            }
+        }
+        // Such a copy stays open across `exec`.
+        let inheritance = connection.and_then(|connection| dup(connection.socket()).ok());
+        self.again.envs(inheritance.iter().map(|it| (CONNECTION_VARIABLE, it.as_raw_fd().to_string())));
         // Servers and runners that have ended since are still our children.
         while waitpid(None, Some(WaitPidFlag::WNOHANG)).is_ok_and(|status| status.pid().is_some()) {}
         console::finish();

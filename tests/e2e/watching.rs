@@ -154,6 +154,24 @@ fn interrupt_or_stop_during_a_later_build_ends_the_watch() {
 }
 
 #[test]
+fn stop_between_two_builds_ends_the_watch() {
+    let repo = Repo::bare();
+    let gate = repo.gate("gate");
+    let knitfile = format!("os.execute('{}')\nreturn b{{\n$ out: a\n  cp a out\n}}\n", gate.wait());
+    repo.write("Knitfile", knitfile);
+    repo.write("a", "1");
+    gate.open();
+    let watch = start(&repo, "lmake --watch out");
+    gate.close();
+    repo.write("a", "2");
+    gate.reached();
+    repo.lmake("--stop");
+    gate.open();
+    watch.finish().exits(1).says("the server was stopped");
+    repo.holds("out", "1");
+}
+
+#[test]
 fn json_stays_json_from_one_build_to_the_next() {
     let repo = Repo::with(COPY, &[("a", "1")]);
     let watch = repo.start("--json --watch a.copy");
