@@ -71,14 +71,14 @@ fn job_that_can_never_get_its_resources_fails_and_says_why() {
     repo.lmake("huge exotic");
 }
 
-/// Prints the first progress line of `lmake $1`, which only a terminal gets.
+/// Prints the first progress line of `lmake $@`, which only a terminal gets.
 const FIRST_PROGRESS: &str = r#"
 import os, pty, re, signal, sys
 child, terminal = pty.fork()
 if child == 0:
-    os.execvpe('lmake', ['lmake', sys.argv[1]], {**os.environ, 'TERM': 'xterm', 'NO_COLOR': '1'})
+    os.execvpe('lmake', ['lmake', *sys.argv[1:]], {**os.environ, 'TERM': 'xterm', 'NO_COLOR': '1'})
 screen = b''
-while not (found := re.search(rb'1 left.*?\(in .*?\)', screen)):
+while not (found := re.search(rb'\d left.*?\(in .*?\)', screen)):
     screen += os.read(terminal, 1000)
 print(found[0].decode())
 os.kill(child, signal.SIGKILL)
@@ -113,4 +113,35 @@ fn tokens_weigh_a_waiting_job_in_the_eta() {
     let usual = time_left("1-1");
     assert_ne!(time_left("200-1"), usual);
     assert_eq!(time_left("200-200"), usual);
+}
+
+#[test]
+fn eta_spreads_jobs_over_the_slots_but_not_a_chain() {
+    let repo = Repo::new();
+    let gate = repo.gate("gate");
+    repo.rules(&format!(
+        "
+        lmake.config.backends.local.cpu = 8
+        class Wide(Rule):
+            target = 'wide{{Rank:.}}'
+            dep = 'first'
+            cmd = ''
+        class First(Rule):
+            target = 'first'
+            cmd = '{}'
+        class Deep(Rule):
+            target = '{{File:.+}}+'
+            dep = '{{File}}'
+            cmd = ''
+        ",
+        gate.wait()
+    ));
+    let seconds_left = |targets: &str| {
+        let mut command = repo.command("python3");
+        let line = repo.run(command.args(["-c", FIRST_PROGRESS]).args(targets.split(' '))).exits(0).stdout;
+        line.split_once("(in ").unwrap().1.trim_end_matches(['s', ')', '\n']).parse::<f64>().unwrap()
+    };
+    // A job that has never run is taken to last a second.
+    assert!(seconds_left("wide1 wide2 wide3 wide4 wide5 wide6") < 3.0);
+    assert!(seconds_left("first++++++") >= 6.0);
 }

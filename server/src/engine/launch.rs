@@ -77,7 +77,11 @@ impl Build {
 
 impl Walk<'_> {
     fn pressure(&mut self, node: Node) -> Pressure {
-        let own = if let Node::Job(job) = node { self.engine.estimate(job).as_millis() } else { 0 };
+        let is_group = |job| self.build.flow.as_ref().is_some_and(|flow| flow.has_nothing_to_run(job));
+        let own = match node {
+            Node::Job(job) if !is_group(job) => self.engine.estimate(job).as_millis(),
+            _ => 0,
+        };
         let own = Pressure::try_from(own + 1).unwrap_or(Pressure::MAX);
         let Some(visit) = self.build.visits.get_mut(&node) else { return 0 };
         if visit.pressure > 0 {

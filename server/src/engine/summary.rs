@@ -36,7 +36,8 @@ impl Engine {
             running: build.running,
             ..Progress::default()
         };
-        let mut seconds = 0.0;
+        // Both are lower bounds: the work spread over the slots, and the longest chain of jobs.
+        let (mut seconds, mut chain, width) = (0.0, Duration::ZERO, self.width(build));
         for (node, visit) in &build.visits {
             let &Node::Job(job) = node else { continue };
             if build.flow.as_ref().is_some_and(|flow| flow.has_nothing_to_run(job)) {
@@ -53,12 +54,28 @@ impl Engine {
             let began =
                 self.runs.get(&job).map(|run| run.began).or(self.turns.get(&job).map(|turn| turn.began));
             let spent = began.map_or(Duration::ZERO, |began| began.elapsed());
-            seconds += self.estimate(job).saturating_sub(spent).as_secs_f64() * tokens
-                / rule.map_or(build.options.max_jobs.unwrap_or(1).into(), |rule| rule.recipe.n_tokens);
+            let share = match rule.map_or(1.0, |rule| rule.recipe.n_tokens) {
+                1.0 if tokens == 1.0 => 1.0 / width,
+                total => tokens / total,
+            };
+            let (estimate, path) = match build.summary.useful_time.checked_div(progress.ended) {
+                // A flow has no rules, whose other jobs would tell how long a new one takes.
+                Some(mean) if rule.is_none() && record.good_duration.is_none() => (mean, mean),
+                _ => (self.estimate(job), Duration::from_millis(visit.pressure.into())),
+            };
+            seconds += estimate.saturating_sub(spent).as_secs_f64() * share;
+            chain = chain.max(path.saturating_sub(spent.min(estimate)));
             progress.waiting += u32::from(visit.phase != Phase::Running);
         }
-        let remaining = Duration::try_from_secs_f64(seconds).unwrap_or_default();
+        let remaining = Duration::try_from_secs_f64(seconds).unwrap_or_default().max(chain);
         Progress { remaining, longest: self.longest_running(build), ..progress }
+    }
+
+    /// How many jobs of the build can run at once. While some are queued, it is as many as do.
+    fn width(&self, build: &Build) -> f64 {
+        let cpus = || self.config().local.resources.get("cpu").and_then(|&cpus| cpus.try_into().ok());
+        let slots = build.options.max_jobs.or_else(cpus).filter(|_| build.queue.is_empty());
+        slots.unwrap_or(1).max(build.running).into()
     }
 
     fn longest_running(&self, build: &Build) -> Vec<(JobName, Duration)> {
