@@ -15,7 +15,11 @@ fn options_values_and_targets_are_completed_before_any_build() {
     let repo = Repo::c_project();
     assert_eq!(repo.completions("lmake "), ["lib/", "main.o", "prog", "prog.out"]);
     assert_eq!(repo.completions("A=1 lmake -j 2 lib/"), ["lib/word.o"]);
-    assert_eq!(repo.completions("lmake -C lib ../m"), ["../main.o"]);
+    for option in ["-C lib", "-Clib", "--directory=lib"] {
+        assert_eq!(repo.completions(&format!("lmake {option} ../m")), ["../main.o"]);
+    }
+    let root = repo.root.display();
+    assert_eq!(repo.completions(&format!("lmake {root}/m")), [format!("{root}/main.o")]);
     assert_eq!(repo.completions("lshow -d ma"), ["main.c", "main.o"]);
     assert_eq!(repo.completions("lmake --arch"), ["--archive"]);
     assert_eq!(repo.completions("lmake --completions z"), ["zsh"]);
@@ -100,4 +104,11 @@ fn debian_package_builds_its_copy_of_the_example_and_takes_no_name_of_another_pa
         "cp -r ../system/usr/share/doc/lmake/LMAKE.example/. .; ../system/usr/bin/lmake build/convert.ok",
     )
     .event("done", "build/convert.ok");
+    let removal = "
+        cd ..; modules=system/usr/lib/python3/dist-packages
+        python3 -m compileall -q $modules
+        dpkg-deb -e debian/*.deb control
+        DPKG_ROOT=$PWD/system control/prerm remove
+        find $modules \\( -name __pycache__ -o -name py.typed \\) -printf %f";
+    repo.sh(removal).prints(&["py.typed"]);
 }

@@ -10,7 +10,7 @@ use clap_complete::engine::{
     ArgValueCompleter, CompletionCandidate, PathCompleter, ValueCompleter, complete,
 };
 use lmake_proto::Name;
-use lmake_proto::path::{as_path, join, normalize};
+use lmake_proto::path::{as_bytes, as_path, below, is_absolute, join, normalize};
 use lmake_proto::request::{Action, Reply};
 
 use super::line;
@@ -21,7 +21,10 @@ use crate::session;
 fn targets(typed: &[u8]) -> Option<Vec<Name>> {
     let location = Location::find().ok()?;
     let (typed_directory, start) = typed.split_at(typed.rfind_byte(b'/').map_or(0, |slash| slash + 1));
-    let directory = normalize(&join(&location.directory, typed_directory));
+    let directory = match is_absolute(typed) {
+        true => below(as_bytes(&location.root), &normalize(typed_directory))?.into(),
+        false => normalize(&join(&location.directory, typed_directory)),
+    };
     let prefix = join(&directory, start);
     let names = match location.front_end {
         Some(front_end) => (front_end.targets)(&location.root)?,
@@ -56,6 +59,14 @@ fn with_completer(command: &str, argument: Arg) -> Arg {
     }
 }
 
+/// The value of the last `-C`, however it is spelled.
+fn directory(words: &[BString]) -> Option<&[u8]> {
+    words.iter().enumerate().rev().find_map(|(index, word)| match word.as_slice() {
+        b"-C" | b"--directory" => words.get(index + 1).map(|value| value.as_slice()),
+        _ => word.strip_prefix(b"--directory=").or(word.strip_prefix(b"-C")),
+    })
+}
+
 /// `part` is for bash, which replaces only that end of the last word, and wants it quoted.
 pub fn candidates(commands: Vec<Command>, line: &[u8], part: Option<&[u8]>) -> Vec<BString> {
     let (mut words, quote) = line::words(line);
@@ -68,12 +79,9 @@ pub fn candidates(commands: Vec<Command>, line: &[u8], part: Option<&[u8]>) -> V
     let Some(command) = commands.into_iter().find(is_meant) else { return Vec::new() };
     let name = command.get_name().to_owned();
     let (cursor, current) = (words.len() - 1, &words[words.len() - 1]);
-    let changes_directory = |pair: &&[BString]| pair[0] == "-C" || pair[0] == "--directory";
-    if let Some(pair) =
-        words[..cursor].windows(2).find(changes_directory).filter(|_| name == "lmake" || name == "lmake-knit")
-    {
+    if let Some(directory) = directory(&words[..cursor]).filter(|_| name == "lmake" || name == "lmake-knit") {
         // If it is not there, neither are its targets.
-        if env::set_current_dir(as_path(&pair[1])).is_err() {
+        if env::set_current_dir(as_path(directory)).is_err() {
             return Vec::new();
         }
     }

@@ -1,4 +1,4 @@
-//! The names of targets, for a shell to complete.
+//! The names of targets, for a shell to complete and for a guess at what was meant.
 
 use std::collections::BTreeSet;
 
@@ -7,7 +7,7 @@ use lmake_proto::Name;
 use lmake_proto::flags::TargetFlags;
 
 use super::Engine;
-use crate::graph::FileId;
+use crate::graph::{FileId, Resolution};
 use crate::makefile::description::Template;
 use crate::rules::pattern::{Pattern, Piece, pieces};
 use crate::rules::{JobTargets, Rule};
@@ -35,32 +35,37 @@ fn telling_dep(rule: &Rule) -> Option<Pattern> {
 }
 
 impl Engine {
-    /// What jobs have made, what rules name outright, and what they make straight from a source. Each name is cut
-    /// after the first slash past `prefix`.
-    pub(super) fn target_names(&self, prefix: &[u8]) -> Vec<Name> {
-        let files = &self.graph.files;
-        let is_made = |&file: &FileId| {
-            let maker = files[file].record.made.map(|(job, _)| job);
-            let is_current = |job| self.rules.of_job(self.graph.jobs.name(job)).is_some();
-            maker.is_some_and(|job| {
-                let target = self.graph.jobs[job].record.target(file);
-                target.is_some_and(|target| target.flags.contains(TargetFlags::MATCH)) && is_current(job)
-            })
+    /// What rules name outright, what jobs have made or are chosen to make, and what rules make straight from a
+    /// source. A name may come twice.
+    pub(super) fn known_targets(&self) -> Vec<Name> {
+        let (files, rules) = (&self.graph.files, self.rules.rules.iter().filter(|rule| !rule.is_anti));
+        let is_offered = |&file: &FileId| {
+            matches!(files[file].resolution, Resolution::Job(_))
+                || files[file].record.made.is_some_and(|(job, _)| {
+                    let target = self.graph.jobs[job].record.target(file);
+                    target.is_some_and(|it| it.flags.contains(TargetFlags::MATCH)) && self.is_current(job)
+                })
         };
-        let mut names: Vec<Name> = files.ids().filter(is_made).map(|file| files.name(file).into()).collect();
-        for rule in self.rules.rules.iter().filter(|rule| !rule.is_anti) {
-            names.extend(offered(rule, &[]));
+        let mut names: Vec<Name> = rules.clone().flat_map(|rule| offered(rule, &[])).collect();
+        names.extend(files.ids().filter(is_offered).map(|file| files.name(file).into()));
+        let sources: Vec<_> = files.ids().filter(|&file| files[file].is_source()).collect();
+        for rule in rules {
             let Some(pattern) = telling_dep(rule) else { continue };
-            for source in files.ids().filter(|&file| files[file].is_source()) {
+            for &source in &sources {
                 if let Ok(Some(stems)) = pattern.matches(files.name(source), rule.static_count) {
                     names.extend(offered(rule, &stems));
                 }
             }
         }
+        names
+    }
+
+    /// Each is cut after the first slash past `prefix`.
+    pub(super) fn target_names(&self, prefix: &[u8]) -> Vec<Name> {
         let cut = |name: &Name| {
             let rest = name.strip_prefix(prefix)?;
             Some(name[..rest.find_byte(b'/').map_or(name.len(), |slash| prefix.len() + slash + 1)].into())
         };
-        names.iter().filter_map(cut).collect::<BTreeSet<Name>>().into_iter().collect()
+        self.known_targets().iter().filter_map(cut).collect::<BTreeSet<Name>>().into_iter().collect()
     }
 }

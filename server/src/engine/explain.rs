@@ -2,7 +2,7 @@
 
 use lmake_proto::Name;
 use lmake_proto::event::Line;
-use lmake_proto::flags::{DepFlags, TargetFlags};
+use lmake_proto::flags::DepFlags;
 use lmake_proto::near::nearest;
 use lmake_proto::path::{self, as_path};
 use lmake_proto::stamp::{Kind, Status};
@@ -18,6 +18,8 @@ struct Explanation<'a> {
     search: Search<'a>,
     lines: Vec<Line>,
     chain: Vec<Name>,
+    /// Listed at the first need.
+    targets: Option<Vec<Name>>,
 }
 
 impl Explanation<'_> {
@@ -94,11 +96,24 @@ impl Explanation<'_> {
         self.chain.windows(2).all(|pair| pair[0].len() < pair[1].len()) && self.chain.len() > 2 * MAX_DEPTH
     }
 
+    fn near_name(&mut self, name: &[u8]) -> Option<Name> {
+        let engine = &*self.search.engine;
+        let files = &engine.graph.files;
+        let sources = files.ids().filter(|&file| files[file].is_protected()).map(|file| files.name(file));
+        let targets = self.targets.get_or_insert_with(|| engine.known_targets());
+        // A lacking dependency that is near the name it was derived from tells nothing.
+        let targets = targets.iter().filter(|it| !self.chain.contains(it)).map(|it| it.as_slice());
+        let near = match self.chain.len() {
+            // Who asks for `main.o` means `obj/main.o`, rather than `main.c`.
+            1 => nearest(name, targets).or_else(|| nearest(name, sources)),
+            _ => nearest(name, sources.chain(targets)),
+        };
+        near.map(Name::from)
+    }
+
     fn suggest(&mut self, name: &[u8]) {
         let is_asked = self.chain.len() == 1;
-        // A lacking dependency that is near the name it was derived from tells nothing.
-        let near = self.search.engine.near_name(name).filter(|near| !self.chain.contains(near));
-        match near.map(|near| Line::new("did you mean ").file(&near).text(" ?")) {
+        match self.near_name(name).map(|near| Line::new("did you mean ").file(&near).text(" ?")) {
             // The way out is not cut off with the rest.
             Some(line) if is_asked => self.lines.push(Line([Line::new("  ").0, line.0].concat())),
             Some(line) => self.say(1, line),
@@ -156,27 +171,12 @@ impl Explanation<'_> {
 impl Engine {
     pub(super) fn explain_unbuildable(&mut self, file: FileId) -> Vec<Line> {
         let name = Name::from(self.graph.files.name(file));
-        let mut explanation = Explanation { search: Search::new(self), lines: Vec::new(), chain: Vec::new() };
+        let mut explanation =
+            Explanation { search: Search::new(self), lines: Vec::new(), chain: Vec::new(), targets: None };
         if let Err(Halt::Broken(lines)) = explanation.file(name) {
             explanation.lines.extend(lines.iter().cloned());
         }
         explanation.lines
-    }
-
-    /// Among the sources, the targets that are known, and those that rules spell out.
-    fn near_name(&self, name: &[u8]) -> Option<Name> {
-        let files = &self.graph.files;
-        let known = files.ids().filter(|&file| {
-            let node = &files[file];
-            node.is_protected()
-                || matches!(node.resolution, Resolution::Job(_))
-                || node.record.made.is_some_and(|(job, _)| self.is_current(job))
-        });
-        let targets = self.rules.rules.iter().filter(|rule| !rule.is_anti).flat_map(|rule| &rule.targets);
-        let fixed = targets
-            .filter(|target| target.flags.contains(TargetFlags::MATCH) && target.pattern.is_literal())
-            .map(|target| target.pattern.prefix.as_slice());
-        nearest(name, fixed.chain(known.map(|file| files.name(file)))).map(Name::from)
     }
 
     /// The way out, for a file that exists but is neither a source nor buildable.
