@@ -61,7 +61,8 @@ fn dry_run_before_any_build_makes_no_file() {
     let repo = Repo::with(COPY, &[("a", "1")]);
     lists(repo.lmake("-n a.copy.copy"), &["will_run a.copy", "will_run a.copy.copy"]);
     assert!(!repo.exists("a.copy"));
-    repo.lmake("a.copy.copy").ran(2).event("new", "a");
+    repo.lmake("a.copy").ran(1).event("new", "a");
+    repo.holds("LMAKE/targets", "a.copy\n");
 }
 
 #[test]
@@ -148,7 +149,14 @@ fn mistyped_name_gets_the_near_one() {
     repo.lmake_fails("porg.out").says("did you mean prog.out ?");
     repo.lmake_fails("mian.o").says("needs mian.c").says("did you mean main.c ?");
     repo.lmake_fails("word.o").says("did you mean lib/word.c ?");
+    repo.lmake_fails("lib/word.oo").says("did you mean lib/word.o ?");
     repo.lmake_fails("unheard_of.o").never_says("did you mean");
+}
+
+#[test]
+fn target_in_another_directory_is_a_better_guess_than_a_source() {
+    let rules = "class Compile(Rule):\n    target = 'obj/{File:.+}.o'\n    dep = '{File}.c'\n    cmd = 'cat'";
+    Repo::with(rules, &[("main.c", "")]).lmake_fails("main.o").says("did you mean obj/main.o ?");
 }
 
 #[test]
@@ -186,7 +194,10 @@ class All(Rule):
     repo.lmake("all").count("done", 2).count("manual", 0).never_says("moved to");
     repo.write("out/mine", "");
     lists(repo.lmake("--clean out"), &["removed out/a.txt", "removed out/a.txt.copy"]);
+    lists(repo.lmake("--clean -n ."), &["would_remove b.copy"]);
     lists(repo.lmake("--clean all"), &["removed b.copy"]);
+    repo.sh("rm -r out");
+    lists(repo.lmake("--clean out"), &[]);
     repo.lmake_fails("--clean b.cpoy").says("did you mean b.copy ?");
 }
 
@@ -202,6 +213,67 @@ class Big(Rule):
     repo.lmake("big1 big2");
     repo.sh("touch big1; echo more >> big2");
     lists(repo.lmake("--clean"), &["removed big1", "kept big2", "kept log"]);
+}
+
+#[test]
+fn clean_keeps_an_edit_that_a_job_has_since_added_to() {
+    let rules = "
+class Log(Rule):
+    targets = {'OUT': '{Name:out.}', 'LOG': ('log', 'Incremental', '-Match')}
+    cmd = 'touch $OUT; echo more >> log'
+class Stray(Rule):
+    target = 'stray'
+    cmd = 'echo more >> notes'
+";
+    let repo = Repo::with(rules, &[]);
+    repo.try_lmake("-j 1 out1 out2 stray");
+    repo.lmake("--clean").event("removed", "log").event("removed", "notes");
+    // Once in place of what was removed, and once on top of what a job made.
+    for start in ["", "rm log notes; lmake -e out3 stray || true;"] {
+        repo.sh(&format!("{start} echo mine >> log; echo mine >> notes"));
+        repo.try_lmake("-e -j 1 out1 out2 stray");
+        repo.lmake("--clean").event("kept", "log").event("removed", "out1");
+        assert!(repo.read("log").contains("mine") && repo.read("notes").contains("mine"));
+    }
+}
+
+#[test]
+fn clean_keeps_what_recipes_made_out_of_the_users_files() {
+    let rules = "
+        $ format:VB:
+            mv a.c old
+            tr a b < old > a.c
+            rm old
+        $ README:B:
+            sed -i s/x/y/ README
+        $ out:B:
+            echo 1 > out
+            cat out >> log
+            cat out >> history
+    ";
+    let repo = Repo::with_knit_rules(rules, &[("a.c", "a"), ("README", "x"), ("out", "old")]);
+    repo.lmake("format README out");
+    repo.sh("echo mine >> log");
+    for _ in 0..2 {
+        repo.lmake("format README out");
+    }
+    lists(repo.lmake("--clean"), &["kept README", "kept a.c", "removed history", "kept log", "removed out"]);
+    repo.remove("log");
+    repo.lmake("out");
+    repo.lmake("--clean").event("removed", "log");
+}
+
+#[test]
+fn clean_spares_the_history_of_the_checkout_but_not_a_clone_that_a_job_made() {
+    let commit = "git -c user.name=a -c user.email=a@b commit -q --allow-empty -m release; git tag v1";
+    let knit = Repo::with_knit_rules(&format!("$ out:\n  {commit}; git clone -q . copy; touch out\n"), &[]);
+    knit.sh("git init -q --template=");
+    let rule = format!("class Release(lmake.GitRule):\n    target = 'out'\n    cmd = '{commit}'");
+    for repo in [knit, Repo::with(&rule, &[])] {
+        repo.lmake("out");
+        repo.lmake("--clean").event("removed", "out");
+        repo.sh("git fsck; git log v1; test ! -e copy");
+    }
 }
 
 #[test]
@@ -228,6 +300,9 @@ fn knitfile_has_a_dry_run_a_why_and_near_names() {
     repo.holds("final", "12");
     repo.lmake("").ran(2);
     repo.lshow("--why final").says("dep changed main.mid").says("hidden was changed").says("no direct dep");
+    repo.lshow("--why all").says("hidden was changed");
+    repo.write("final", "mine");
+    repo.lshow("--why final").says("final was edited since").never_says("out of date");
     repo.lmake_fails("fianl").says("did you mean final ?");
     repo.lmake_fails("mian.mid").says("needs mian.txt").says("did you mean main.txt ?");
     repo.try_sh("lmake-knit fianl").exits(1).never_says("did you mean");
@@ -241,6 +316,23 @@ fn knitfile_is_cleaned_of_what_its_recipes_created() {
     lists(repo.lmake("--clean main.mid"), &["kept log", "removed main.mid"]);
     lists(repo.lmake("--clean"), &["removed final", "kept log"]);
     repo.lmake("").count("done", 2);
+}
+
+#[test]
+fn directories_that_a_recipe_made_are_cleaned_and_made_again() {
+    let rules = "
+        $ obj/out: folders
+            echo 1 > obj/out; echo 2 > logs/out
+        $ folders:V:
+            mkdir -p logs spare/empty
+    ";
+    let repo = Repo::with_knit_rules(rules, &[]);
+    for clean in ["--clean", "--clean obj/out"] {
+        repo.lmake("").ran(2);
+        repo.holds("logs/out", "2\n");
+        repo.lmake(clean);
+        repo.sh("ls").prints(&["Knitfile"]);
+    }
 }
 
 #[test]

@@ -205,3 +205,27 @@ fn trace_that_cannot_be_written_is_refused_before_the_build() {
     }
     assert!(!repo.exists("a.copy"));
 }
+
+#[test]
+fn trace_overwrites_only_a_trace() {
+    let repo = Repo::with(COPY, &[("a", "mine")]);
+    repo.lmake_refuses("--trace a a.copy").says("would overwrite a");
+    repo.holds("a", "mine");
+    repo.write("old.json", "cut short");
+    for file in ["timeline", "timeline", "old.json"] {
+        repo.lmake(&format!("--trace {file} a.copy"));
+        assert!(repo.read(file).contains("traceEvents"));
+    }
+}
+
+#[test]
+fn cleaning_ends_with_a_summary_for_programs_only() {
+    let repo = Repo::with(COPY, &[("a", "")]);
+    repo.lmake("a.copy.copy");
+    repo.write("a.copy", "mine");
+    repo.lmake("--clean -n").never_says("SUMMARY");
+    for counts in [json!({"kept": 1, "removed": 1}), json!({"kept": 1})] {
+        let last = objects(repo.lmake("--clean --json")).pop().unwrap();
+        assert_eq!((&last["event"], &last["counts"]), (&json!("summary"), &counts));
+    }
+}

@@ -3,7 +3,7 @@
 use std::env;
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
@@ -158,7 +158,11 @@ fn run_once(arguments: Arguments) -> Result<Exit> {
         return Err(Error::usage("a job cannot run lmake in its own repository")
             .hint("call `ldepend FILE...` instead: lmake builds those files, then runs the job again"));
     }
-    let build = arguments.build;
+    let mut build = arguments.build;
+    let is_root = |target: &OsString| Path::new(target).canonicalize().is_ok_and(|it| it == location.root);
+    if build.clean && build.targets.iter().any(|target| is_root(target) && !Path::new(target).is_symlink()) {
+        build.targets.clear();
+    }
     let options = BuildOptions {
         archive: build.archive,
         forget_old_errors: build.forget_old_errors,
@@ -173,6 +177,9 @@ fn run_once(arguments: Arguments) -> Result<Exit> {
         progress_period: Console::can_show_progress().then_some(PROGRESS_PERIOD),
         timeline: build.trace.is_some(),
     };
+    let console = |options: &BuildOptions| {
+        Console::for_build(&location).with_options(options).with_trace(build.trace.as_deref())
+    };
     // To clean everything takes the records alone.
     if let Some(front_end) = location.front_end.filter(|_| !(options.clean && build.targets.is_empty())) {
         if options.keep_tmp {
@@ -180,21 +187,10 @@ fn run_once(arguments: Arguments) -> Result<Exit> {
                 .hint("these use your own TMPDIR"));
         }
         watch::begin();
-        let mut session = Session {
-            options,
-            console: Some(
-                Console::for_build(&location)
-                    .with_dry_run(build.dry_run)
-                    .with_trace(build.trace.as_deref())?,
-            ),
-        };
+        let mut session = Session { console: Some(console(&options)?), options };
         let exit = (front_end.build)(&build.targets, &mut session);
         return session.console.map_or(Ok(()), Console::close).and(exit);
     }
-    let action = Action::Build { targets: location.names(&build.targets)?, options };
-    session::run(
-        &location,
-        Console::for_build(&location).with_dry_run(build.dry_run).with_trace(build.trace.as_deref())?,
-        action,
-    )
+    let targets = location.names(&build.targets)?;
+    session::run(&location, console(&options)?, Action::Build { targets, options })
 }

@@ -141,7 +141,7 @@ fn members(location: &Location, names: &[Name]) -> Option<Vec<Name>> {
 pub fn run(Arguments { files, view, json }: Arguments) -> Result<Exit> {
     let prepared = Location::of_files(&files).and_then(|location| {
         let names = location.names(&files)?;
-        let members = view.is_about_a_flow().then(|| members(&location, &names)).flatten();
+        let members = (view.is_about_a_flow() || view.why).then(|| members(&location, &names)).flatten();
         Ok((Action::Show { question: view.question(), files: members.unwrap_or(names) }, location))
     });
     if json {

@@ -19,7 +19,7 @@ use std::time::Instant;
 
 use lmake_proto::Name;
 use lmake_proto::event::{ConsoleSettings, Event, JobName, Line, Progress, Summary};
-use lmake_proto::request::Reply;
+use lmake_proto::request::{BuildOptions, Reply};
 
 use self::area::Area;
 pub use self::area::erase as erase_progress;
@@ -67,6 +67,8 @@ pub struct Console {
     progress: Option<Progress>,
     area: Area,
     trace: Option<Trace>,
+    /// The list of files is then the whole story, and only programs get a summary.
+    is_cleaning: bool,
     stdout_error: Option<io::Error>,
     started: Instant,
 }
@@ -83,6 +85,7 @@ impl Console {
             progress: None,
             area: Area::default(),
             trace: None,
+            is_cleaning: false,
             stdout_error: None,
             started: Instant::now(),
         }
@@ -96,8 +99,9 @@ impl Console {
     }
 
     /// A dry run leaves no transcript, so that `LMAKE/last_output` stays that of the last build.
-    pub fn with_dry_run(mut self, is_dry: bool) -> Self {
-        self.transcript.iter_mut().filter(|_| is_dry).for_each(Transcript::abandon);
+    pub fn with_options(mut self, options: &BuildOptions) -> Self {
+        self.transcript.iter_mut().filter(|_| options.dry_run).for_each(Transcript::abandon);
+        self.is_cleaning = options.clean;
         self
     }
 
@@ -121,7 +125,7 @@ impl Console {
             Reply::Output(text) => self.output(&text),
             Reply::Progress(progress) => self.progress(progress),
             Reply::Timeline(timeline) if let Some(trace) = &mut self.trace => trace.add(timeline),
-            Reply::Summary(summary) => self.summary(&summary),
+            Reply::Summary(summary) if !self.is_cleaning || stream::is_open() => self.summary(&summary),
             Reply::Frozen { jobs, files } => self.frozen(&jobs, &files),
             _ => {}
         }

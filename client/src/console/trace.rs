@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, BufWriter, Seek, Write};
+use std::io::{self, BufWriter, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -13,6 +13,7 @@ use super::escape::printable_path;
 use super::page::Page;
 use crate::error::{Error, Result};
 
+const OPENING: &str = r#"{"traceEvents":["#;
 const PROCESS: u32 = 1;
 const CRITICAL_LANE: usize = 1;
 const CRITICAL_PATH: &str = "critical path";
@@ -27,6 +28,15 @@ pub struct Trace {
 
 fn cannot_write(path: &Path, error: &io::Error) -> String {
     format!("cannot write the trace to {}: {error}", printable_path(path))
+}
+
+/// As when `--trace` was taken for a flag, and got a target or a source for its value.
+fn holds_something_else(path: &Path) -> bool {
+    let mut start = [0; OPENING.len()];
+    path.symlink_metadata().is_ok_and(|file| file.is_file() && file.len() > 0)
+        && path.extension().is_none_or(|suffix| suffix != "json")
+        && (File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_err()
+            || start != OPENING.as_bytes())
 }
 
 /// Gives each run the first lane of its place that is free at its start. They must be in that order.
@@ -74,6 +84,13 @@ fn events_of(page: &Page, run: &TimedRun, lane: usize) -> Vec<Value> {
 
 impl Trace {
     pub fn create(path: &Path, page: &Page) -> Result<Self> {
+        if holds_something_else(path) {
+            return Err(Error::usage(format!(
+                "--trace would overwrite {}, which is no trace",
+                printable_path(path)
+            ))
+            .hint("name the trace first, as in `lmake --trace trace.json TARGET`, or remove that file"));
+        }
         let create = || {
             let file = File::create(path)?;
             let mut trace = Self { path: path.to_owned(), file, began: SystemTime::now(), runs: Vec::new() };
@@ -120,7 +137,7 @@ impl Trace {
         let mut file = BufWriter::new(&self.file);
         let process =
             json!({ "ph": "M", "name": "process_name", "pid": PROCESS, "args": { "name": "lmake" } });
-        write!(file, "{{\"traceEvents\":[\n{process}")?;
+        write!(file, "{OPENING}\n{process}")?;
         for event in name_lane(CRITICAL_LANE, CRITICAL_PATH).into_iter().chain(names).chain(runs) {
             write!(file, ",\n{event}")?;
         }

@@ -74,7 +74,8 @@ impl Daemon {
             }
             (_, Some(request)) if self.exit_by.is_none() => {
                 tracing::info!(client = client.id, "request");
-                if let Action::Build { targets, .. } = &request.action
+                if let Action::Build { targets, options } = &request.action
+                    && !(options.dry_run || options.clean)
                     && let Err(error) = self.home.note_targets(targets)
                 {
                     tracing::warn!(%error, "cannot write LMAKE/targets");

@@ -6,10 +6,10 @@ use std::fs;
 use bstr::BString;
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
-use lmake_proto::event::{Event, JobName, Keyword, Line};
+use lmake_proto::event::{Event, JobName, Keyword, Line, Summary};
 use lmake_proto::flow::Flow;
 use lmake_proto::path::{self, as_path};
-use lmake_proto::request::Reply;
+use lmake_proto::request::{Exit, Reply};
 
 use super::{Client, Engine};
 use crate::graph::{DepMarks, FileId, FileMarks, IdSet, JobId, State};
@@ -18,9 +18,26 @@ use crate::look::{entries, is_directory, stamp, status};
 /// Files that jobs wrote, in the order of their names, each with a job that did.
 type Written = BTreeMap<Name, (FileId, JobId)>;
 
-fn say(client: &Client, keyword: Keyword, job: JobName, notes: Vec<Line>) {
-    let event = Event { keyword, job, duration: None, host: None, notes, stderr: BString::default() };
-    client.send(&Reply::Event(event));
+/// Tells the client of each file, and keeps the counts.
+struct Teller<'a> {
+    client: &'a Client,
+    counts: BTreeMap<Keyword, u32>,
+}
+
+impl Teller<'_> {
+    fn say(&mut self, keyword: Keyword, job: JobName, notes: Vec<Line>) {
+        *self.counts.entry(keyword).or_default() += 1;
+        let event = Event { keyword, job, duration: None, host: None, notes, stderr: BString::default() };
+        self.client.send(&Reply::Event(event));
+    }
+
+    fn finish(self, errors: Vec<Vec<Line>>) -> Exit {
+        let failures = errors.concat();
+        let exit = self.client.tell_errors(errors);
+        let counts = self.counts.into_iter().collect();
+        self.client.send(&Reply::Summary(Summary { counts, failures, ..Summary::default() }));
+        exit
+    }
 }
 
 impl Engine {
@@ -55,15 +72,26 @@ impl Engine {
             .flat_map(|job| graph.jobs[job].record.targets.iter().map(move |target| (target.file, job)));
         // These come last, so that a file goes by the job that wrote it last.
         let made = graph.files.ids().filter_map(|file| Some((file, graph.files[file].record.made?.0)));
-        let named = targets.chain(made).map(|(file, job)| (graph.files.name(file), (file, job)));
-        let chosen = named.filter(|&(name, (_, job))| path::is_canonical(name) && is_chosen(job, name));
+        // A directory that a flow's job makes is on record as something that it looked at.
+        let flow_jobs = graph.jobs.ids().filter(|_| !self.disk.has_source_list);
+        let looked_at =
+            flow_jobs.flat_map(|job| graph.jobs[job].record.deps.iter().map(move |dep| (dep.file, job)));
+        let directories = looked_at.filter(|&(file, _)| {
+            graph.files[file].record.marks.contains(FileMarks::BUILT | FileMarks::DIRECTORY)
+        });
+        let named =
+            directories.chain(targets).chain(made).map(|(file, job)| (graph.files.name(file), (file, job)));
+        let chosen = named.filter(|&(name, (_, job))| {
+            path::is_canonical(name) && is_chosen(job, name) && !self.is_history(name)
+        });
         chosen.map(|(name, writer)| (name.into(), writer)).collect()
     }
 
     /// For a file that exists, and has just been looked at.
     fn reason_to_keep(&self, file: FileId, frozen: &IdSet<FileId>) -> Option<&'static str> {
         let node = &self.graph.files[file];
-        let was_created = self.disk.has_source_list || node.record.marks.contains(FileMarks::BUILT);
+        let marks = node.record.marks & (FileMarks::BUILT | FileMarks::DOUBTED);
+        let was_created = self.disk.has_source_list || marks == FileMarks::BUILT;
         let is_as_seen =
             || stamp(status(self.graph.files.name(file))).equals_apart_from_ctime(node.record.stamp);
         match node.record.made.filter(|_| was_created) {
@@ -75,12 +103,18 @@ impl Engine {
         }
     }
 
-    /// The jobs that left these files run again, even for a reader that would do without them.
-    fn note_removals(&mut self, files: Vec<FileId>) {
+    /// The jobs that left these files run again, even for a reader that would do without them. So do those
+    /// that may have made these directories, on which other jobs of a flow rely.
+    fn note_removals(&mut self, files: Vec<FileId>, directories: &IdSet<FileId>) {
         let mut removed = IdSet::default();
         files.iter().for_each(|&file| _ = removed.insert(file));
         for job in self.graph.jobs.ids() {
-            if !self.graph.jobs[job].record.targets.iter().any(|target| removed.contains(target.file)) {
+            let record = &self.graph.jobs[job].record;
+            let may_have_made_directory =
+                || !self.disk.has_source_list && record.deps.iter().any(|dep| directories.contains(dep.file));
+            if !record.targets.iter().any(|target| removed.contains(target.file))
+                && !may_have_made_directory()
+            {
                 continue;
             }
             self.graph.invalidate_job(job);
@@ -108,8 +142,8 @@ impl Engine {
         is_ours && is_directory(status(name))
     }
 
-    /// Returns the errors.
-    fn sweep(&mut self, client: &Client, written: &Written, is_dry: bool) -> Vec<Vec<Line>> {
+    fn sweep(&mut self, client: &Client, written: &Written, is_dry: bool) -> Exit {
+        let mut teller = Teller { client, counts: BTreeMap::new() };
         let mut frozen = IdSet::default();
         for job in self.graph.jobs.ids().map(|job| &self.graph.jobs[job]).filter(|job| job.frozen) {
             job.record.targets.iter().for_each(|target| _ = frozen.insert(target.file));
@@ -122,52 +156,65 @@ impl Engine {
             if self.graph.files[file].record.content == Checksum::ABSENT {
                 directories.extend((!self.disk.has_source_list).then_some(name.as_slice()));
             } else if let Some(reason) = self.reason_to_keep(file, &frozen) {
-                say(client, Keyword::Kept, label(), vec![Line::new(reason)]);
+                teller.say(Keyword::Kept, label(), vec![Line::new(reason)]);
             } else if let Err(error) = if is_dry { Ok(()) } else { fs::remove_file(as_path(name)) } {
                 errors.push(vec![Line::new("cannot remove ").file(name).text(format!(": {error}"))]);
             } else {
-                say(client, keyword, label(), Vec::new());
+                teller.say(keyword, label(), Vec::new());
                 gone.insert(name);
                 directories.extend(path::ancestors(path::parent(name)).filter(|name| !name.is_empty()));
                 files.push(file);
             }
         }
+        let mut emptied = IdSet::default();
         // Backwards, what is in a directory comes before it.
         for directory in directories.into_iter().rev().filter(|name| self.may_remove_directory(name)) {
             let is_emptied =
                 entries(directory).all(|(entry, _)| gone.contains(path::join(directory, &entry).as_slice()));
             if is_emptied && (is_dry || fs::remove_dir(as_path(directory)).is_ok()) {
-                say(client, keyword, JobName { rule: String::new(), name: directory.into() }, Vec::new());
+                teller.say(keyword, JobName { rule: String::new(), name: directory.into() }, Vec::new());
                 gone.insert(directory);
+                self.graph.files.find(directory).into_iter().for_each(|file| _ = emptied.insert(file));
             }
         }
         if !is_dry {
-            self.note_removals(files);
+            self.note_removals(files, &emptied);
         }
-        errors
+        teller.finish(errors)
     }
 
-    /// Cleans what `targets` or the goals of `flow` need; with neither, everything. Returns the errors, or
-    /// `None` if it has done nothing, as it must wait for Python or for a hash.
+    /// It may be gone, as after a first cleaning.
+    fn is_or_was_directory(&self, name: &[u8]) -> bool {
+        let files = &self.graph.files;
+        let holds = |file| {
+            files[file].record.made.is_some()
+                && path::ancestors(files.name(file)).skip(1).any(|it| it == name)
+        };
+        is_directory(status(name)) || files.ids().any(holds)
+    }
+
+    /// Cleans what `targets` or the goals of `flow` need; with neither, everything. Returns `None` if it has
+    /// done nothing, as it must wait for Python or for a hash.
     pub(super) fn clean(
         &mut self,
         client: &Client,
         targets: &[FileId],
         flow: Option<&Flow>,
         is_dry: bool,
-    ) -> Option<Vec<Vec<Line>>> {
+    ) -> Option<Exit> {
         if !is_dry && (!self.builds.is_empty() || !self.runs.is_empty()) {
             let hint = Line::new("  consider : wait for its end, or lmake --stop");
-            return Some(vec![vec![Line::new("cannot clean while a build is running"), hint]]);
+            let refusal = vec![Line::new("cannot clean while a build is running"), hint];
+            return Some(client.tell_errors(vec![refusal]));
         }
         let mut jobs = flow.map(|flow| self.needed_jobs(flow)).unwrap_or_default();
         let mut directories = Vec::new();
         for &file in targets {
             let name = Name::from(self.graph.files.name(file));
             match self.job_of(file) {
-                _ if is_directory(status(&name)) => directories.push(name),
-                Some(job) => jobs.push(job),
-                None => return Some(vec![self.no_job(file)]),
+                Some(job) if !is_directory(status(&name)) => jobs.push(job),
+                _ if self.is_or_was_directory(&name) => directories.push(name),
+                _ => return Some(client.tell_errors(vec![self.no_job(file)])),
             }
         }
         let (is_whole, jobs) = (targets.is_empty() && flow.is_none(), self.jobs_to_clean(jobs)?);

@@ -21,6 +21,15 @@ fn named_files(action: &Action) -> &[Name] {
     }
 }
 
+impl Client {
+    /// Gives the exit code that goes with them.
+    pub(super) fn tell_errors(&self, errors: Vec<Vec<Line>>) -> Exit {
+        let exit = if errors.is_empty() { Exit::Success } else { Exit::Failure };
+        errors.into_iter().for_each(|lines| self.send(&Reply::Error(lines)));
+        exit
+    }
+}
+
 impl Engine {
     pub(super) fn resume_commands(&mut self) {
         for (client, action) in std::mem::take(&mut self.put_off) {
@@ -66,16 +75,14 @@ impl Engine {
             Action::Records => client.send(&Reply::Records(self.flow_records())),
             Action::Build { ref options, .. } | Action::Flow { ref options, .. } => {
                 let flow = if let Action::Flow { flow, .. } = &action { Some(flow) } else { None };
-                match self.clean(&client, &files, flow, options.dry_run) {
-                    Some(faults) => errors = faults,
-                    None => return self.put_off.push((client, action)),
-                }
+                return match self.clean(&client, &files, flow, options.dry_run) {
+                    Some(exit) => client.send(&Reply::Exit(exit)),
+                    None => self.put_off.push((client, action)),
+                };
             }
             Action::Forecast(_) => {}
         }
-        let exit = if errors.is_empty() { Exit::Success } else { Exit::Failure };
-        errors.into_iter().for_each(|lines| client.send(&Reply::Error(lines)));
-        client.send(&Reply::Exit(exit));
+        client.send(&Reply::Exit(client.tell_errors(errors)));
     }
 
     fn forget(&mut self, file: FileId) -> Result<(), Vec<Line>> {

@@ -10,6 +10,7 @@ use rustc_hash::FxHashSet;
 
 use super::disk::listing_name;
 use super::launch::Run;
+use super::origin::{was_as_made, was_edited};
 use crate::graph::{DepMarks, FileId, Graph, JobId, Target};
 use crate::look::{stand_in_content, status};
 use crate::rules::{JobTargets, Rule};
@@ -32,10 +33,12 @@ pub enum Role {
     Target,
     /// The job used what it found there, which was none of its making.
     TaintedTarget,
-    /// The job added to a file that none had made, so that file must not be removed later.
+    /// The job added to a file that was not all of jobs' making, so that file must not be removed later.
     SharedTarget,
     /// Written against the rule, over something that must not be removed later.
     Trespass,
+    /// The same, where a job once made the file, and the user has changed it since.
+    TrespassOnEdit,
 }
 
 pub struct Output {
@@ -177,6 +180,10 @@ impl<'a> Sorter<'a> {
             || (access.read == Read::Content
                 && access.seen == Seen::Unknown
                 && flags.contains(TargetFlags::INCREMENTAL));
+        let record = &self.graph.files[file].record;
+        // An offered target that was edited gets this far only if the user gave up the edit.
+        let holds_edit = !flags.contains(TargetFlags::MATCH)
+            && matches!(access.seen, Seen::File(stamp) if !was_as_made(record, stamp));
         let role = if is_forbidden || !may_write {
             self.sorted.wrote_source |= is_forbidden;
             let fault = Line::new("unexpected write to ").file(&access.name);
@@ -188,14 +195,18 @@ impl<'a> Sorter<'a> {
                 fault
             };
             self.sorted.illegal.push(if is_source { fault.text(", which is a source") } else { fault });
-            if access.seen == Seen::Absent && !is_source { Role::Target } else { Role::Trespass }
+            match access.seen {
+                Seen::Absent if !is_source => Role::Target,
+                Seen::File(stamp) if was_edited(record, stamp) => Role::TrespassOnEdit,
+                _ => Role::Trespass,
+            }
         } else if used_old_content
             && !is_source
             && !flags.contains(TargetFlags::INCREMENTAL)
             && !self.known.contains(&file)
         {
             Role::TaintedTarget
-        } else if may_have_used_old_content && self.graph.files[file].record.made.is_none() {
+        } else if may_have_used_old_content && (record.made.is_none() || holds_edit) {
             Role::SharedTarget
         } else {
             Role::Target

@@ -267,11 +267,11 @@ impl Engine {
                 record.marks.set(FileMarks::DOUBTED, rival.is_some());
                 record.made = match output.role {
                     Role::Target => Some((job, content)),
-                    Role::TaintedTarget | Role::SharedTarget => None,
+                    Role::TaintedTarget | Role::SharedTarget | Role::TrespassOnEdit => None,
                     Role::Trespass => made.map(|_| (job, content)),
                 };
             }
-            if output.role != Role::Trespass && content != Checksum::ABSENT {
+            if !matches!(output.role, Role::Trespass | Role::TrespassOnEdit) && content != Checksum::ABSENT {
                 targets.push(Target { file, content, flags });
             }
         }

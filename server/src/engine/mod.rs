@@ -19,6 +19,7 @@ mod jobserver;
 mod launch;
 mod message;
 mod names;
+mod origin;
 mod prepare;
 mod query;
 mod rehearsal;

@@ -79,6 +79,14 @@ impl Engine {
         match self.present_staleness(job, file) {
             _ if self.is_running(job) => Line::new("running"),
             _ if self.graph.jobs[job].frozen => Line::new("frozen"),
+            // Whether that calls for a run is up to the flow, which is not at hand.
+            Some(Staleness::TargetOverwritten(_)) if !self.disk.has_source_list => {
+                let name = self.graph.files.name(file);
+                Line::default()
+                    .file(name)
+                    .text(" was edited since; to see if it stays: lmake -n ")
+                    .argument(name)
+            }
             Some(reason) => Line([Line::new("out of date: ").0, self.describe_staleness(reason).0].concat()),
             None if matches!(self.graph.jobs[job].record.state, State::Failed(_)) => Line::new("in error"),
             None => Line::new("no direct dep has changed; to look further down: lmake -n ")

@@ -25,6 +25,7 @@ bitflags! {
         /// The stamp changed since the user was told.
         const TOUCHED = 1 << 5;
         /// Records were lost, or two jobs wrote it at once, so a job may have made another content than `made`.
+        /// In an explicit flow, also: the job made it out of what the user had put there.
         const DOUBTED = 1 << 6;
         /// In an explicit flow: a job created it, or declares it.
         const BUILT = 1 << 7;

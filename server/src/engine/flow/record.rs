@@ -181,6 +181,7 @@ impl Engine {
         let Some((&job, _)) = self.turns.iter().find(|(_, turn)| is_meant(turn)) else { return };
         self.catch_up();
         self.note_compilations(job, results(&report.deeds));
+        self.note_origins(job, &report.deeds);
         let trace = self.trace(job, &mut report.deeds);
         self.suspect(trace.written.keys().copied().collect());
         for (&file, &after) in &trace.written {
