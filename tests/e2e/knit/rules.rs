@@ -319,3 +319,16 @@ fn depfile_adds_the_possible_prerequisites_and_counts_as_an_output() {
     repo.knit("a.o -t clean");
     assert!(!repo.exists("deps"));
 }
+
+#[test]
+fn every_file_of_a_depfile_counts_though_no_trace_showed_it() {
+    let rules = "$ out:QD[out.d]: first\n  echo out: a b c > out.d; echo ran | tee out";
+    let repo = Repo::with_knit_rules(rules, &empty(&["first", "a", "b", "c"]));
+    repo.knit("").prints(&["ran"]);
+    for file in ["a", "b", "c", "first"] {
+        repo.knit("");
+        repo.knit("").prints(&[]);
+        repo.write(file, "new");
+        repo.knit("").prints(&["ran"]);
+    }
+}

@@ -85,26 +85,24 @@ impl Judge<'_> {
         files.find(|&file| self.engine.date(file).is_some_and(|date| date > reference))
     }
 
-    /// Puts on record a discovered input that is surely as the last run found it.
-    fn adopt(&mut self, job: JobId, file: FileId, content: Checksum) -> bool {
-        let graph = &mut self.engine.graph;
-        let record = &graph.jobs[job].record;
-        let node = &graph.files[file];
+    /// Whether a discovered input that is not on record is surely as the last run found it.
+    fn can_adopt(&self, job: JobId, file: FileId, content: Checksum) -> bool {
+        let record = &self.engine.graph.jobs[job].record;
+        let node = &self.engine.graph.files[file];
         let is_own = node.record.made == Some((job, content));
         let is_old = !node.record.marks.intersects(FileMarks::LINK | FileMarks::DIRECTORY)
             && content != Checksum::ABSENT
             && node.ctime.is_settled(record.run.started);
-        if record.state != State::Succeeded || !(is_own || is_old) {
-            return false;
-        }
-        let mut deps = record.deps.to_vec();
-        deps.insert(
-            record.static_count as usize,
-            Dep { file, content, flags: DepFlags::all(), marks: DepMarks::empty() },
-        );
-        graph.set_deps(job, deps.into());
-        graph.jobs.edit(job).static_count += 1;
-        true
+        record.state == State::Succeeded && (is_own || is_old)
+    }
+
+    /// Puts discovered inputs on record, after the declared ones.
+    fn adopt(&mut self, job: JobId, inputs: &[Dep]) {
+        let graph = &mut self.engine.graph;
+        let record = &graph.jobs[job].record;
+        let (declared, traced) = record.deps.split_at(record.static_count as usize);
+        graph.set_deps(job, [declared, inputs, traced].concat().into());
+        graph.jobs.edit(job).static_count += inputs.len() as u32;
     }
 
     pub fn changed_input(&mut self, rank: Rank) -> Awaited<Option<FileId>> {
@@ -114,6 +112,7 @@ impl Judge<'_> {
         }
         // Only for inputs that have moved since the last run. Each with whether it was declared then.
         let mut by_file: Option<FxHashMap<FileId, (Checksum, bool)>> = None;
+        let mut adopted = Vec::new();
         for (place, &(file, is_discovered)) in definition.inputs.iter().enumerate() {
             let content = self.input_content(file)?;
             let record = &self.engine.graph.jobs[definition.job].record;
@@ -135,9 +134,16 @@ impl Judge<'_> {
             };
             let is_same = match recorded {
                 Some(recorded) => recorded == content,
-                None => is_discovered && self.adopt(definition.job, file, content),
+                None if is_discovered && self.can_adopt(definition.job, file, content) => {
+                    adopted.push(Dep { file, content, flags: DepFlags::all(), marks: DepMarks::empty() });
+                    true
+                }
+                None => false,
             };
             first!((!is_same).then_some(file));
+        }
+        if !adopted.is_empty() {
+            self.adopt(definition.job, &adopted);
         }
         Ok(None)
     }
