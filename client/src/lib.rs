@@ -14,6 +14,7 @@ mod launch;
 mod location;
 mod session;
 mod setup;
+mod text;
 mod watch;
 
 use std::process::ExitCode;

@@ -12,6 +12,7 @@ use serde::Deserialize;
 use super::Fault;
 use super::arguments::Arguments;
 use crate::console::printable_path;
+use crate::text::without_byte_order_mark;
 
 pub const DEFAULT_KNITFILE: &str = "knitfile";
 
@@ -76,14 +77,14 @@ impl Configuration {
 /// Its keys are put in lower case, as Knit takes them in any.
 fn read_table(path: &Path) -> Result<toml::Table, String> {
     crate::watch::note_file(path);
-    let text = match fs::read_to_string(path) {
-        Ok(text) => text,
+    let bytes = match fs::read(path) {
+        Ok(bytes) => bytes,
         // A folder that is closed to us says nothing.
         Err(error) if error.kind() == ErrorKind::NotFound || !path.exists() => return Ok(toml::Table::new()),
         Err(error) => return Err(error.to_string()),
     };
-    let table =
-        text.trim_start_matches('\u{feff}').parse::<toml::Table>().map_err(|error| error.to_string())?;
+    let text = without_byte_order_mark(&bytes).to_str().map_err(|error| error.to_string())?;
+    let table = text.parse::<toml::Table>().map_err(|error| error.to_string())?;
     let table: toml::Table = table.into_iter().map(|(key, value)| (key.to_lowercase(), value)).collect();
     // Here, a value of the wrong type can still be blamed on its file.
     table.clone().try_into::<Configuration>().map_err(|error| error.to_string().replace('\n', " "))?;

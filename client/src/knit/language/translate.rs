@@ -2,6 +2,8 @@
 
 use bstr::ByteSlice;
 
+use crate::text::without_byte_order_mark;
+
 /// Built-ins that look at their caller, for its locals or its line. A tail call would drop its frame.
 const NEED_THEIR_CALLER: [&[u8]; 9] =
     [b"f", b"expand", b"eval", b"rule", b"rulefile", b"include", b"r", b"b", b"pcall"];
@@ -14,7 +16,7 @@ pub struct Translation {
 
 /// Without a byte order mark, and with Unix line ends.
 pub fn clean(text: &[u8]) -> Vec<u8> {
-    text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text).replace("\r\n", "\n")
+    without_byte_order_mark(text).replace("\r\n", "\n")
 }
 
 pub fn indentation(line: &[u8]) -> usize {

@@ -12,6 +12,7 @@ use super::Fault;
 use super::directive::{FileType, default_file_types};
 use super::rules::boolean;
 use crate::console::printable_path;
+use crate::text::without_byte_order_mark;
 
 const NAMES: [&str; 4] = [".araraconfig.yaml", "araraconfig.yaml", ".arararc.yaml", "arararc.yaml"];
 const TAG: &str = "!config";
@@ -79,13 +80,12 @@ impl Configuration {
         let Some(file) = files.find(|file| crate::watch::is_file(file)) else { return Ok(Self::default()) };
         let shown = printable_path(&file);
         let bytes = fs::read(&file).map_err(|error| format!("Cannot read {shown}: {error}."))?;
-        Self::parse(&String::from_utf8_lossy(&bytes))
+        Self::parse(&String::from_utf8_lossy(without_byte_order_mark(&bytes)))
             .map_err(|(line, cause)| format!("{shown}:{line}: bad configuration: {cause}."))
     }
 
     /// An error has its line.
     fn parse(text: &str) -> Result<Self, (usize, String)> {
-        let text = text.trim_start_matches('\u{feff}');
         let lines = (1..).zip(text.lines().map(|line| line.trim_start_matches("---").trim()));
         let mut content = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with(['#', '%']));
         let (number, first) = content.next().unwrap_or((1, ""));

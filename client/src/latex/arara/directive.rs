@@ -7,6 +7,7 @@ use bstr::{BString, ByteSlice, ByteVec};
 use super::Fault;
 use super::cursor::Cursor;
 use super::pattern::{Pattern, decode};
+use crate::text::without_byte_order_mark;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct FileType {
@@ -67,7 +68,7 @@ pub(super) fn without_mark<'a>(text: &'a [u8], file: &str) -> Result<&'a [u8], F
     {
         return Err(format!("{file}:1: the file is in UTF-16 or UTF-32; save it as UTF-8"));
     }
-    Ok(text.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(text))
+    Ok(without_byte_order_mark(text))
 }
 
 /// The text of each directive, with its continuations, and the number of its first line.

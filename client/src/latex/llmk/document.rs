@@ -14,6 +14,7 @@ use super::messages::{Fault, Messages};
 use super::specifiers::Specifiers;
 use super::toml::Text;
 use crate::console::printable;
+use crate::text::without_byte_order_mark;
 use crate::watch;
 
 pub const PROJECT_FILE: &str = "llmk.toml";
@@ -84,9 +85,8 @@ fn no_source() -> Fault {
 fn content(file: &[u8]) -> Result<BString, Fault> {
     let bytes = fs::read(as_path(file))
         .map_err(|error| Fault::general(format!("Cannot read \"{}\": {error}", printable(file))))?;
-    let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
     // TeX also ends a line at a lone carriage return.
-    Ok(text.replace("\r\n", "\n").replace("\r", "\n").into())
+    Ok(without_byte_order_mark(&bytes).replace("\r\n", "\n").replace("\r", "\n").into())
 }
 
 fn project_configuration(messages: &Messages) -> Result<Configuration, Fault> {
