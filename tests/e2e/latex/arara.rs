@@ -258,3 +258,12 @@ fn real_tex_resolves_references_on_the_second_call_and_then_rests() {
     let failed = repo.try_sh("lmake-arara a").exits(1);
     assert!(failed.stdout.split("Total:").last().unwrap().contains("a.tex:2"), "{}", failed.stdout);
 }
+
+#[test]
+fn look_of_dialogs_is_said_to_have_no_effect() {
+    let repo = folder("pdflatex");
+    repo.write("arararc.yaml", "!config\nlaf: system\n");
+    starts(&repo, "a", 0, &[PDFLATEX]).says("\"laf: system\" has no effect");
+    repo.write("arararc.yaml", "!config\nlaf: none\n");
+    starts(&repo, "a", 0, &[]).never_says("laf");
+}

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use serde::Deserialize;
-use serde::de::{Deserializer, Error, IgnoredAny};
+use serde::de::{Deserializer, Error};
 
 use super::Fault;
 use super::directive::{FileType, default_file_types};
@@ -30,9 +30,9 @@ pub struct Configuration {
     pub logname: Option<String>,
     pub dbname: Option<String>,
     pub language: Option<String>,
-    /// The look of the dialogs that a user's own rules open. No rule of ours opens one.
+    /// The look of the dialogs that a user's own rules open.
     #[serde(rename = "laf")]
-    _look_and_feel: IgnoredAny,
+    pub look_and_feel: Option<String>,
     filetypes: Vec<KnownType>,
     pub preambles: BTreeMap<String, String>,
     pub default_preamble: Option<String>,

@@ -132,10 +132,7 @@ fn attempt(arguments: &Arguments, log: &mut Option<File>) -> Result<(), Failure>
     let settings = Settings::new(arguments, &start, &directory, projects.is_some())?;
     *log = settings.log_file.as_deref().map(report::create_log).transpose()?;
     let log = log.as_ref();
-    if let Some(language) = settings.language.as_ref().filter(|code| !code.eq_ignore_ascii_case("en")) {
-        Report::new(log, false)
-            .say(&format!("There are no messages in \"{language}\", so they are in English."));
-    }
+    settings.notices.iter().for_each(|notice| Report::new(log, false).say(notice));
     let (root, sources) = match &projects {
         Some(projects) => (&start, Source::of_projects(projects, &settings)),
         None => {

@@ -17,7 +17,8 @@ pub struct Settings {
     pub file_types: Vec<FileType>,
     pub is_verbose: bool,
     pub log_file: Option<PathBuf>,
-    pub language: Option<String>,
+    /// One for each setting that asks for what we do not have.
+    pub notices: Vec<String>,
     pub jobs: u32,
     pub conduct: Conduct,
 }
@@ -62,6 +63,16 @@ fn preamble(name: &String, configuration: &Configuration) -> Result<Preamble, Fa
     Ok(Preamble { name: name.clone(), text: text.clone(), is_for_all })
 }
 
+fn notices(arguments: &Arguments, configuration: &Configuration) -> Vec<String> {
+    let language = arguments.language.as_ref().or(configuration.language.as_ref());
+    let language = language
+        .filter(|code| !code.eq_ignore_ascii_case("en"))
+        .map(|code| format!("There are no messages in \"{code}\", so they are in English."));
+    let look = configuration.look_and_feel.as_ref().filter(|look| *look != "none");
+    let look = look.map(|look| format!("lmake-arara opens no dialogs, so \"laf: {look}\" has no effect."));
+    language.into_iter().chain(look).collect()
+}
+
 impl Settings {
     pub fn new(
         arguments: &Arguments,
@@ -90,7 +101,7 @@ impl Settings {
             file_types: configuration.file_types(),
             is_verbose: arguments.verbose || !arguments.silent && configuration.verbose == Some(true),
             log_file: is_logged.then(|| directory.join(file_name(configuration.logname.as_deref(), ".log"))),
-            language: arguments.language.clone().or(configuration.language),
+            notices: notices(arguments, &configuration),
             jobs: arguments.jobs,
             conduct,
         })
