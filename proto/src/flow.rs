@@ -64,7 +64,8 @@ pub struct Policy {
     pub compares_dates: bool,
     /// After a failure, jobs that do not need the failed one still start.
     pub keeps_going: bool,
-    /// A job is stale unless every file that it wrote is as it was left, declared or not.
+    /// A job is stale unless every file that it wrote or removed is as it was left, declared or not. What
+    /// other jobs wrote counts for it like any change, even if they depend on it.
     pub guards_writes: bool,
     /// Answer with `Reply::Lacking`, and do nothing, if needed jobs read targets of jobs that are not here.
     pub may_grow: bool,

@@ -3,4 +3,5 @@
 mod arara;
 mod directives;
 mod llmk;
+mod sharing;
 mod staleness;

@@ -119,3 +119,15 @@ fn last_lines_after_a_failure_name_the_file_the_line_and_the_error() {
     repo.write("paper.bib", "@book{a,\n title={T} year=1}\n");
     ends_with_line(repo.try_sh("lmake-llmk paper 2>&1"), "paper.bib:2: I was expecting");
 }
+
+#[test]
+fn documents_that_refer_to_each_other_come_to_agree() {
+    if lacks_tool("pdflatex") {
+        return;
+    }
+    let repo = paper("\\usepackage{xr}\\externaldocument{notes}", "\\section{A}\\label{a}\\ref{b}");
+    repo.sh("sed 's/{notes}/{paper}/; s/{a}/{B}/; s/{b}/{a}/; s/{B}/{b}/' paper.tex > notes.tex");
+    assert_eq!([(); 2].map(|()| repo.typesets("lmake-llmk paper notes")), [true, true]);
+    assert!(!repo.read("paper.log").contains("undefined"));
+    assert!(!repo.typesets("lmake-llmk paper notes"));
+}

@@ -52,7 +52,7 @@ impl Judge<'_> {
             State::Succeeded => None,
         });
         first!(self.changed_trace(rank, |_| true)?.map(Staleness::DepChanged));
-        if self.flow.policy.guards_writes { self.changed_write(definition.job) } else { Ok(None) }
+        if self.flow.policy.guards_writes { self.changed_write(rank) } else { Ok(None) }
     }
 
     pub fn missing_target(&mut self, rank: Rank) -> Awaited<Option<FileId>> {
@@ -153,8 +153,22 @@ impl Judge<'_> {
         self.engine.graph.files[file].record.made.filter(|&(_, made)| made == content).map(|(job, _)| job)
     }
 
+    /// The same, if it is a job of this flow.
+    fn last_writer_here(&self, file: FileId, content: Checksum) -> Option<Rank> {
+        self.flow.ranks.get(&self.last_writer(file, content)?).copied()
+    }
+
+    /// Whether a later job removed the file, so that a full build would not leave it either.
+    fn is_cleared_away(&self, rank: Rank, file: FileId, content: Checksum) -> bool {
+        content == Checksum::ABSENT
+            && self.last_writer_here(file, content).is_some_and(|remover| self.order.comes_before(rank, remover))
+    }
+
     /// Whether running the job again for this change could go on for ever, or undo the work of others.
     fn is_excused(&self, rank: Rank, dep: &Dep, content: Checksum) -> bool {
+        if self.flow.policy.guards_writes {
+            return self.is_cleared_away(rank, dep.file, content);
+        }
         self.last_writer(dep.file, content).is_some_and(|writer| {
             is_mere_probe(dep)
                 || self.flow.ranks.get(&writer).is_some_and(|&writer| self.order.is_circular(rank, writer))
@@ -190,13 +204,14 @@ impl Judge<'_> {
     }
 
     /// Jobs of one flow may share a file, so it is enough that one of them left it so.
-    fn changed_write(&mut self, job: JobId) -> Awaited<Option<Staleness>> {
-        for target in self.engine.graph.jobs[job].record.targets.clone() {
+    fn changed_write(&mut self, rank: Rank) -> Awaited<Option<Staleness>> {
+        for target in self.engine.graph.jobs[self.flow[rank].job].record.targets.clone() {
             let content = self.engine.observe(target.file).ok_or(target.file)?;
-            let is_shared = self
-                .last_writer(target.file, content)
-                .is_some_and(|writer| self.flow.ranks.contains_key(&writer));
-            if target.flags.contains(TargetFlags::WRITE) && content != target.content && !is_shared {
+            let is_shared = || match content {
+                Checksum::ABSENT => self.is_cleared_away(rank, target.file, content),
+                _ => self.last_writer_here(target.file, content).is_some(),
+            };
+            if target.flags.contains(TargetFlags::WRITE) && content != target.content && !is_shared() {
                 let reason = if content == Checksum::ABSENT {
                     Staleness::TargetMissing
                 } else {

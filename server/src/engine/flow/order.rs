@@ -7,7 +7,7 @@ use petgraph::graph::DiGraph;
 use rustc_hash::FxHashSet;
 
 use super::FlowGraph;
-use crate::graph::{Dep, DepMarks, FileId, FileMarks, Graph};
+use crate::graph::{Dep, DepMarks, FileId, FileMarks, Graph, State};
 
 #[derive(Default)]
 pub struct Order {
@@ -49,6 +49,21 @@ impl FlowGraph {
         }
         let (job, _) = record.made.filter(|&(_, content)| content != Checksum::ABSENT)?;
         self.ranks.get(&job).copied()
+    }
+
+    /// The jobs that wrote what this one read, and that a job has since removed. It cannot run without them.
+    pub(super) fn suppliers(&self, graph: &Graph, rank: Rank) -> Vec<Rank> {
+        let record = &graph.jobs[self[rank].job].record;
+        // A run that failed for the lack of a file has only looked for it.
+        let is_wanted = |dep: &&Dep| !is_mere_probe(dep) || record.state != State::Succeeded;
+        let is_removed =
+            |&file: &FileId| graph.files[file].record.made.is_some_and(|(_, left)| left == Checksum::ABSENT);
+        let wanted = record.hidden_deps().iter().filter(is_wanted).map(|dep| dep.file);
+        let removed: Vec<_> = wanted.filter(is_removed).collect();
+        let wrote_one = |&other: &Rank| {
+            removed.iter().any(|&file| graph.jobs[self[other].job].record.target(file).is_some())
+        };
+        (0..self.definitions.len() as Rank).filter(wrote_one).collect()
     }
 
     /// Files that needed jobs read, and that are declared targets of jobs that this flow does not have.
@@ -138,6 +153,11 @@ impl Order {
         one == other
             || (self.circles.get(one as usize))
                 .is_some_and(|&circle| circle != u32::MAX && circle == self.circles[other as usize])
+    }
+
+    /// One at a time, whether `one` runs before `other`.
+    pub fn comes_before(&self, one: Rank, other: Rank) -> bool {
+        one != other && self.sequence.iter().find(|&&rank| rank == one || rank == other) == Some(&one)
     }
 
     pub fn is_required(&self, rank: Rank) -> bool {

@@ -132,19 +132,19 @@ impl Engine {
             return;
         }
         let file = self.graph.files.intern(&access.name);
-        match (access.written, access.read) {
-            (Some(written), _) => drop(trace.written.insert(file, written.after)),
-            (None, Read::Content) => read(file, DepMarks::empty()),
-            (None, Read::Inode) => read(file, DepMarks::PROBED),
-            (None, Read::No) => {}
+        match access.read {
+            Read::Content => read(file, DepMarks::empty()),
+            Read::Inode => read(file, DepMarks::PROBED),
+            Read::No => {}
         }
+        trace.written.extend(access.written.map(|written| (file, written.after)));
         let is_made_directory = || access.read == Read::Inode && is_directory(status(&access.name));
         if access.seen == Seen::Absent && (access.written.is_some() || is_made_directory()) {
             self.set_built(file, true);
         }
     }
 
-    fn trace(&mut self, job: JobId, deeds: &mut [Deed]) -> Trace {
+    fn trace(&mut self, job: JobId, deeds: &mut [Deed], guards_writes: bool) -> Trace {
         let (mut trace, began) = (Trace::default(), self.graph.jobs[job].record.run.started);
         for deed in deeds {
             match deed {
@@ -172,6 +172,15 @@ impl Engine {
             input.marks.set(DepMarks::PROBED, !opened.contains(&input.file));
             known.insert(input.file)
         });
+        // A file that it removed or moved away counts as missed, so that it runs again when that is back.
+        let removed = trace.written.iter().filter(|&(&file, after)| {
+            let is_special = || status(self.graph.files.name(file)).is_some_and(|status| !status.is_file());
+            guards_writes && after.is_none() && !is_special()
+        });
+        trace.reads.extend(removed.map(|(&file, _)| {
+            let marks = if opened.contains(&file) { DepMarks::empty() } else { DepMarks::PROBED };
+            (Input { file, seen: Seen::Absent, flags: DepFlags::TRACED, marks, content: None }, began)
+        }));
         trace
     }
 
@@ -182,13 +191,14 @@ impl Engine {
         self.catch_up();
         self.note_compilations(job, results(&report.deeds));
         self.note_origins(job, &report.deeds);
-        let trace = self.trace(job, &mut report.deeds);
+        let flow = self.builds.get(&client).and_then(|build| build.flow.clone());
+        let guards_writes = flow.as_ref().is_some_and(|flow| flow.policy.guards_writes);
+        let trace = self.trace(job, &mut report.deeds, guards_writes);
         self.suspect(trace.written.keys().copied().collect());
         for (&file, &after) in &trace.written {
             self.disk.written(&mut self.graph, file, after);
         }
         // With neither a trace nor a watch, nothing else would say that they changed.
-        let flow = self.builds.get(&client).and_then(|build| build.flow.clone());
         self.suspect(flow.map(|flow| flow[report.rank].targets.clone()).unwrap_or_default());
         self.suspect_inputs(trace.reads.iter().map(|(input, _)| input));
         self.turns.entry(job).and_modify(|turn| turn.ended = Some(Box::new((report, trace))));

@@ -127,6 +127,10 @@ impl Walk<'_> {
                 let linked =
                     flow[rank].needs.iter().filter(|&&need| flow[need].flags.contains(JobFlags::LINKED));
                 linked.for_each(|&need| standings[need as usize].is_due = true);
+                if flow.policy.guards_writes {
+                    let suppliers = flow.suppliers(&self.engine.graph, rank);
+                    suppliers.into_iter().for_each(|supplier| standings[supplier as usize].is_due = true);
+                }
             }
         }
         let has_work =
