@@ -1,5 +1,6 @@
 //! What the LaTeX front ends add to the originals, with real TeX.
 
+use super::arara::{folder, stand_in, starts};
 use crate::harness::{Outcome, Repo, lacks_tool};
 
 const TOOLS: [&str; 2] = ["lmake-llmk paper", "lmake-arara paper"];
@@ -130,4 +131,15 @@ fn documents_that_refer_to_each_other_come_to_agree() {
     assert_eq!([(); 2].map(|()| repo.typesets("lmake-llmk paper notes")), [true, true]);
     assert!(!repo.read("paper.log").contains("undefined"));
     assert!(!repo.typesets("lmake-llmk paper notes"));
+}
+
+#[test]
+fn new_file_in_a_directory_that_the_engine_listed_reruns() {
+    let repo = folder("lualatex");
+    stand_in(&repo, "lualatex", "echo parts/* > a.pdf");
+    for name in ["parts/one", "parts/two"] {
+        repo.write(name, "");
+        starts(&repo, "a", 0, &["lualatex a.tex"]);
+        starts(&repo, "a", 0, &[]);
+    }
 }

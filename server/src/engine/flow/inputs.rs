@@ -3,10 +3,11 @@
 use std::fs;
 use std::time::SystemTime;
 
+use bstr::ByteSlice;
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::path::{self, as_bytes, as_path};
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::engine::Engine;
 use crate::engine::build::Build;
@@ -18,6 +19,9 @@ use crate::sealed::digest;
 
 /// `Err` names a file that is being hashed.
 pub type Awaited<T> = Result<T, FileId>;
+
+/// A job's dependencies on absent files, by directory. TeX may search a thousand directories.
+pub type Misses = FxHashMap<Name, Vec<Dep>>;
 
 impl Engine {
     fn name_from_root(&self, absolute: &[u8]) -> Name {
@@ -111,8 +115,9 @@ impl Engine {
         (needed().map(|each| each.job).collect(), files.into_iter().collect())
     }
 
-    /// What a traced dependency of `job` holds now, as far as the job can tell.
-    pub(super) fn traced_content(&mut self, job: JobId, dep: &Dep) -> Awaited<Checksum> {
+    /// What a traced dependency of `job` holds now, as far as the job can tell. `misses` is filled when
+    /// needed, and serves for all the job's dependencies.
+    pub(super) fn traced_content(&mut self, job: JobId, dep: &Dep, misses: &mut Option<Misses>) -> Awaited<Checksum> {
         let content = self.observe(dep.file).ok_or(dep.file)?;
         let marks = self.graph.files[dep.file].record.marks;
         Ok(match content {
@@ -123,25 +128,43 @@ impl Engine {
             Checksum::ABSENT if marks & (FileMarks::DIRECTORY | FileMarks::BUILT) == FileMarks::DIRECTORY => {
                 SOURCE_DIRECTORY
             }
-            _ if dep.marks.contains(DepMarks::PROBED) => {
-                self.search_digest(dep.file, self.graph.jobs[job].record.hidden_deps()).unwrap_or(content)
-            }
-            _ => content,
+            _ => self.searched_content(dep, self.graph.jobs[job].record.hidden_deps(), misses).unwrap_or(content),
         })
     }
 
+    /// `search_digest`, if `dep` is a listing in which the job with these `deps` missed a name.
+    pub(super) fn searched_content(&self, dep: &Dep, deps: &[Dep], misses: &mut Option<Misses>) -> Option<Checksum> {
+        if !dep.marks.contains(DepMarks::PROBED) {
+            return None;
+        }
+        let directory = listed_directory(self.graph.files.name(dep.file))?;
+        let misses = misses.get_or_insert_with(|| {
+            let mut misses = Misses::default();
+            for dep in deps.iter().filter(|dep| dep.content == Checksum::ABSENT) {
+                let directory = path::parent(self.graph.files.name(dep.file));
+                match misses.get_mut(directory.as_bstr()) {
+                    Some(others) => others.push(*dep),
+                    None => drop(misses.insert(directory.into(), vec![*dep])),
+                }
+            }
+            misses
+        });
+        self.search_digest(dep.file, misses.get(directory.as_bstr())?)
+    }
+
     /// For a listing, what a search can learn from it: its directories, and the names that differ only by
-    /// their case from one that the job missed.
+    /// their case from one that the job missed. Where it missed none, it listed for another end, and all count.
     pub(in crate::engine) fn search_digest(&self, listing: FileId, deps: &[Dep]) -> Option<Checksum> {
         let directory = listed_directory(self.graph.files.name(listing))?;
         let missed = deps.iter().filter(|dep| dep.content == Checksum::ABSENT);
+        let missed = missed.map(|dep| self.graph.files.name(dep.file));
         let missed: FxHashSet<_> =
-            missed.map(|dep| self.graph.files.name(dep.file).to_ascii_lowercase()).collect();
+            missed.filter(|name| path::parent(name) == directory).map(<[u8]>::to_ascii_lowercase).collect();
         Some(listing_digest(directory, |entry| {
             let name = path::join(directory, entry);
             let is_searched = || !entry.starts_with(b".") && as_path(&name).is_dir();
             self.disk.counts_in_listing(&self.graph, &name)
-                && (missed.contains(&name.to_ascii_lowercase()) || is_searched())
+                && (missed.is_empty() || missed.contains(&name.to_ascii_lowercase()) || is_searched())
         }))
     }
 

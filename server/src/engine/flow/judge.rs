@@ -192,9 +192,9 @@ impl Judge<'_> {
     /// The first file that `counts`, among those that the job read and that differ now.
     pub fn changed_trace(&mut self, rank: Rank, counts: impl Fn(FileId) -> bool) -> Awaited<Option<FileId>> {
         let job = self.flow[rank].job;
-        let mut place = 0;
+        let (mut place, mut misses) = (0, None);
         while let Some(&dep) = self.engine.graph.jobs[job].record.hidden_deps().get(place) {
-            let content = self.engine.traced_content(job, &dep)?;
+            let content = self.engine.traced_content(job, &dep, &mut misses)?;
             let differs = content != dep.content && !self.is_excused(rank, &dep, content)
                 || self.flow.policy.compares_dates && self.is_touched(job, dep.file);
             first!((differs && counts(dep.file)).then_some(dep.file));

@@ -246,11 +246,10 @@ impl Engine {
             flags: input.flags,
             marks: input.marks,
         }));
+        let mut misses = None;
         for place in 0..deps.len() {
-            let Dep { file, content, marks, .. } = deps[place];
-            if marks.contains(DepMarks::PROBED) {
-                deps[place].content =
-                    self.search_digest(file, &deps[definition.inputs.len()..]).unwrap_or(content);
+            if let Some(content) = self.searched_content(&deps[place], &deps[definition.inputs.len()..], &mut misses) {
+                deps[place].content = content;
             }
         }
         Ok(deps.into())

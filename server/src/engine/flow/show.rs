@@ -44,7 +44,7 @@ impl Engine {
         if place < record.static_count as usize {
             return self.input_content(dep.file);
         }
-        let content = self.traced_content(job, &dep)?;
+        let content = self.traced_content(job, &dep, &mut None)?;
         let is_as_made = self.graph.files[dep.file].record.made.is_some_and(|(_, made)| made == content);
         Ok(if is_as_made && super::order::is_mere_probe(&dep) { dep.content } else { content })
     }
