@@ -100,6 +100,14 @@ impl<'a> Turn<'a> {
         })
     }
 
+    /// Of the program that has just run.
+    pub fn last_accesses(&self) -> &[Access] {
+        match self.deeds.last() {
+            Some(Deed::Ran { result, .. }) => &result.accesses,
+            _ => &[],
+        }
+    }
+
     /// The absolute path of a name.
     pub fn path(&self, name: &[u8]) -> PathBuf {
         as_path(&path::normalize(as_bytes(&self.crew.project.root.join(as_path(name))))).to_owned()

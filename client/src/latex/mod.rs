@@ -5,6 +5,7 @@ pub mod arara;
 mod environment;
 pub mod llmk;
 pub mod log;
+mod rerun;
 
 use bstr::{BString, ByteSlice};
 use lmake_proto::Name;

@@ -143,3 +143,29 @@ fn new_file_in_a_directory_that_the_engine_listed_reruns() {
         starts(&repo, "a", 0, &[]);
     }
 }
+
+#[test]
+fn list_that_changed_after_tex_read_it_gets_one_more_call() {
+    if lacks_tool("pdflatex") {
+        return;
+    }
+    let calls = |repo: &Repo| [(); 3].map(|()| repo.typesets("lmake-arara paper"));
+    let repo = paper("", "\\tableofcontents\\section{One}");
+    assert_eq!(calls(&repo), [true, true, false]);
+    repo.edit("paper.tex", "One", "Two");
+    assert_eq!(calls(&repo), [true, true, false]);
+
+    let repo = paper("\\usepackage{makeidx}\\makeindex", "Text\\index{word}\\printindex");
+    repo.edit("paper.tex", "% arara: pdflatex", "% arara: pdflatex\n% arara: makeindex");
+    assert_eq!(calls(&repo), [true, true, false]);
+}
+
+#[test]
+fn llmk_goes_on_where_max_repeat_stopped_it() {
+    if lacks_tool("pdflatex") {
+        return;
+    }
+    let repo = paper("", "\\section{A}\\label{a}\\ref{a}");
+    repo.write("llmk.toml", "source = 'paper'\nlatex = 'pdflatex'\nmax_repeat = 1\n");
+    assert_eq!([(); 3].map(|()| repo.typesets("lmake-llmk")), [true, true, false]);
+}

@@ -16,6 +16,7 @@ use super::source::Source;
 use super::world::Disk;
 use super::{Failure, Fault};
 use crate::flow::{Program, Project, Turn};
+use crate::latex::rerun::Lists;
 use crate::latex::{self, log};
 
 pub struct Run<'a, 'crew> {
@@ -23,6 +24,7 @@ pub struct Run<'a, 'crew> {
     settings: &'a Settings,
     report: Report<'a>,
     disk: Disk<'a, 'crew>,
+    lists: Lists,
     is_halted: bool,
     /// A condition said no as a file had changed, so the next call may get a yes.
     has_put_off: bool,
@@ -37,7 +39,8 @@ impl<'a, 'crew> Run<'a, 'crew> {
         engine: Option<(&'a Project, &'a mut Turn<'crew>)>,
     ) -> Self {
         let disk = Disk::new(source, &settings.conduct, engine);
-        Self { source, settings, report, disk, is_halted: false, has_put_off: false }
+        let lists = Lists::new(&source.directory);
+        Self { source, settings, report, disk, lists, is_halted: false, has_put_off: false }
     }
 
     pub fn finish(mut self) -> Result<Outcome, Failure> {
@@ -50,7 +53,7 @@ impl<'a, 'crew> Run<'a, 'crew> {
         if !self.settings.is_verbose {
             self.report.print("\n");
         }
-        Ok(if self.has_put_off || log::asks_for_rerun(turn) { Outcome::Unsettled } else { Outcome::Done })
+        Ok(if self.has_put_off || self.lists.call_for_rerun(turn) { Outcome::Unsettled } else { Outcome::Done })
     }
 
     fn directives(&mut self) -> Result<Vec<Directive>, Failure> {
@@ -154,6 +157,7 @@ impl<'a, 'crew> Run<'a, 'crew> {
             timeout,
             ..latex::program(command, None, directory.clone())
         });
+        self.lists.note_run(turn);
         let failed = |cause| Failure::Program { cause, explanation: log::explain_failure(turn, &directory) };
         let result = match ran.ending {
             Ending::Exited(0) => Ok(()),

@@ -71,9 +71,9 @@ fn settings(document: &Document, is_silent: bool) -> Vec<u8> {
 impl Performer for Builder<'_> {
     fn perform(&self, rank: Rank, turn: &mut Turn) -> Outcome {
         self.has_run[rank as usize].store(true, Ordering::Relaxed);
-        let Err(Stop { line, ending }) = sequence::run(self.documents[rank as usize], self.manner, turn)
-        else {
-            return Outcome::Done;
+        let Stop { line, ending } = match sequence::run(self.documents[rank as usize], self.manner, turn) {
+            Ok(outcome) => return outcome,
+            Err(stop) => stop,
         };
         let cause = match ending {
             Ending::Exited(code) => format!("exit code: {code}"),

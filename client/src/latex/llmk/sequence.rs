@@ -6,6 +6,7 @@ use std::{fs, io, thread};
 
 use bstr::BString;
 use lmake_proto::Name;
+use lmake_proto::flow::Outcome;
 use lmake_proto::job::Ending;
 use lmake_proto::path::as_path;
 use lmake_proto::stamp::{Moment, Status};
@@ -15,6 +16,7 @@ use super::messages::{self, Messages};
 use crate::console::printable;
 use crate::flow::{Program, Project, Turn};
 use crate::latex;
+use crate::latex::rerun::Lists;
 
 /// A little more than the coarsest tick of a file system.
 const LONGEST_TICK: Duration = Duration::from_millis(2100);
@@ -52,11 +54,12 @@ pub fn rehearse(document: &Document, messages: &Messages) {
     }
 }
 
-pub fn run(document: &Document, manner: &Manner, turn: &mut Turn) -> Result<(), Stop> {
+pub fn run(document: &Document, manner: &Manner, turn: &mut Turn) -> Result<Outcome, Stop> {
     announce(document, manner.messages);
     let files = document.steps().flat_map(Step::generated_files);
     let at_start = files.map(|file| (file, settled_status(file))).collect();
-    let mut sequence = Sequence { manner, turn, at_start, max_repeat: document.max_repeat };
+    let lists = Lists::new(&turn.path(document.output_directory.as_ref().map_or(b".", |name| name.as_slice())));
+    let mut sequence = Sequence { manner, turn, at_start, lists, max_repeat: document.max_repeat };
     for chain in &document.chains {
         for step in chain {
             let Some(line) = step.line_or_warn(manner.messages) else { break };
@@ -66,7 +69,7 @@ pub fn run(document: &Document, manner: &Manner, turn: &mut Turn) -> Result<(), 
             sequence.repeat(step, line)?;
         }
     }
-    Ok(())
+    Ok(if sequence.lists.call_for_rerun(sequence.turn) { Outcome::Unsettled } else { Outcome::Done })
 }
 
 /// Waits until the clock has left the tick of the file's last change, so that the next write will show.
@@ -83,6 +86,7 @@ struct Sequence<'a, 'crew> {
     turn: &'a mut Turn<'crew>,
     /// What these files were before decides nothing, so the document does not depend on it.
     at_start: HashMap<&'a Name, Option<Status>>,
+    lists: Lists,
     max_repeat: i64,
 }
 
@@ -130,6 +134,7 @@ impl Sequence<'_, '_> {
             [line.as_slice(), if is_silent { b" >/dev/null 2>&1" } else { b"" }].concat().into();
         let program = latex::program(vec!["/bin/sh".into()], Some(script.clone()), Name::default());
         let ran = self.turn.run(Program { is_captured, ..program });
+        self.lists.note_run(self.turn);
         // The lock keeps the two halves together.
         let mut stdout = io::stdout().lock();
         messages::write(&mut stdout, &[&ran.stdout]);
