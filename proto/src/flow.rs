@@ -136,6 +136,8 @@ pub struct Record {
     pub command: Checksum,
     /// The declared ones.
     pub targets: Vec<Name>,
+    /// Those of them that now hold something else than it left.
+    pub altered: Vec<Name>,
     /// Those that the front end made for it.
     pub directories: Vec<Name>,
     pub inputs: Vec<(Name, Checksum)>,

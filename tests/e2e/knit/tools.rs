@@ -131,6 +131,17 @@ fn clean_never_removes_a_source() {
 }
 
 #[test]
+fn clean_keeps_what_the_user_wrote_where_a_rule_once_did() {
+    let rules = "$ %.o:D[%.d]:\n  touch $output $dep\n$ mine old:\n  touch mine old";
+    let repo = Repo::with_knit_rules(rules, &[]);
+    repo.knit("mine a.o");
+    repo.edit("Knitfile", "$ mine old:", "$ other:");
+    repo.sh("echo by hand | tee mine a.o a.d");
+    repo.knit("-t clean").prints(&["remove old", "remove a.o", "remove a.d"]);
+    repo.holds("mine", "by hand\n");
+}
+
+#[test]
 fn compdb_has_an_entry_for_each_input() {
     let rules = r#"
         b({

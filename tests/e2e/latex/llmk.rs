@@ -319,3 +319,13 @@ fn real_paper_takes_llmks_runs_and_a_failure_ends_on_its_place() {
     let (_, last) = told.split_once("(exit code: 1)\n").unwrap();
     assert!(last.contains("a.tex:2") && last.contains("Undefined control sequence"), "{told}");
 }
+
+#[test]
+fn cleaning_spares_a_bibliography_that_came_with_the_paper() {
+    let repo = folder(&format!("{ONLY_LATEX}latex = 'cat a.bbl > a.pdf; :'"));
+    repo.sh("echo entries > a.bbl; lmake-llmk");
+    llmk(&repo, "-C").exits(0).says("Not removing \"a.bbl\"");
+    repo.holds("a.bbl", "entries\n");
+    repo.sh("touch a.blg; lmake-llmk -c");
+    assert!(!repo.exists("a.bbl"));
+}

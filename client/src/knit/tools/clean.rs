@@ -61,11 +61,18 @@ fn is_emptied(directory: &[u8], removed: &BTreeSet<&BString>) -> bool {
 /// directory that is a target but holds sources.
 fn sources(graph: &mut Graph, project: &Project, records: &[Record]) -> BTreeSet<BString> {
     graph.add_every_direct_rule();
+    let altered: Vec<_> = records.iter().flat_map(|record| &record.altered).cloned().collect();
+    graph.grow(&altered);
     let made: BTreeSet<&[u8]> =
         records.iter().flat_map(|it| &it.targets).map(|name| name.as_bytes()).collect();
     let depfiles: BTreeSet<_> = graph.jobs().iter().filter_map(|job| job.depfile.as_ref()).collect();
     let mut kept = BTreeSet::new();
     let mut keep = |name: &[u8]| kept.extend(ancestors(name).map(BString::from));
+    // With no rule left to make it, what was written there since is the user's, whether or not a rule names it.
+    let outputs = graph.jobs().iter().filter(|job| !job.commands.is_empty()).flat_map(|job| graph.outputs(job));
+    let outputs: BTreeSet<_> = outputs.map(|path| project.name(path)).collect();
+    let is_orphan = |name: &&BString| !outputs.contains(*name) && as_path(name).is_file();
+    altered.iter().filter(is_orphan).for_each(|name| keep(name));
     for job in graph.jobs() {
         for name in job.prerequisites.iter().map(|it| it.name) {
             let path = graph.path(name);

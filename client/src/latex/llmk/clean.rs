@@ -34,7 +34,7 @@ pub fn clean(workflow: &Workflow, arguments: &Arguments, messages: &Messages) ->
             let shown = printable(file);
             let mut is_kept = is_main_file(file, workflow);
             // The usual files are cleaned without a server.
-            if !is_kept && !usual.contains(file) {
+            if !is_kept && (!usual.contains(file) || is_lone_bibliography(file)) {
                 let (project, records) = match &history {
                     Some(history) => history,
                     None => history.insert(read_history()?),
@@ -60,6 +60,11 @@ fn read_history() -> Result<(Project, Vec<Record>), Fault> {
     let project = current_project()?;
     let records = if project.state.is_dir() { project.records()? } else { Vec::new() };
     Ok((project, records))
+}
+
+/// BibTeX and Biber leave a log beside theirs. One with none may have come with the paper, as from arXiv.
+fn is_lone_bibliography(file: &[u8]) -> bool {
+    file.ends_with_str(".bbl") && !as_path(file).with_extension("blg").exists()
 }
 
 /// Under any of its names.

@@ -5,12 +5,13 @@ use lmake_proto::flow::Record;
 use lmake_proto::job::Command;
 use lmake_proto::path::as_path;
 use lmake_proto::report::{Answer, CommandReport};
+use rustc_hash::FxHashMap;
 
 use super::inputs::Awaited;
 use super::label;
 use super::record::{DECLARED, DIRECTORY};
 use crate::engine::Engine;
-use crate::graph::{DepMarks, FileId, FileMarks, JobId, State};
+use crate::graph::{DepMarks, FileId, FileMarks, JobId, State, Target};
 
 impl Engine {
     /// Those that have run.
@@ -63,7 +64,13 @@ impl Engine {
         })))
     }
 
-    pub(in crate::engine) fn flow_records(&self) -> Vec<Record> {
+    pub(in crate::engine) fn flow_records(&mut self) -> Vec<Record> {
+        let targets = self.flow_jobs().flat_map(|job| &self.graph.jobs[job].record.targets);
+        let declared: Vec<_> = targets.filter(|target| target.flags == DECLARED).map(|target| target.file).collect();
+        let contents: FxHashMap<_, _> = declared.into_iter().map(|file| (file, self.observe(file))).collect();
+        let is_altered = |target: &&Target| {
+            target.flags == DECLARED && contents.get(&target.file) != Some(&Some(target.content))
+        };
         let name = |file| self.graph.files.name(file).into();
         let describe = |job| {
             let record = &self.graph.jobs[job].record;
@@ -86,6 +93,7 @@ impl Engine {
                 label: self.job_name(job),
                 command: Checksum(record.command),
                 targets: targets(DECLARED),
+                altered: record.targets.iter().filter(is_altered).map(|target| name(target.file)).collect(),
                 directories: targets(DIRECTORY),
                 inputs: inputs.map(|dep| (name(dep.file), dep.content)).collect(),
             }
