@@ -159,7 +159,7 @@ fn warnings_stop_nothing_and_quiet_hides_them() {
 fn options_are_llmks_also_under_its_name() {
     let repo = folder(&format!("{ONLY_LATEX}latex = 'sh tex.sh'"));
     std::os::unix::fs::symlink(programs().join("lmake-llmk"), repo.path("llmk")).unwrap();
-    assert!(repo.sh("./llmk -V gone").stdout.starts_with("llmk 1.2.0\n"));
+    assert!(repo.sh("./llmk -V --colour gone").stdout.starts_with("llmk 1.2.0\n"));
     repo.sh("./llmk --silent").prints(&[]);
     repo.holds("a.pdf", "text\n");
     llmk(&repo, "--help gone").exits(0).says("Examples:");

@@ -35,7 +35,13 @@ use crate::watch;
 const KIND: &str = "llmk";
 
 pub fn main() -> ExitCode {
-    let code = match Arguments::try_parse() {
+    // As with `--help`, the rest of the line is then ignored, even if it is wrong.
+    let asks_version = || env::args_os().take_while(|word| word != "--").any(|word| word == "-V" || word == "--version");
+    let parsed = Arguments::try_parse().or_else(|error| match error.use_stderr() && asks_version() {
+        true => Ok(Arguments { version: true, ..Arguments::default() }),
+        false => Err(error),
+    });
+    let code = match parsed {
         Ok(arguments) if arguments.version => {
             let (major, minor, ours) = (VERSION.0, VERSION.1, env!("CARGO_PKG_VERSION"));
             let text = format!("llmk {major}.{minor}.0\n\nThis is lmake-llmk {ours}, a drop-in for llmk.\n");
