@@ -69,7 +69,8 @@ fn sources(graph: &mut Graph, project: &Project, records: &[Record]) -> BTreeSet
     let mut kept = BTreeSet::new();
     let mut keep = |name: &[u8]| kept.extend(ancestors(name).map(BString::from));
     // With no rule left to make it, what was written there since is the user's, whether or not a rule names it.
-    let outputs = graph.jobs().iter().filter(|job| !job.commands.is_empty()).flat_map(|job| graph.outputs(job));
+    let outputs =
+        graph.jobs().iter().filter(|job| !job.commands.is_empty()).flat_map(|job| graph.outputs(job));
     let outputs: BTreeSet<_> = outputs.map(|path| project.name(path)).collect();
     let is_orphan = |name: &&BString| !outputs.contains(*name) && as_path(name).is_file();
     altered.iter().filter(is_orphan).for_each(|name| keep(name));

@@ -53,7 +53,11 @@ impl<'a, 'crew> Run<'a, 'crew> {
         if !self.settings.is_verbose {
             self.report.print("\n");
         }
-        Ok(if self.has_put_off || self.lists.call_for_rerun(turn) { Outcome::Unsettled } else { Outcome::Done })
+        Ok(if self.has_put_off || self.lists.call_for_rerun(turn) {
+            Outcome::Unsettled
+        } else {
+            Outcome::Done
+        })
     }
 
     fn directives(&mut self) -> Result<Vec<Directive>, Failure> {

@@ -36,7 +36,8 @@ const KIND: &str = "llmk";
 
 pub fn main() -> ExitCode {
     // As with `--help`, the rest of the line is then ignored, even if it is wrong.
-    let asks_version = || env::args_os().take_while(|word| word != "--").any(|word| word == "-V" || word == "--version");
+    let asks_version =
+        || env::args_os().take_while(|word| word != "--").any(|word| word == "-V" || word == "--version");
     let parsed = Arguments::try_parse().or_else(|error| match error.use_stderr() && asks_version() {
         true => Ok(Arguments { version: true, ..Arguments::default() }),
         false => Err(error),

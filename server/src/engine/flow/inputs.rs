@@ -117,7 +117,12 @@ impl Engine {
 
     /// What a traced dependency of `job` holds now, as far as the job can tell. `misses` is filled when
     /// needed, and serves for all the job's dependencies.
-    pub(super) fn traced_content(&mut self, job: JobId, dep: &Dep, misses: &mut Option<Misses>) -> Awaited<Checksum> {
+    pub(super) fn traced_content(
+        &mut self,
+        job: JobId,
+        dep: &Dep,
+        misses: &mut Option<Misses>,
+    ) -> Awaited<Checksum> {
         let content = self.observe(dep.file).ok_or(dep.file)?;
         let marks = self.graph.files[dep.file].record.marks;
         Ok(match content {
@@ -128,12 +133,19 @@ impl Engine {
             Checksum::ABSENT if marks & (FileMarks::DIRECTORY | FileMarks::BUILT) == FileMarks::DIRECTORY => {
                 SOURCE_DIRECTORY
             }
-            _ => self.searched_content(dep, self.graph.jobs[job].record.hidden_deps(), misses).unwrap_or(content),
+            _ => self
+                .searched_content(dep, self.graph.jobs[job].record.hidden_deps(), misses)
+                .unwrap_or(content),
         })
     }
 
     /// `search_digest`, if `dep` is a listing in which the job with these `deps` missed a name.
-    pub(super) fn searched_content(&self, dep: &Dep, deps: &[Dep], misses: &mut Option<Misses>) -> Option<Checksum> {
+    pub(super) fn searched_content(
+        &self,
+        dep: &Dep,
+        deps: &[Dep],
+        misses: &mut Option<Misses>,
+    ) -> Option<Checksum> {
         if !dep.marks.contains(DepMarks::PROBED) {
             return None;
         }

@@ -161,7 +161,9 @@ impl Judge<'_> {
     /// Whether a later job removed the file, so that a full build would not leave it either.
     fn is_cleared_away(&self, rank: Rank, file: FileId, content: Checksum) -> bool {
         content == Checksum::ABSENT
-            && self.last_writer_here(file, content).is_some_and(|remover| self.order.comes_before(rank, remover))
+            && self
+                .last_writer_here(file, content)
+                .is_some_and(|remover| self.order.comes_before(rank, remover))
     }
 
     /// Whether running the job again for this change could go on for ever, or undo the work of others.

@@ -248,7 +248,9 @@ impl Engine {
         }));
         let mut misses = None;
         for place in 0..deps.len() {
-            if let Some(content) = self.searched_content(&deps[place], &deps[definition.inputs.len()..], &mut misses) {
+            if let Some(content) =
+                self.searched_content(&deps[place], &deps[definition.inputs.len()..], &mut misses)
+            {
                 deps[place].content = content;
             }
         }

@@ -66,7 +66,8 @@ impl Engine {
 
     pub(in crate::engine) fn flow_records(&mut self) -> Vec<Record> {
         let targets = self.flow_jobs().flat_map(|job| &self.graph.jobs[job].record.targets);
-        let declared: Vec<_> = targets.filter(|target| target.flags == DECLARED).map(|target| target.file).collect();
+        let declared: Vec<_> =
+            targets.filter(|target| target.flags == DECLARED).map(|target| target.file).collect();
         let contents: FxHashMap<_, _> = declared.into_iter().map(|file| (file, self.observe(file))).collect();
         let is_altered = |target: &&Target| {
             target.flags == DECLARED && contents.get(&target.file) != Some(&Some(target.content))
