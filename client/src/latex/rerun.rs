@@ -34,11 +34,12 @@ fn content(file: &Path) -> Option<Checksum> {
 }
 
 impl Lists {
-    /// Before any program runs. `directory` is absolute, and is where they are expected to write.
-    pub fn new(directory: &Path) -> Self {
+    /// Before a program runs that may write in `directory`, which is absolute.
+    pub fn look_in(&mut self, directory: &Path) {
         let files = fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path());
-        let contents = files.filter(|file| is_list(file)).map(|file| (file.clone(), content(&file)));
-        Self { contents: contents.collect(), ..Self::default() }
+        for file in files.filter(|file| is_list(file)) {
+            self.contents.entry(file).or_insert_with_key(|file| content(file));
+        }
     }
 
     /// After each program.

@@ -155,6 +155,13 @@ fn list_that_changed_after_tex_read_it_gets_one_more_call() {
     repo.edit("paper.tex", "One", "Two");
     assert_eq!(calls(&repo), [true, true, false]);
 
+    repo.edit("paper.tex", "arara: pdflatex", "arara: pdflatex: {options: [-output-directory=out]}");
+    repo.sh(
+        "mkdir out; lmake-arara paper; lmake-arara paper; sed -i s/Two/Six/ paper.tex; lmake-arara paper",
+    );
+    repo.sh("lmake-arara paper").says("SUCCESS");
+    repo.sh("lmake-arara paper").says("up to date");
+
     let repo = paper("\\usepackage{makeidx}\\makeindex", "Text\\index{word}\\printindex");
     repo.edit("paper.tex", "% arara: pdflatex", "% arara: pdflatex\n% arara: makeindex");
     assert_eq!(calls(&repo), [true, true, false]);

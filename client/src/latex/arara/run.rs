@@ -2,10 +2,10 @@
 
 use std::io::ErrorKind;
 
-use bstr::BString;
+use bstr::{BString, ByteSlice};
 use lmake_proto::flow::Outcome;
 use lmake_proto::job::Ending;
-use lmake_proto::path::as_bytes;
+use lmake_proto::path::{as_bytes, as_path};
 
 use super::condition::{self, World};
 use super::directive::{Directive, Value, When};
@@ -30,6 +30,12 @@ pub struct Run<'a, 'crew> {
     has_put_off: bool,
 }
 
+/// Where TeX's option says to write, from the working directory.
+fn output_directory(command: &Command) -> &[u8] {
+    let given = command.iter().rev().find_map(|word| word.split_once_str("-output-directory="));
+    given.map_or(b".", |(_, directory)| directory)
+}
+
 impl<'a, 'crew> Run<'a, 'crew> {
     /// With no `engine`, it is a dry run.
     pub fn new(
@@ -39,7 +45,7 @@ impl<'a, 'crew> Run<'a, 'crew> {
         engine: Option<(&'a Project, &'a mut Turn<'crew>)>,
     ) -> Self {
         let disk = Disk::new(source, &settings.conduct, engine);
-        let lists = Lists::new(&source.directory);
+        let lists = Lists::default();
         Self { source, settings, report, disk, lists, is_halted: false, has_put_off: false }
     }
 
@@ -155,6 +161,8 @@ impl<'a, 'crew> Run<'a, 'crew> {
         let (is_verbose, timeout) = (self.settings.is_verbose, self.settings.conduct.timeout);
         let name: BString = command.first().cloned().unwrap_or_default();
         let directory = project.name(as_bytes(&self.source.directory));
+        let output = self.source.directory.join(as_path(output_directory(&command)));
+        self.lists.look_in(&turn.path(&project.name(as_bytes(&output))));
         self.report.begin(rule, Some(&command), &self.source.directory, is_verbose);
         let ran = turn.run(Program {
             is_captured: !(is_verbose && self.report.can_share_terminal()),

@@ -58,8 +58,8 @@ pub fn run(document: &Document, manner: &Manner, turn: &mut Turn) -> Result<Outc
     announce(document, manner.messages);
     let files = document.steps().flat_map(Step::generated_files);
     let at_start = files.map(|file| (file, settled_status(file))).collect();
-    let lists =
-        Lists::new(&turn.path(document.output_directory.as_ref().map_or(b".", |name| name.as_slice())));
+    let mut lists = Lists::default();
+    lists.look_in(&turn.path(document.output_directory.as_ref().map_or(b".", |name| name.as_slice())));
     let mut sequence = Sequence { manner, turn, at_start, lists, max_repeat: document.max_repeat };
     for chain in &document.chains {
         for step in chain {
