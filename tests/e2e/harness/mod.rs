@@ -1,8 +1,5 @@
 //! A scratch repository, driven through the real binaries.
 
-// Each test module uses its own share of these.
-#![allow(dead_code)]
-
 mod outcome;
 mod process;
 
@@ -305,10 +302,6 @@ impl Gate {
         let pid = || fs::read_to_string(&self.reached).ok()?.strip_suffix('\n')?.parse().ok();
         wait_for("a job to reach the gate", || pid().is_some());
         Pid::from_raw(pid().unwrap())
-    }
-
-    pub fn is_reached(&self) -> bool {
-        Path::new(&self.reached).exists()
     }
 
     pub fn open(&self) {
