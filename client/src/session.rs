@@ -24,14 +24,18 @@ pub fn request(action: Action) -> Request {
 }
 
 pub fn receive(connection: &mut Connection) -> Result<Reply> {
-    connection.receive().or_else(|error| match error.kind() {
-        _ if interrupt::has_happened() => Ok(Reply::Exit(Exit::Interrupted)),
-        ErrorKind::InvalidData => Err(Error::failure(format!("cannot understand the server: {error}"))
-            .hint("run `lmake --stop`, and try again")),
-        _ => Err(Error::failure("the server died during this request").hint(format!(
+    let reply = connection.receive();
+    // Ctrl-C also reaches a flow's jobs, whose failure may end the build before the server hears from us.
+    if interrupt::has_happened() && matches!(reply, Ok(Reply::Exit(_)) | Err(_)) {
+        return Ok(Reply::Exit(Exit::Interrupted));
+    }
+    reply.map_err(|error| match error.kind() {
+        ErrorKind::InvalidData => Error::failure(format!("cannot understand the server: {error}"))
+            .hint("run `lmake --stop`, and try again"),
+        _ => Error::failure("the server died during this request").hint(format!(
             "run the command again: a new server takes over. The log is in {}",
             connection.log
-        ))),
+        )),
     })
 }
 

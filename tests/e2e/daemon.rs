@@ -127,6 +127,26 @@ fn job_dies_with_its_only_client_however_that_ends() {
 }
 
 #[test]
+fn interrupt_counts_even_if_the_server_ends_the_build_before_it_hears_of_it() {
+    for ending in [0, 1] {
+        let repo = Repo::new();
+        let gate = repo.gate("gate");
+        repo.rules(&format!(
+            "class Slow(Rule):\n    target = 'slow'\n    cmd = '{}; exit {ending}'",
+            gate.wait()
+        ));
+        let build = repo.start("slow");
+        gate.reached();
+        build.signal(Signal::SIGSTOP);
+        gate.open();
+        repo.try_lmake("slow").exits(ending);
+        build.interrupt();
+        build.signal(Signal::SIGCONT);
+        build.finish().exits(130);
+    }
+}
+
+#[test]
 fn second_interrupt_leaves_without_waiting_for_the_server() {
     let (repo, gate) = gated();
     let build = repo.start("slow");
