@@ -182,8 +182,8 @@ impl<'a, 'b> Supervision<'a, 'b> {
         if ordered && let Some(server) = &mut self.senses.server {
             server.fill();
         }
-        self.obey();
-        if signaled {
+        // Ctrl-C reaches us before the `Kill` that it leads to, and must be heard in that order.
+        if signaled || ordered {
             if is_told_to_stop(self.senses.signals) {
                 self.conclusion.is_interrupted = true;
                 // A job on the terminal has had the same signal, and gets a moment to tidy up.
@@ -191,6 +191,7 @@ impl<'a, 'b> Supervision<'a, 'b> {
             }
             self.reap();
         }
+        self.obey();
     }
 
     /// Says whether there was anything.

@@ -1,5 +1,8 @@
 //! The flags, the styles and the messages of `lmake-knit`, and calls of it from inside a build.
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
 use crate::harness::{Background, Repo};
 
 pub const HEAD: &str = "head -n 1 source > middle";
@@ -324,4 +327,21 @@ fn plain_lmake_shares_the_state_and_has_its_own_exit_codes() {
     assert!(repo.exists("good") && !repo.exists("bad"));
     repo.write("Knitfile", "return b{");
     repo.lmake_refuses("final").says("Knitfile");
+}
+
+#[test]
+fn recipe_that_got_ctrl_c_is_not_also_terminated_when_its_runner_is_slow() {
+    let repo = Repo::with_knit_rules("$ out:Q:\n  exec sh wait.sh\n$ other:\n  touch other", &[]);
+    let gate = repo.gate("gate");
+    let traps = "trap '' INT; trap 'echo terminated; exit 1' TERM";
+    repo.write("wait.sh", format!("{traps}; printf $PPID > ../runner; {}", gate.wait()));
+    let build = Background::start(&mut repo.command("lmake-knit"));
+    gate.reached();
+    let runner = Pid::from_raw(repo.read("../runner").parse().unwrap());
+    kill(runner, Signal::SIGSTOP).unwrap();
+    build.interrupt();
+    // Meanwhile the client hears from the server, and tells the runner to kill.
+    repo.knit("other");
+    kill(runner, Signal::SIGCONT).unwrap();
+    build.finish().exits(130).never_says("terminated");
 }
