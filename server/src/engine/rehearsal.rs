@@ -130,24 +130,26 @@ impl Engine {
         planned.chain(hidden).filter_map(|file| Some((file, self.maker_in(build, file)?))).collect()
     }
 
+    /// The jobs that the build reaches by the dependencies of each job that come before its `end`.
+    fn reached(&self, build: &Build, end: impl Fn(JobId) -> usize) -> IdSet<JobId> {
+        let mut reached = IdSet::default();
+        let mut jobs: Vec<_> = build.targets.iter().filter_map(|&file| self.maker_in(build, file)).collect();
+        while let Some(job) = jobs.pop() {
+            if reached.insert(job) {
+                jobs.extend(self.made_deps(build, job, end(job)).into_iter().map(|(_, maker)| maker));
+            }
+        }
+        reached
+    }
+
     /// The jobs that the build reaches only past a critical barrier, so that it may turn out not to need them.
     fn behind_barriers(&self, build: &Build) -> IdSet<JobId> {
         let barriers = &build.rehearsal.barriers;
-        let mut behind = IdSet::default();
         if barriers.is_empty() {
-            return behind;
+            return IdSet::default();
         }
-        for stops_at_barriers in [false, true] {
-            let mut jobs: Vec<_> =
-                build.targets.iter().filter_map(|&file| self.maker_in(build, file)).collect();
-            while let Some(job) = jobs.pop() {
-                if if stops_at_barriers { behind.remove(job) } else { behind.insert(job) } {
-                    let end = barriers.get(&job).filter(|_| stops_at_barriers).map_or(usize::MAX, |&end| end);
-                    jobs.extend(self.made_deps(build, job, end).into_iter().map(|(_, maker)| maker));
-                }
-            }
-        }
-        behind
+        let before = self.reached(build, |job| barriers.get(&job).copied().unwrap_or(usize::MAX));
+        self.reached(build, |_| usize::MAX).without(&before)
     }
 
     /// Puts the job in `order`, after those that it needs.

@@ -9,6 +9,7 @@ use lmake_proto::stamp::Moment;
 use super::Engine;
 use super::disk::listed_directory;
 use super::examine::own_staleness;
+use super::flow::Misses;
 use super::walk::SOURCE_DIRECTORY;
 use crate::graph::{FileId, FileMarks, JobId, Staleness, State};
 use crate::look::status;
@@ -29,10 +30,10 @@ impl Engine {
     }
 
     /// Whether the dependency at this place differs from what the job read. `None` while it is being hashed.
-    fn has_changed(&mut self, job: JobId, place: usize) -> Option<bool> {
+    fn has_changed(&mut self, job: JobId, place: usize, misses: &mut Option<Misses>) -> Option<bool> {
         let dep = self.graph.jobs[job].record.deps[place];
         let content = match self.answering_job(dep.file) {
-            _ if !self.disk.has_source_list => self.flow_dep_content(job, place).ok()?,
+            _ if !self.disk.has_source_list => self.flow_dep_content(job, place, misses).ok()?,
             Some(maker) => self.graph.jobs[maker].record.content(dep.file),
             None => self.observe(dep.file)?,
         };
@@ -44,8 +45,8 @@ impl Engine {
     /// False while files that `why` looks at are being hashed.
     pub(super) fn can_tell_why(&mut self, file: FileId) -> bool {
         let Some(job) = self.job_of(file) else { return true };
-        let places = 0..self.graph.jobs[job].record.deps.len();
-        let awaited = places.filter(|&place| self.has_changed(job, place).is_none()).count();
+        let (places, mut misses) = (0..self.graph.jobs[job].record.deps.len(), None);
+        let awaited = places.filter(|&place| self.has_changed(job, place, &mut misses).is_none()).count();
         self.observe(file).is_some() && awaited == 0
     }
 
@@ -64,8 +65,9 @@ impl Engine {
         if let Some(reason) = own.or((record.state == State::Void).then_some(Staleness::Void)) {
             return Some(reason);
         }
-        let (left, count) = (record.content(file), record.deps.len());
-        if let Some(place) = (0..count).find(|&place| self.has_changed(job, place) == Some(true)) {
+        let (left, count, mut misses) = (record.content(file), record.deps.len(), None);
+        if let Some(place) = (0..count).find(|&place| self.has_changed(job, place, &mut misses) == Some(true))
+        {
             return Some(Staleness::DepChanged(self.graph.jobs[job].record.deps[place].file));
         }
         match self.observe(file)? {
@@ -105,7 +107,7 @@ impl Engine {
     /// For a dependency that made `reader` run, and that no job changed.
     fn describe_edit(&mut self, reader: JobId, file: FileId) -> Line {
         let place = self.graph.jobs[reader].record.deps.iter().position(|dep| dep.file == file);
-        let has_changed = place.and_then(|place| self.has_changed(reader, place));
+        let has_changed = place.and_then(|place| self.has_changed(reader, place, &mut None));
         let name = self.graph.files.name(file);
         if let Some(directory) = listed_directory(name) {
             return Line::new("a file came into ").file(directory).text(", or left it");

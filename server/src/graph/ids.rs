@@ -73,6 +73,11 @@ impl<I: Id> IdSet<I> {
         was_there
     }
 
+    pub fn without(mut self, other: &Self) -> Self {
+        self.words.iter_mut().zip(&other.words).for_each(|(word, other)| *word &= !other);
+        self
+    }
+
     pub fn clear(&mut self) {
         self.words.clear();
     }

@@ -27,6 +27,7 @@ use crate::graph::{FileId, FileState, IdSet, JobId};
 use crate::look::BULK_SIZE;
 use crate::runners::parent_of;
 use crate::sealed::digest;
+pub use inputs::Misses;
 pub use record::Turn;
 pub use walk::Course;
 

@@ -7,7 +7,7 @@ use lmake_proto::path::as_path;
 use lmake_proto::report::{Answer, CommandReport};
 use rustc_hash::FxHashMap;
 
-use super::inputs::Awaited;
+use super::inputs::{Awaited, Misses};
 use super::label;
 use super::record::{DECLARED, DIRECTORY};
 use crate::engine::Engine;
@@ -39,13 +39,18 @@ impl Engine {
     }
 
     /// What the dependency at this place in the job's record holds now.
-    pub(in crate::engine) fn flow_dep_content(&mut self, job: JobId, place: usize) -> Awaited<Checksum> {
+    pub(in crate::engine) fn flow_dep_content(
+        &mut self,
+        job: JobId,
+        place: usize,
+        misses: &mut Option<Misses>,
+    ) -> Awaited<Checksum> {
         let record = &self.graph.jobs[job].record;
         let dep = record.deps[place];
         if place < record.static_count as usize {
             return self.input_content(dep.file);
         }
-        let content = self.traced_content(job, &dep, &mut None)?;
+        let content = self.traced_content(job, &dep, misses)?;
         let is_as_made = self.graph.files[dep.file].record.made.is_some_and(|(_, made)| made == content);
         Ok(if is_as_made && super::order::is_mere_probe(&dep) { dep.content } else { content })
     }
