@@ -86,7 +86,7 @@ fn debian_package_builds_its_copy_of_the_example_and_takes_no_name_of_another_pa
     let repo = Repo::bare();
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/debian");
     repo.sh(&format!(
-        "dpkg-deb -x \"$(CARGO_TARGET_DIR=$PWD/.. '{script}' '{}')\" ../system",
+        "dpkg-deb -x \"$(DPKG_DEB_COMPRESSOR_LEVEL=1 CARGO_TARGET_DIR=$PWD/.. '{script}' '{}')\" ../system",
         programs().display()
     ));
     for (file, is_there) in [

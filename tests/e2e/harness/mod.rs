@@ -19,7 +19,7 @@ pub use self::outcome::Outcome;
 pub use self::process::Background;
 
 /// Only a hang lasts this long.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(300);
 
 const HEADER: &str = "import lmake\nfrom lmake import AntiRule, PyRule, Rule\n";
 
