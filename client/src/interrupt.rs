@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
 use lmake_proto::request::Exit;
 use nix::errno::Errno;
 use nix::libc;
-use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal, sigaction};
 
 const NO_SOCKET: i32 = -1;
 const SIGNALS: [Signal; 3] = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP];
@@ -47,6 +47,13 @@ pub fn hold_signals() -> std::io::Result<()> {
 
 pub fn has_happened() -> bool {
     INTERRUPTED.load(Ordering::SeqCst)
+}
+
+/// Handles a signal here and now, if it waits for another thread that has yet to be scheduled.
+pub fn take_pending() {
+    if let Ok(mask) = SigSet::from_iter(SIGNALS).thread_swap_mask(SigmaskHow::SIG_BLOCK) {
+        let _ = mask.thread_set_mask();
+    }
 }
 
 impl Drop for Interrupts {

@@ -98,6 +98,8 @@ impl<'a> Crew<'a> {
     }
 
     pub fn is_stopped(&self) -> bool {
+        // A runner may have died of the same Ctrl-C already.
+        interrupt::take_pending();
         interrupt::has_happened() || self.roster().is_stopped
     }
 
