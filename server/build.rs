@@ -1,5 +1,7 @@
 //! Lists the files of the Python package, so that the server embeds them all.
 
+#![allow(clippy::disallowed_methods, reason = "it writes only in folders of its own")]
+
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 

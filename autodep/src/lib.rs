@@ -12,4 +12,4 @@ mod trace;
 pub use commands::autodep::autodep;
 pub use commands::job::{definitions, lcheck_deps, lcritical_barrier, ldepend, ltarget};
 pub use commands::runner::runner;
-pub use run::prepare::clear;
+pub use run::prepare::{clear, make_directory};

@@ -1,5 +1,7 @@
 //! The commands that users type, and the console.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods))]
+
 mod commands;
 mod connection;
 mod console;

@@ -19,8 +19,18 @@ pub fn environment() -> Environment {
     env::vars_os().map(|(name, value)| (name.into_vec().into(), value.into_vec().into())).collect()
 }
 
+/// Reading it sets it for a moment, so that is done once, before any job runs.
+fn umask() -> u32 {
+    static UMASK: std::sync::LazyLock<u32> = std::sync::LazyLock::new(|| {
+        let mask = nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o077));
+        nix::sys::stat::umask(mask);
+        mask.bits()
+    });
+    *UMASK
+}
+
 pub fn request(action: Action) -> Request {
-    Request { environment: environment(), watches: watch::stays_after(&action), action }
+    Request { environment: environment(), umask: umask(), watches: watch::stays_after(&action), action }
 }
 
 pub fn receive(connection: &mut Connection) -> Result<Reply> {

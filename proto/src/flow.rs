@@ -11,6 +11,7 @@ use crate::Name;
 use crate::checksum::Checksum;
 use crate::event::JobName;
 use crate::job::{Access, JobResult};
+use crate::removal::Made;
 
 /// A job's place in `Flow::jobs`.
 pub type Rank = u32;
@@ -30,6 +31,8 @@ pub struct FlowJob {
     pub label: JobName,
     /// The job is stale while one of these is missing. They may be directories.
     pub targets: Vec<Name>,
+    /// A target that counts as missing only if the job's last run made it.
+    pub optional_target: Option<Name>,
     /// The jobs that come first. One at a time, they run depth first, in this order.
     pub needs: Vec<Rank>,
     /// The files that it is declared to depend on. Links are followed, and a directory counts with all
@@ -116,6 +119,16 @@ pub enum Deed {
     MadeDirectory(Name),
 }
 
+impl Deed {
+    pub fn accesses(&self) -> &[Access] {
+        match self {
+            Self::Ran { result, .. } => &result.accesses,
+            Self::Touched(access) => std::slice::from_ref(access),
+            Self::MadeDirectory(_) => &[],
+        }
+    }
+}
+
 /// Ends a turn. It is the only message that a client sends after its request.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TurnReport {
@@ -138,6 +151,8 @@ pub struct Record {
     pub targets: Vec<Name>,
     /// Those of them that now hold something else than it left.
     pub altered: Vec<Name>,
+    /// The files that it wrote, or that are at or below its targets, and that are as jobs made them.
+    pub made: Vec<Made>,
     /// Those that the front end made for it.
     pub directories: Vec<Name>,
     pub inputs: Vec<(Name, Checksum)>,

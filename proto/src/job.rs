@@ -13,6 +13,7 @@ use crate::checksum::Checksum;
 use crate::compilation::Compilation;
 use crate::flags::{DepFlags, TargetFlags};
 use crate::neighbourhood::{Neighbourhood, Surroundings};
+use crate::removal::{OwnPath, Proof};
 use crate::stamp::{Moment, Stamp, Status};
 use crate::{Environment, Name};
 
@@ -125,8 +126,8 @@ pub struct Tracing {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Clear {
     pub name: Name,
-    /// With this stamp it is removed, as is a tree of empty directories. Anything else is quarantined.
-    pub disposable: Option<Stamp>,
+    /// Without it, anything but a tree of empty directories is quarantined.
+    pub proof: Proof,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -148,15 +149,17 @@ pub struct JobSpec {
     /// If given, other written files are reported with `Checksum::UNKNOWN`.
     pub hash_only: Option<Vec<Name>>,
     /// Absolute. It exists and is empty when the job starts. Accesses in it are never reported.
-    pub tmp: BString,
+    pub tmp: OwnPath,
     /// Variables to set to `tmp`.
     pub tmp_variables: Vec<BString>,
     /// Leave the content of `tmp` after the job.
     pub keep_tmp: bool,
     /// Absolute. Outputs go to this name plus `.stdout` and `.stderr`; each file, and its directory, is
     /// made only when there is something to put in it.
-    pub output_prefix: BString,
+    pub output_prefix: OwnPath,
     pub live_output: bool,
+    /// For the job, and for the directories that are made for it. Without it, the runner's stays.
+    pub umask: Option<u32>,
     /// It keeps the runner's standard streams and process group.
     pub shares_terminal: bool,
     /// Processes that it leaves behind go on, even if they stay in the session.

@@ -1,5 +1,7 @@
 //! What lmake's processes agree on: messages, framing, repository paths and checksums. No policy.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods))]
+
 pub mod checksum;
 pub mod compilation;
 pub mod daemon;
@@ -12,6 +14,7 @@ pub mod near;
 pub mod neighbourhood;
 pub mod path;
 pub mod remote;
+pub mod removal;
 pub mod report;
 pub mod request;
 pub mod stamp;

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use bstr::{BString, ByteSlice};
 
@@ -78,6 +78,12 @@ pub fn localize(name: &[u8], directory: &[u8]) -> BString {
     let up = components(directory).skip(shared).map(|_| &b".."[..]);
     let parts: Vec<&[u8]> = up.chain(components(name).skip(shared)).collect();
     if parts.is_empty() { ".".into() } else { parts.join(&b'/').into() }
+}
+
+/// An absolute path with no link among its directories, as far as they exist. The file itself may be one.
+pub fn physical(path: &Path) -> PathBuf {
+    let Some((directory, name)) = path.parent().zip(path.file_name()) else { return path.into() };
+    directory.canonicalize().unwrap_or_else(|_| physical(directory)).join(name)
 }
 
 /// `word` as one word of a POSIX shell.

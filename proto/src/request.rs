@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::event::{ConsoleSettings, Event, JobName, Line, Progress, Summary, Timeline};
 use crate::flow::{Flow, Forecast, Rank, Record};
+use crate::removal::Made;
 use crate::report::{Question, Report};
 use crate::{Environment, Name};
 
@@ -14,6 +15,8 @@ use crate::{Environment, Name};
 pub struct Request {
     /// Lmakefile.py is read in this environment.
     pub environment: Environment,
+    /// The client's, for its jobs.
+    pub umask: u32,
     pub action: Action,
     /// After `Reply::Exit`, the client stays for `Reply::Changed` or `Reply::Dismissed`.
     pub watches: bool,
@@ -110,7 +113,8 @@ pub enum Reply {
     Forecast(Forecast),
     /// See `Policy::may_grow`.
     Lacking(Vec<Name>),
-    Turn(Rank),
+    /// With the files at or below the job's targets that are as jobs made them.
+    Turn(Rank, Vec<Made>),
     /// The job looked stale, and is not.
     Skipped(Rank),
     Records(Vec<Record>),

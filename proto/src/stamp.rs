@@ -64,7 +64,11 @@ impl Stamp {
 
     /// Making or removing a hard link changes ctime alone. So does a sly edit: compare the content too.
     pub fn equals_apart_from_ctime(self, other: Self) -> bool {
-        self.0 >> 32 == other.0 >> 32
+        self.apart_from_ctime() == other.apart_from_ctime()
+    }
+
+    pub fn apart_from_ctime(self) -> u32 {
+        (self.0 >> 32) as u32
     }
 }
 

@@ -1,14 +1,15 @@
 //! Puts files that are embedded in our binaries on disk, where only their owner can write.
 
-use std::fs::{self, DirBuilder, OpenOptions};
+use std::fs::{DirBuilder, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::unistd::{User, geteuid};
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::path::as_bytes;
+use crate::removal::OwnPath;
 
 /// Returns a directory that holds `files`, whose name is `label` and their checksum.
 pub fn unpack(label: &str, files: &[(&str, &[u8])]) -> io::Result<PathBuf> {
@@ -20,7 +21,7 @@ pub fn unpack(label: &str, files: &[(&str, &[u8])]) -> io::Result<PathBuf> {
     let folder = format!("{label}-{:016x}", hasher.digest());
     let mut refusals = Vec::new();
     for home in homes() {
-        match claim(&home).and_then(|()| fill(&home.join(&folder), files)) {
+        match claim(&home).and_then(|()| fill(&OwnPath::trusted(home.join(&folder)), files)) {
             Ok(()) => return Ok(home.join(folder)),
             Err(error) => refusals.push(format!("{}: {error}", home.display())),
         }
@@ -61,22 +62,18 @@ fn claim(home: &Path) -> io::Result<()> {
 }
 
 /// Checks each file, so that a cleaner that removed some of them does no harm.
-fn fill(directory: &Path, files: &[(&str, &[u8])]) -> io::Result<()> {
+fn fill(directory: &OwnPath, files: &[(&str, &[u8])]) -> io::Result<()> {
     for (name, content) in files {
         let path = directory.join(name);
         if path.metadata().is_ok_and(|metadata| metadata.len() == content.len() as u64) {
             continue;
         }
         DirBuilder::new().recursive(true).mode(0o755).create(path.parent().unwrap_or(directory))?;
-        let draft = path.with_added_extension(nix::unistd::gettid().to_string());
-        OpenOptions::new()
-            .write(true)
-            .create(true)
-            .truncate(true)
-            .mode(0o644)
-            .open(&draft)?
-            .write_all(content)?;
-        fs::rename(draft, path)?;
+        let draft = path.with_suffix(nix::unistd::gettid());
+        let mut file = draft.create()?;
+        file.set_permissions(Permissions::from_mode(0o644))?;
+        file.write_all(content)?;
+        draft.rename(&path)?;
     }
     Ok(())
 }

@@ -7,10 +7,11 @@
 use std::fs::File;
 use std::io::{self, BufReader, ErrorKind, Read};
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use lmake_proto::compilation::Compilation;
 use lmake_proto::frame::HEADER_SIZE;
+use lmake_proto::removal::OwnPath;
 use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -38,7 +39,7 @@ struct Index {
 }
 
 pub struct Compilations {
-    path: PathBuf,
+    path: OwnPath,
     /// Read at first need, so that a build with nothing to do never pays for it.
     index: Option<Index>,
 }
@@ -79,7 +80,7 @@ impl Index {
 }
 
 impl Compilations {
-    pub fn new(path: PathBuf) -> Self {
+    pub fn new(path: OwnPath) -> Self {
         Self { path, index: None }
     }
 

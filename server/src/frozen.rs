@@ -4,8 +4,8 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::path::Path;
 
+use lmake_proto::removal::OwnPath;
 use serde::{Deserialize, Serialize};
 
 use crate::sealed::{Durability, replace_file};
@@ -53,6 +53,6 @@ impl Frozen {
     }
 
     pub fn save(&self) -> io::Result<()> {
-        replace_file(Path::new(PATH), &serde_json::to_vec_pretty(self)?, Durability::UserData)
+        replace_file(&OwnPath::admin("frozen"), &serde_json::to_vec_pretty(self)?, Durability::UserData)
     }
 }

@@ -1,5 +1,8 @@
 //! The daemon of one repository. Its current directory is the root, so names from the root are paths.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods))]
+
+mod admin;
 mod backend;
 mod cache;
 mod channel;

@@ -1,10 +1,10 @@
 //! Stored bytes carry their checksum, so that damage is an error and never a wrong value.
 
 use std::io::{self, Write};
-use std::path::Path;
-use std::{fs, mem};
+use std::mem;
 
 use lmake_proto::frame;
+use lmake_proto::removal::OwnPath;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -41,14 +41,14 @@ pub enum Durability {
 }
 
 /// Readers see the old file or the new one, whole.
-pub fn replace_file(path: &Path, bytes: &[u8], durability: Durability) -> io::Result<()> {
-    let draft = path.with_added_extension("new");
-    let mut file = fs::File::create(&draft)?;
+pub fn replace_file(path: &OwnPath, bytes: &[u8], durability: Durability) -> io::Result<()> {
+    let draft = path.with_suffix("new");
+    let mut file = draft.create()?;
     file.write_all(bytes)?;
     if durability == Durability::UserData {
         file.sync_data()?;
     }
-    fs::rename(draft, path)
+    draft.rename(path)
 }
 
 #[cfg(test)]

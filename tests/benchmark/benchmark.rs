@@ -1,5 +1,7 @@
 //! Times lmake beside ninja and make, on generated C projects. Run `cargo bench -- --help`.
 
+#![allow(clippy::disallowed_methods, reason = "it writes only in folders of its own")]
+
 mod cache;
 mod growth;
 mod measure;

@@ -1,5 +1,7 @@
 //! End-to-end tests of the real binaries. They share one executable, as each more would cost a link.
 
+#![allow(clippy::disallowed_methods, reason = "it writes only in folders of its own")]
+
 mod harness;
 
 mod asking;

@@ -1,7 +1,7 @@
 //! `autodep`: runs a command as a job would be run, with no server, and shows what the trace holds.
 
 use std::ffi::OsString;
-use std::fs::File;
+
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
@@ -14,6 +14,7 @@ use lmake_proto::job::{
     Access, Command, Ending, JobResult, JobSpec, LinkSupport, Method, Read, Seen, Tracing, TrackOutside,
 };
 use lmake_proto::path::{MAKEFILE, as_bytes, below};
+use lmake_proto::removal::{OwnPath, create_report};
 
 use crate::run::engine::Engine;
 
@@ -44,6 +45,7 @@ pub struct Options {
     command: Vec<OsString>,
 }
 
+const OPENING: &str = "targets :\n";
 const METHODS: &[(&str, Method)] = &[
     ("auto", Method::Auto),
     ("none", Method::None),
@@ -75,13 +77,14 @@ pub fn autodep() -> ExitCode {
 fn run(options: Options) -> Result<ExitCode, String> {
     let mut output: Box<dyn Write> = match &options.out {
         Some(path) => Box::new(
-            File::create(path).map_err(|error| format!("cannot create {} ({error})", path.display()))?,
+            create_report(path, OPENING)
+                .map_err(|error| format!("cannot create {} ({error})", path.display()))?,
         ),
         None => Box::new(io::stderr()),
     };
     let tmp = tempfile::Builder::new().prefix("autodep-").tempdir();
     let tmp = tmp.map_err(|error| format!("cannot make a temporary directory ({error}); set TMPDIR"))?;
-    let spec = describe(options, as_bytes(tmp.path()))?;
+    let spec = describe(options, OwnPath::trusted(tmp.path()))?;
     // If we were started with it ignored, we would never hear of the command's end.
     // SAFETY: the default action needs no handler.
     unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) };
@@ -106,7 +109,7 @@ fn run(options: Options) -> Result<ExitCode, String> {
     }))
 }
 
-fn describe(options: Options, tmp: &[u8]) -> Result<JobSpec, String> {
+fn describe(options: Options, tmp: OwnPath) -> Result<JobSpec, String> {
     let here =
         std::env::current_dir().map_err(|error| format!("cannot tell the current directory ({error})"))?;
     let root =
@@ -129,7 +132,7 @@ fn describe(options: Options, tmp: &[u8]) -> Result<JobSpec, String> {
             auto_mkdir: options.auto_mkdir,
         },
         hash_only: Some(Vec::new()),
-        tmp: tmp.into(),
+        tmp,
         tmp_variables: vec!["TMPDIR".into()],
         ..JobSpec::default()
     })
@@ -152,7 +155,7 @@ fn printable(name: &[u8]) -> String {
 }
 
 fn render(accesses: &[Access]) -> String {
-    let mut text = String::from("targets :\n");
+    let mut text = String::from(OPENING);
     for (access, written) in accesses.iter().filter_map(|access| Some((access, access.written?))) {
         let was_read = access.read != Read::No && access.seen != Seen::Absent;
         let action = format!(

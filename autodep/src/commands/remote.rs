@@ -1,6 +1,6 @@
 //! `lmake-runner --remote`: what a batch system starts. It calls the server, and runs one job.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::os::unix::ffi::OsStringExt;
@@ -69,7 +69,7 @@ fn check_outside_files(spec: &JobSpec, result: &mut JobResult) {
 fn send_outputs(spec: &JobSpec, stream: &mut TcpStream) -> io::Result<()> {
     let mut chunk = vec![0; CHUNK_SIZE];
     for suffix in OUTPUT_SUFFIXES {
-        if let Ok(mut file) = File::open(as_path(&spec.output_prefix).with_extension(suffix)) {
+        if let Ok(mut file) = File::open(spec.output_prefix.with_suffix(suffix)) {
             while let size @ 1.. = file.read(&mut chunk)? {
                 frame::send(stream, &BStr::new(&chunk[..size]))?;
             }
@@ -94,12 +94,12 @@ pub fn serve(mut stream: TcpStream) -> io::Result<()> {
     check_outside_files(&spec, &mut result);
     engine.tidy(&spec);
     if !spec.keep_tmp {
-        let _ = fs::remove_dir(as_path(&spec.tmp));
+        let _ = spec.tmp.remove();
     }
     server.send(&FromRunner::Ended(Box::new(result)));
     let sent = send_outputs(&spec, &mut stream);
     for suffix in OUTPUT_SUFFIXES {
-        let _ = fs::remove_file(as_path(&spec.output_prefix).with_extension(suffix));
+        let _ = spec.output_prefix.with_suffix(suffix).remove();
     }
     // If the job left the queue before the server had read all this, it would pass for lost.
     stream.set_read_timeout(Some(PATIENCE))?;

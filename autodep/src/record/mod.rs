@@ -10,4 +10,4 @@ mod tree;
 pub use compiler::may_compile;
 pub use recorder::Recorder;
 pub use resolve::{Location, Origin};
-pub use tree::{Tree, script_path};
+pub use tree::{SCRIPT_SUFFIX, Tree};

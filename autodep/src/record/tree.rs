@@ -118,10 +118,8 @@ pub struct Tree {
     job_start: Tick,
 }
 
-/// Where a script that is too long for an argument is kept.
-pub fn script_path(tmp: &[u8]) -> BString {
-    [tmp, b".script"].concat().into()
-}
+/// A script that is too long for an argument is kept beside `tmp`, with this suffix.
+pub const SCRIPT_SUFFIX: &str = "script";
 
 impl Tree {
     /// Gets ready for a job, keeping what it can from the one before.
@@ -156,7 +154,7 @@ impl Tree {
         if let Ok(physical) = fs::canonicalize(as_path(tmp)) {
             let physical = physical.into_os_string().into_vec();
             tree.set_zone(&physical, Zone::Hidden);
-            tree.set_zone(&script_path(&physical), Zone::Hidden);
+            tree.set_zone(&[&physical, &b"."[..], SCRIPT_SUFFIX.as_bytes()].concat(), Zone::Hidden);
         }
         let mut above = tree.root;
         while !std::mem::replace(&mut tree[above].is_fixed, true) {

@@ -1,6 +1,6 @@
 //! Takes a job from its `JobSpec` to its `JobResult`, and keeps what the next job can use again.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use bstr::BString;
 use lmake_proto::job::{Ending, JobResult, JobSpec, Method};
-use lmake_proto::path::{as_bytes, as_path};
+use lmake_proto::path::as_bytes;
 use lmake_proto::stamp::Moment;
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
@@ -24,7 +24,7 @@ use super::plan::{
 use super::prepare::{self, Tmp, in_root};
 use super::server::Server;
 use super::supervise::{Conclusion, Senses, Supervision, is_told_to_stop, wait_for};
-use crate::record::{Recorder, Tree, script_path};
+use crate::record::{Recorder, SCRIPT_SUFFIX, Tree};
 use crate::shared::{MODE_ALONE, MODE_WITH_NET};
 use crate::trace::journal::Reader;
 use crate::trace::method::Means;
@@ -42,6 +42,8 @@ pub struct Engine {
     tree: Option<Tree>,
     tmp: Tmp,
     tracer: Option<Tracer>,
+    /// The last one that a job asked for.
+    umask: Option<u32>,
     /// A signal has told the runner to stop.
     pub is_interrupted: bool,
 }
@@ -62,6 +64,7 @@ impl Engine {
             tree: None,
             tmp: Tmp::default(),
             tracer: None,
+            umask: None,
             is_interrupted: false,
         })
     }
@@ -106,7 +109,7 @@ impl Engine {
     /// Cleans up after a job. If that fails, the next job to need it says so.
     pub fn tidy(&mut self, spec: &JobSpec) {
         if long_script(spec).is_some() {
-            let _ = fs::remove_file(as_path(&script_path(&spec.tmp)));
+            let _ = spec.tmp.with_suffix(SCRIPT_SUFFIX).remove();
         }
         if !spec.keep_tmp {
             let _ = self.tmp.empty(&spec.tmp);
@@ -123,6 +126,9 @@ impl Engine {
         (result.method, result.warning) = (choice.method, choice.warning.clone());
         let chroot =
             spec.command.chroot.as_ref().map(|directory| plan_chroot(spec, directory)).transpose()?;
+        if let Some(mask) = spec.umask.filter(|&mask| self.umask.replace(mask) != Some(mask)) {
+            nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(mask));
+        }
         prepare::clear(spec, &mut result.quarantined)?;
         self.tmp.empty(&spec.tmp)?;
         let before = prepare::expected_stamps(spec);
@@ -139,7 +145,7 @@ impl Engine {
         let variable = format!("{mode}:{segment}:{}:{}", self.listener.serial, self.listener.name);
 
         result.started = Moment::file_clock();
-        let tree = Tree::for_job(&mut self.tree, &spec.root, &spec.tmp);
+        let tree = Tree::for_job(&mut self.tree, &spec.root, spec.tmp.as_bytes());
         let floor = chroot.as_ref().map(|chroot| chroot.directory.as_bytes());
         let mut recorder = Recorder::new(tree, spec, choice.method, floor);
         recorder.shim = choice.shim.as_ref().map(|(_, path)| path.clone());

@@ -1,12 +1,13 @@
 //! What a job prints: it goes from a pipe to a file, a piece at a time.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::OwnedFd;
 
 use bstr::{BString, ByteSlice};
 use lmake_proto::job::{KEPT_OUTPUT_SIZE, SHOWN_STDERR_SIZE};
-use lmake_proto::path::{as_path, parent};
+use lmake_proto::removal::OwnPath;
+
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 /// As much as a pipe holds by default.
@@ -35,7 +36,7 @@ impl Pipe {
 
 /// One output of one job.
 pub struct Output {
-    path: BString,
+    path: OwnPath,
     file: Option<File>,
     pub size: u64,
     /// The start of it, if that is wanted.
@@ -46,9 +47,9 @@ pub struct Output {
 }
 
 impl Output {
-    fn new(prefix: &[u8], suffix: &[u8]) -> Self {
+    fn new(prefix: &OwnPath, suffix: &str) -> Self {
         Self {
-            path: [prefix, suffix].concat().into(),
+            path: prefix.with_suffix(suffix),
             file: None,
             size: 0,
             head: None,
@@ -57,12 +58,12 @@ impl Output {
         }
     }
 
-    pub fn stdout(prefix: &[u8], is_live: bool) -> Self {
-        Self { unsent: is_live.then(Vec::new), ..Self::new(prefix, b".stdout") }
+    pub fn stdout(prefix: &OwnPath, is_live: bool) -> Self {
+        Self { unsent: is_live.then(Vec::new), ..Self::new(prefix, "stdout") }
     }
 
-    pub fn stderr(prefix: &[u8]) -> Self {
-        Self { head: Some(BString::default()), ..Self::new(prefix, b".stderr") }
+    pub fn stderr(prefix: &OwnPath) -> Self {
+        Self { head: Some(BString::default()), ..Self::new(prefix, "stderr") }
     }
 
     pub fn take(&mut self, bytes: &[u8]) {
@@ -87,10 +88,7 @@ impl Output {
     fn save(&mut self, bytes: &[u8]) -> io::Result<()> {
         let file = match &mut self.file {
             Some(file) => file,
-            None => {
-                fs::create_dir_all(as_path(parent(&self.path)))?;
-                self.file.insert(File::create(as_path(&self.path))?)
-            }
+            None => self.file.insert(self.path.create()?),
         };
         file.write_all(bytes)
     }

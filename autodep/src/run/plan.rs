@@ -8,13 +8,14 @@ use std::os::unix::fs::MetadataExt;
 use bstr::{BString, ByteSlice};
 use lmake_proto::job::{JOB_VARIABLE, JobSpec};
 use lmake_proto::path::{as_bytes, as_path, below};
+use lmake_proto::removal::create_target;
 use nix::errno::Errno;
 use nix::unistd::{getegid, geteuid};
 
 use super::jobserver::{self, TokenPipe};
 use super::launch::{Chroot, Step, Strings};
 use super::prepare::in_root;
-use crate::record::{Location, Origin, Recorder, may_compile, script_path};
+use crate::record::{Location, Origin, Recorder, SCRIPT_SUFFIX, may_compile};
 use crate::shared::call::Operation;
 use crate::trace::method::Choice;
 use crate::trace::shim::{AUDIT, PRELOAD};
@@ -55,7 +56,7 @@ pub fn open_streams(spec: &JobSpec, recorder: &mut Recorder) -> Result<(Option<F
     let stdout = spec.command.stdout.as_ref().map(|name| {
         let path = in_root(spec, name);
         recorder.record_one(Operation::Create, Location::new(Origin::Runner, as_bytes(&path)));
-        File::create(path).map_err(|error| format!("cannot create {name} ({error}); check its directory"))
+        create_target(&path).map_err(|error| format!("cannot create {name} ({error}); check its directory"))
     });
     Ok((stdin, stdout.transpose()?))
 }
@@ -94,14 +95,13 @@ pub fn long_script(spec: &JobSpec) -> Option<&BString> {
 
 pub fn arguments(spec: &JobSpec) -> Result<Strings, String> {
     let file = long_script(spec).map(|script| {
-        let path = script_path(&spec.tmp);
-        fs::write(as_path(&path), script)
-            .map_err(|error| format!("cannot write {path} ({error}); make room there"))?;
+        let path = spec.tmp.with_suffix(SCRIPT_SUFFIX);
+        path.write(script).map_err(|error| format!("cannot write {path} ({error}); make room there"))?;
         Ok::<_, String>(path)
     });
     let file = file.transpose()?;
     let last: &[&[u8]] = match (&file, &spec.command.script) {
-        (Some(file), _) => &[file],
+        (Some(file), _) => &[file.as_bytes()],
         (None, Some(script)) => &[b"-c", script],
         (None, None) => &[],
     };
@@ -123,7 +123,7 @@ pub fn environment(
         (library.variable.as_bytes(), library.list(inherited, ours.map(|(_, path)| path.as_slice())))
     });
     let mut added: Vec<(&[u8], &[u8])> = vec![(JOB_VARIABLE.as_bytes(), job_variable)];
-    added.extend(spec.tmp_variables.iter().map(|name| (name.as_slice(), spec.tmp.as_slice())));
+    added.extend(spec.tmp_variables.iter().map(|name| (name.as_slice(), spec.tmp.as_bytes())));
     added.extend(libraries.iter().map(|(name, list)| (*name, list.as_slice())));
     let make_flags =
         tokens.map(|tokens| tokens.flags(value_of(spec, jobserver::VARIABLE).unwrap_or_default()));

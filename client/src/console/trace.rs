@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, BufWriter, Read, Seek, Write};
+use std::io::{self, BufWriter, Seek, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use lmake_proto::event::{Place, TimedRun, Timeline};
+use lmake_proto::removal::create_report;
 use serde_json::{Value, json};
 
 use super::escape::printable_path;
@@ -28,15 +29,6 @@ pub struct Trace {
 
 fn cannot_write(path: &Path, error: &io::Error) -> String {
     format!("cannot write the trace to {}: {error}", printable_path(path))
-}
-
-/// As when `--trace` was taken for a flag, and got a target or a source for its value.
-fn holds_something_else(path: &Path) -> bool {
-    let mut start = [0; OPENING.len()];
-    path.symlink_metadata().is_ok_and(|file| file.is_file() && file.len() > 0)
-        && path.extension().is_none_or(|suffix| suffix != "json")
-        && (File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_err()
-            || start != OPENING.as_bytes())
 }
 
 /// Gives each run the first lane of its place that is free at its start. They must be in that order.
@@ -84,15 +76,8 @@ fn events_of(page: &Page, run: &TimedRun, lane: usize) -> Vec<Value> {
 
 impl Trace {
     pub fn create(path: &Path, page: &Page) -> Result<Self> {
-        if holds_something_else(path) {
-            return Err(Error::usage(format!(
-                "--trace would overwrite {}, which is no trace",
-                printable_path(path)
-            ))
-            .hint("name the trace first, as in `lmake --trace trace.json TARGET`, or remove that file"));
-        }
         let create = || {
-            let file = File::create(path)?;
+            let file = create_report(path, OPENING)?;
             let mut trace = Self { path: path.to_owned(), file, began: SystemTime::now(), runs: Vec::new() };
             // This finds a full disk, and leaves a valid file if we are killed. A pipe has one chance only.
             if trace.file.stream_position().is_ok() {
@@ -101,9 +86,16 @@ impl Trace {
             }
             Ok(trace)
         };
-        create().map_err(|error| {
-            Error::usage(cannot_write(path, &error))
-                .hint("give --trace a file in a directory that you can write to")
+        create().map_err(|error: io::Error| match error.kind() {
+            // As when `--trace` was taken for a flag, and got a target or a source for its value.
+            io::ErrorKind::AlreadyExists => {
+                Error::usage(format!("--trace would overwrite {}, which is no trace", printable_path(path)))
+                    .hint(
+                        "name the trace first, as in `lmake --trace trace.json TARGET`, or remove that file",
+                    )
+            }
+            _ => Error::usage(cannot_write(path, &error))
+                .hint("give --trace a file in a directory that you can write to"),
         })
     }
 

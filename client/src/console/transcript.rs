@@ -1,5 +1,6 @@
 //! The copy of a build's console in `LMAKE/outputs`, and the link `LMAKE/last_output`.
 
+use lmake_proto::removal::OwnPath;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::symlink;
@@ -42,7 +43,9 @@ impl Transcript {
             return Ok(());
         }
         self.state = State::Lost;
-        let folder = self.admin_directory.join(FOLDER);
+        // The server has answered, so it has claimed the directory.
+        let admin_directory = OwnPath::trusted(&self.admin_directory);
+        let folder = admin_directory.join(FOLDER);
         if make_room(&folder).is_err() {
             fs::create_dir_all(&folder)?;
         }
@@ -58,7 +61,7 @@ impl Transcript {
         // Renamed into place, so that the link is never missing while other clients race us.
         let new_link = folder.join(format!("{name}.link"));
         symlink(Path::new(FOLDER).join(name), &new_link)?;
-        fs::rename(new_link, self.admin_directory.join("last_output"))
+        new_link.rename(&admin_directory.join("last_output"))
     }
 
     pub fn flush(&mut self) {
@@ -76,13 +79,13 @@ impl Transcript {
 }
 
 /// Removes the oldest transcripts, to leave room for one more.
-fn make_room(folder: &Path) -> io::Result<()> {
+fn make_room(folder: &OwnPath) -> io::Result<()> {
     let mut names: Vec<_> = fs::read_dir(folder)?.flatten().map(|entry| entry.file_name()).collect();
     names.retain(|name| name.as_encoded_bytes().first().is_some_and(u8::is_ascii_digit));
     names.sort_unstable();
     for name in names.iter().rev().skip(KEPT_TRANSCRIPTS - 1) {
         // Another client may have been quicker.
-        let _ = fs::remove_file(folder.join(name));
+        let _ = folder.join(name).remove();
     }
     Ok(())
 }

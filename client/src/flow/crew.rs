@@ -6,7 +6,7 @@ use std::io::{self, BufReader};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+
 use std::process::{self, Child, Command};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -14,7 +14,8 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::daemon::{RUNNER_PROGRAM, program_directory};
 use lmake_proto::frame;
 use lmake_proto::job::{DepState, FromRunner, JobResult, JobSpec, ToRunner};
-use lmake_proto::path::as_bytes;
+use lmake_proto::removal::OwnPath;
+
 use nix::errno::Errno;
 use nix::libc;
 
@@ -25,7 +26,7 @@ struct Runner {
     process: Child,
     socket: Arc<UnixStream>,
     /// Its own directory, in the state.
-    scratch: PathBuf,
+    scratch: OwnPath,
 }
 
 #[derive(Default)]
@@ -49,7 +50,7 @@ pub struct Done {
 }
 
 impl Runner {
-    fn start(scratch: PathBuf) -> io::Result<Self> {
+    fn start(scratch: OwnPath) -> io::Result<Self> {
         let (ours, theirs) = UnixStream::pair()?;
         let descriptor = theirs.as_raw_fd();
         let mut command = Command::new(program_directory()?.join(RUNNER_PROGRAM));
@@ -84,7 +85,7 @@ impl Runner {
         if !has_retired {
             let _ = process.wait();
         }
-        let _ = fs::remove_dir_all(scratch);
+        let _ = scratch.remove();
     }
 }
 
@@ -113,11 +114,15 @@ impl<'a> Crew<'a> {
             Some(runner) => runner,
             None => {
                 roster.hired += 1;
-                Runner::start(self.project.state.join(format!("tmp/{}-{}", process::id(), roster.hired)))?
+                Runner::start(self.project.own_state().join(format!(
+                    "tmp/{}-{}",
+                    process::id(),
+                    roster.hired
+                )))?
             }
         };
-        spec.tmp = as_bytes(&runner.scratch.join("tmp")).into();
-        spec.output_prefix = as_bytes(&runner.scratch.join("job")).into();
+        spec.tmp = runner.scratch.join("tmp");
+        spec.output_prefix = runner.scratch.join("job");
         frame::send(&mut &*runner.socket, &ToRunner::Run(Box::new(spec)))?;
         roster.busy.push(runner.socket.clone());
         Ok(runner)

@@ -1,6 +1,7 @@
 //! What front ends share: they describe a graph of jobs, and perform those whose turn the server gives.
 
 mod crew;
+mod outputs;
 mod project;
 mod request;
 mod turn;
@@ -9,6 +10,7 @@ use lmake_proto::Name;
 use lmake_proto::flow::{Forecast, Outcome, Rank};
 use lmake_proto::request::BuildOptions;
 
+pub use self::outputs::{Output, Proofs};
 pub use self::project::Project;
 pub use self::turn::{Program, Turn};
 use crate::console::Console;

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::path::{self, as_bytes, as_path};
+use lmake_proto::removal::OwnPath;
 use lmake_proto::unpack::cache_directory;
 
 use crate::console::printable_path;
@@ -38,7 +39,8 @@ fn prune(flows: &Path) {
         if key(&root)
             .map_or_else(|error| error.kind() == io::ErrorKind::NotFound, |key| entry.file_name() != *key)
         {
-            let _ = fs::remove_dir_all(entry.path());
+            // It is in lmake's folder of the cache, and has our link.
+            let _ = OwnPath::trusted(entry.path()).remove();
         }
     }
 }
@@ -68,6 +70,11 @@ impl Project {
         let entries = fs::read_dir(state).into_iter().flatten().flatten();
         let states = entries.filter(|entry| entry.file_name() != ROOT_LINK);
         states.map(|entry| Self { root: root.clone(), state: entry.path() }).collect()
+    }
+
+    /// Only once a server has accepted a request, as it claims the directory first.
+    pub(super) fn own_state(&self) -> OwnPath {
+        OwnPath::trusted(&self.state)
     }
 
     /// Makes the state's directory, the first time.

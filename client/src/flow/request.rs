@@ -6,6 +6,7 @@ use std::thread;
 
 use lmake_proto::flow::{Flow, Forecast, Record};
 use lmake_proto::frame;
+use lmake_proto::removal::Made;
 use lmake_proto::request::{Action, Exit, Reply};
 
 use super::crew::Crew;
@@ -85,8 +86,8 @@ impl Project {
         let reports = Mutex::new(connection.writer()?);
         let crew = Crew::new(self, session.console.is_some());
         let interrupts = Interrupts::forward_to(connection.socket());
-        let perform = |rank| {
-            let mut turn = Turn::new(&crew);
+        let perform = |rank, made: &[Made]| {
+            let mut turn = Turn::new(&crew, made.iter().copied().collect());
             let outcome = performer.perform(rank, &mut turn);
             let mut socket = reports.lock().unwrap_or_else(PoisonError::into_inner);
             // If the server is gone, or we were interrupted, the other thread hears of it.
@@ -98,11 +99,11 @@ impl Project {
                 match reply {
                     Reply::Forecast(forecast) => performer.expect(&forecast),
                     Reply::Skipped(rank) => performer.skip(rank),
-                    Reply::Turn(rank) => {
-                        let perform = &perform;
+                    Reply::Turn(rank, made) => {
+                        let (perform, copy) = (&perform, made.clone());
                         // Out of threads, the build goes on a job at a time.
-                        if thread::Builder::new().spawn_scoped(scope, move || perform(rank)).is_err() {
-                            perform(rank);
+                        if thread::Builder::new().spawn_scoped(scope, move || perform(rank, &copy)).is_err() {
+                            perform(rank, &made);
                         }
                     }
                     Reply::Lacking(names) => lacking = Some(names),

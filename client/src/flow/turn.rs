@@ -11,11 +11,14 @@ use lmake_proto::job::{
     Access, Command, Ending, JobSpec, Method, Read, Seen, Tracing, TrackOutside, Written,
 };
 use lmake_proto::path::{self, as_bytes, as_path, shell_quote};
+use lmake_proto::removal::Made;
 use lmake_proto::stamp::Status;
 use lmake_proto::{Environment, Name};
 use nix::libc;
+use rustc_hash::FxHashMap;
 
 use super::crew::{Crew, Done};
+use super::outputs::{Output, Proofs, tree};
 use crate::session;
 
 #[derive(Default)]
@@ -46,6 +49,8 @@ pub struct Ran {
 
 pub struct Turn<'a> {
     crew: &'a Crew<'a>,
+    /// As the turn began.
+    proofs: Proofs,
     deeds: Vec<Deed>,
     script: BString,
     stdout: BString,
@@ -78,9 +83,9 @@ fn environment(directory: &Path, added: Environment) -> Environment {
 }
 
 impl<'a> Turn<'a> {
-    pub(super) fn new(crew: &'a Crew<'a>) -> Self {
+    pub(super) fn new(crew: &'a Crew<'a>, proofs: Proofs) -> Self {
         let (script, stdout, stderr) = Default::default();
-        Self { crew, deeds: Vec::new(), script, stdout, stderr }
+        Self { crew, proofs, deeds: Vec::new(), script, stdout, stderr }
     }
 
     pub(super) fn into_report(self, rank: Rank, outcome: Outcome) -> TurnReport {
@@ -179,6 +184,65 @@ impl<'a> Turn<'a> {
             let seen = self.status(&name).into();
             self.deeds.push(Deed::Touched(Access { read: Read::Content, ..Access::new(name, seen) }));
         }
+    }
+
+    /// Does `work`, and notes what it changed at `targets` out of a trace's sight: outside the project, or
+    /// anywhere if it is not `is_traced`.
+    pub fn compare_around<T>(
+        &mut self,
+        targets: &[Name],
+        is_traced: bool,
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        let project = self.crew.project;
+        let tops = targets.iter().map(|name| path::physical(&self.path(name)));
+        let tops: Vec<_> = tops.filter(|top| !is_traced || !top.starts_with(&project.root)).collect();
+        let files = || tops.iter().flat_map(|top| tree(top)).filter(|(_, status)| status.is_file());
+        let before: FxHashMap<_, _> = files().map(|(path, status)| (path, status.stamp)).collect();
+        let outcome = work(self);
+        for (path, status) in files().filter(|(path, status)| before.get(path) != Some(&status.stamp)) {
+            let seen = before.get(&path).map_or(Seen::Absent, |&stamp| Seen::File(stamp));
+            // It may have built on what it found there.
+            let read = if seen == Seen::Absent { Read::No } else { Read::Content };
+            let written = Some(Written { after: Some((status, Checksum::UNKNOWN)) });
+            self.deeds.push(Deed::Touched(Access {
+                read,
+                written,
+                ..Access::new(project.name(as_bytes(&path)), seen)
+            }));
+        }
+        outcome
+    }
+
+    /// What jobs had made, and what this turn has written without building on anything else.
+    fn proofs_now(&self) -> Proofs {
+        // For each file: whether a command read what no job had made, and what the last one left.
+        let mut files: FxHashMap<&Name, (bool, Option<Made>)> = FxHashMap::default();
+        for access in self.deeds.iter().flat_map(Deed::accesses) {
+            let (is_mixed, left) = files.entry(&access.name).or_default();
+            *is_mixed |= left.is_none()
+                && access.read == Read::Content
+                && match access.seen {
+                    Seen::File(stamp) => self.proofs.find(stamp).is_none(),
+                    seen => seen == Seen::Unknown,
+                };
+            let after = access.written.and_then(|written| written.after);
+            *left = after.map(|(status, content)| Made { stamp: status.stamp, content }).or(*left);
+        }
+        let written = files.into_values().filter_map(|(is_mixed, left)| left.filter(|_| !is_mixed));
+        self.proofs.iter().chain(written).collect()
+    }
+
+    /// Removes a target, unless it is or holds a file that may be the user's. That one is then returned.
+    pub fn remove(&mut self, target: &[u8]) -> io::Result<Option<Name>> {
+        let project = self.crew.project;
+        let output = Output::at(&path::physical(&self.path(target)), &self.proofs_now());
+        if let Some(other) = output.others.first() {
+            return Ok(Some(project.name(as_bytes(other))));
+        }
+        output.remove()?;
+        output.made.iter().for_each(|(path, _)| self.wrote(&project.name(as_bytes(path))));
+        Ok(None)
     }
 
     /// Call it after the front end has written or removed a file for the job.

@@ -13,15 +13,16 @@ mod settings;
 mod targets;
 mod tools;
 
+use std::env;
 use std::ffi::OsString;
 use std::io::{self, BufWriter, ErrorKind, Write};
 use std::mem::ManuallyDrop;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::{env, fs};
 
 use bstr::ByteSlice;
 use clap::Parser;
+use lmake_proto::removal::create_report;
 use lmake_proto::request::Exit;
 
 pub use self::arguments::Arguments;
@@ -41,6 +42,9 @@ use crate::flow::{Answer, Project, Session};
 
 /// The text of a message, without the `Knitfile: ` that goes before it.
 pub type Fault = String;
+
+/// Each profile starts with it.
+const FIRST_PHASE: &str = "read .knit.toml";
 
 pub fn main() -> ExitCode {
     let exit = match Arguments::try_parse() {
@@ -102,7 +106,7 @@ fn run(mut arguments: Arguments) -> Result<Exit, String> {
     let start = current_directory().map_err(|fault| format!("knit: {fault}"))?;
     let profile_file = arguments.cpuprofile.take();
     let mut profile = Profile::default();
-    let configuration = profile.time("read .knit.toml", || Configuration::read(&start))?;
+    let configuration = profile.time(FIRST_PHASE, || Configuration::read(&start))?;
     let settings = Settings::new(arguments, configuration);
     let knitfile = Knitfile::find_or_default(&start, &settings).map_err(|fault| format!("knit: {fault}"))?;
     let exit = run_knitfile(&knitfile, &settings, &mut profile).unwrap_or_else(|fault| {
@@ -110,7 +114,8 @@ fn run(mut arguments: Arguments) -> Result<Exit, String> {
         Exit::Failure
     });
     if let Some(file) = profile_file {
-        fs::write(start.join(&file), profile.table())
+        create_report(&start.join(&file), FIRST_PHASE)
+            .and_then(|mut file| file.write_all(profile.table().as_bytes()))
             .map_err(|error| format!("knit: cannot write the profile {}: {error}", printable_path(&file)))?;
     }
     Ok(exit)

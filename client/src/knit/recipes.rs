@@ -1,15 +1,12 @@
 //! Runs the recipe of each rule whose turn has come, and clears up after one that fails.
 
-use std::fs;
-use std::io::{self, ErrorKind};
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use bstr::{BString, ByteSlice};
 use lmake_proto::flow::{Forecast, Outcome, Rank, Verdict};
 use lmake_proto::job::{Ending, Method, TrackOutside};
-use lmake_proto::path::{as_path, parent};
+use lmake_proto::path::parent;
 
 use super::Fault;
 use super::echo::{Echo, targets};
@@ -100,8 +97,7 @@ impl<'a> Recipes<'a> {
     }
 
     fn make_directories(&self, job: &Job, turn: &mut Turn) -> Result<(), String> {
-        let files = job.paths.iter().filter(|_| !job.flags.contains(Flags::VIRTUAL)).chain(&job.depfile);
-        for directory in files.map(|file| parent(file)).filter(|directory| !directory.is_empty()) {
+        for directory in outputs(job).map(|file| parent(file)).filter(|directory| !directory.is_empty()) {
             turn.make_directory(&self.project.name(directory))
                 .map_err(|error| format!("cannot make the directory '{}': {error}", directory.as_bstr()))?;
         }
@@ -133,11 +129,17 @@ impl<'a> Recipes<'a> {
 
     fn remove_targets(&self, job: &Job, turn: &mut Turn) {
         for (target, path) in job.targets.iter().zip(&job.paths) {
-            self.echo.notice(&[b"removing '", target.as_bytes(), b"' due to failure"].concat());
-            match remove(&self.project.root, path) {
-                Ok(()) => turn.wrote(&self.project.name(path)),
-                Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {}
-                Err(error) => self.complain(format!("cannot remove '{path}': {error}")),
+            let removal = turn.remove(&self.project.name(path));
+            let notice = match &removal {
+                Ok(Some(file)) => {
+                    format!("keeping '{target}' despite the failure, as '{file}' is not all a recipe's work")
+                        .into_bytes()
+                }
+                _ => [b"removing '", target.as_bytes(), b"' due to failure"].concat(),
+            };
+            self.echo.notice(&notice);
+            if let Err(error) = removal {
+                self.complain(format!("cannot remove '{path}': {error}"));
             }
         }
     }
@@ -180,7 +182,9 @@ impl Performer for Recipes<'_> {
         if let Err(cause) = self.make_directories(job, turn) {
             return self.fail(job, cause);
         }
-        let Err(ending) = self.run(job, turn) else {
+        let outputs: Vec<_> = outputs(job).map(|path| self.project.name(path)).collect();
+        let Err(ending) = turn.compare_around(&outputs, self.settings.trace, |turn| self.run(job, turn))
+        else {
             self.echo.end();
             return Outcome::Done;
         };
@@ -200,16 +204,8 @@ fn commands(job: &Job) -> impl Iterator<Item = &BString> {
     job.commands.iter().filter(|command| !command.is_empty())
 }
 
-/// A link goes, and not what it leads to.
-fn remove(root: &Path, name: &[u8]) -> io::Result<()> {
-    let path = root.join(as_path(name));
-    if !path.symlink_metadata()?.is_dir() {
-        fs::remove_file(path)
-    } else if root.starts_with(path.canonicalize()?) {
-        Err(io::Error::other("it holds the whole project"))
-    } else {
-        fs::remove_dir_all(path)
-    }
+fn outputs(job: &Job) -> impl Iterator<Item = &BString> {
+    job.paths.iter().filter(|_| !job.flags.contains(Flags::VIRTUAL)).chain(&job.depfile)
 }
 
 fn describe(ending: Ending) -> String {

@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use clap::{Command, CommandFactory, ValueEnum};
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
+use lmake_proto::removal::create_report;
 use lmake_proto::request::Exit;
 
 use crate::commands::{build, checksum, forget, freeze, show};
@@ -99,7 +100,10 @@ fn man_page(command: &Command, all: &[Command]) -> io::Result<Vec<u8>> {
 fn write_man_pages(directory: &Path, commands: &[Command]) -> io::Result<()> {
     fs::create_dir_all(directory)?;
     let write = |command: &Command| {
-        fs::write(directory.join(format!("{}.1", command.get_name())), man_page(command, commands)?)
+        let (path, page) =
+            (directory.join(format!("{}.1", command.get_name())), man_page(command, commands)?);
+        let opening = String::from_utf8_lossy(page.split(|&byte| byte == b'\n').next().unwrap_or_default());
+        create_report(&path, &opening)?.write_all(&page)
     };
     commands.iter().try_for_each(write)
 }

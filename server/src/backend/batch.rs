@@ -7,7 +7,7 @@
 use std::cell::Cell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+
 use std::process::Stdio;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -16,6 +16,7 @@ use std::{fs, io};
 use bstr::ByteSlice;
 use lmake_proto::Environment;
 use lmake_proto::remote::{DEVICE_VARIABLES, random_token};
+use lmake_proto::removal::OwnPath;
 use rustc_hash::FxHashMap;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
@@ -27,7 +28,7 @@ use super::door::Door;
 use super::{Backend, Standing, Submission, Words, by_name};
 use crate::makefile::description::RemoteBackend;
 
-const DIRECTORY: &str = "LMAKE/batches";
+const DIRECTORY: &str = "batches";
 const SUBMISSIONS_AT_ONCE: usize = 4;
 const COMMAND_TIME: Duration = Duration::from_secs(60);
 /// Between two looks at the queue, however many jobs ask for one.
@@ -78,18 +79,19 @@ impl Commands {
     }
 }
 
-pub fn leftovers() -> Vec<PathBuf> {
-    fs::read_dir(DIRECTORY).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
+pub fn leftovers() -> Vec<OwnPath> {
+    let top = OwnPath::admin(DIRECTORY);
+    fs::read_dir(&top).into_iter().flatten().flatten().map(|entry| top.join(entry.file_name())).collect()
 }
 
 /// If it fails, the directory stays for the next server.
-pub async fn cancel_leftover(directory: PathBuf, environment: Rc<Environment>) {
+pub async fn cancel_leftover(directory: OwnPath, environment: Rc<Environment>) {
     let name = directory.file_name().and_then(OsStr::to_str).and_then(|name| name.split_once('.'));
     if let Some((name, tag)) = name
         && let Some(backend) = by_name(name)
         && (Commands { backend, environment }).succeeds(backend.cancel_all(tag)).await
     {
-        let _ = fs::remove_dir_all(&directory);
+        let _ = directory.remove();
     }
 }
 
@@ -136,7 +138,7 @@ pub struct Batch {
     settings: RemoteBackend,
     commands: Commands,
     pub tag: String,
-    pub directory: String,
+    pub directory: OwnPath,
     door: OnceCell<Result<Door, String>>,
     pub submissions: Semaphore,
     pub surveys: watch::Receiver<Survey>,
@@ -157,7 +159,7 @@ impl Batch {
             by_name(&settings.name).ok_or_else(|| format!("there is no backend {}", settings.name))?;
         let token = random_token().map_err(|error| format!("cannot read random bytes: {error}"))?;
         let tag = format!("lmake-{}", token[..12].as_bstr());
-        let directory = format!("{DIRECTORY}/{}.{tag}", settings.name);
+        let directory = OwnPath::admin(DIRECTORY).join(format!("{}.{tag}", settings.name));
         fs::create_dir_all(&directory).map_err(|error| format!("cannot make {directory}: {error}"))?;
 
         let commands = Commands { backend, environment };
@@ -230,7 +232,7 @@ impl Batch {
         batch.door.take();
         let Self { commands, tag, directory, .. } = &batch;
         if !batch.may_have_strays.get() || commands.succeeds(commands.backend.cancel_all(tag)).await {
-            let _ = fs::remove_dir_all(Path::new(directory));
+            let _ = directory.remove();
         }
     }
 }

@@ -14,6 +14,7 @@ use lmake_proto::event::Line;
 use lmake_proto::job::{Access, Ending, FromRunner, JobResult, JobSpec, Seen, ToRunner};
 use lmake_proto::path::{self, as_bytes, as_path};
 use lmake_proto::remote::{OUTPUT_SUFFIXES, REMOTE_OPTION, Secret};
+use lmake_proto::removal::OwnPath;
 use lmake_proto::stamp::{Kind, Moment};
 use nix::libc::{SIGKILL, SIGTERM};
 use tokio::io::{AsyncRead, AsyncWriteExt, BufReader};
@@ -45,7 +46,7 @@ pub struct Errand {
     pub resources: Vec<(String, String)>,
     pub spec: Box<JobSpec>,
     /// Where the server keeps the job's outputs.
-    pub output_prefix: BString,
+    pub output_prefix: OwnPath,
 }
 
 /// How the talk with a runner ended.
@@ -109,13 +110,10 @@ fn take_local_copies(accesses: &mut [Access]) {
     }
 }
 
-fn append(file: &mut Option<File>, path: &Path, chunk: &[u8]) -> io::Result<()> {
+fn append(file: &mut Option<File>, path: &OwnPath, chunk: &[u8]) -> io::Result<()> {
     match file {
         Some(file) => file.write_all(chunk),
-        None => {
-            fs::create_dir_all(path.parent().unwrap_or(path))?;
-            file.insert(File::create(path)?).write_all(chunk)
-        }
+        None => file.insert(path.create()?).write_all(chunk),
     }
 }
 
@@ -132,9 +130,9 @@ impl Errand {
         mut orders: UnboundedReceiver<ToRunner>,
         post: Post,
     ) {
-        let log = format!("{}/{}.log", batch.directory, self.slot);
-        let ending = self.follow(&batch, &runner, &log, &mut orders, &post).await;
-        let _ = fs::remove_file(log);
+        let log = batch.directory.join(format!("{}.log", self.slot));
+        let ending = self.follow(&batch, &runner, &log.to_string(), &mut orders, &post).await;
+        let _ = log.remove();
         if ending.is_err() {
             self.sweep();
         }
@@ -147,10 +145,10 @@ impl Errand {
 
     /// Removes what a runner that was killed has left, if this host sees it.
     fn sweep(&self) {
-        let scratch = as_path(&self.spec.output_prefix).to_owned();
+        let scratch = self.spec.output_prefix.clone();
         tokio::task::spawn_blocking(move || {
-            let _ = OUTPUT_SUFFIXES.map(|suffix| fs::remove_file(scratch.with_extension(suffix)));
-            let _ = fs::remove_dir_all(scratch);
+            let _ = OUTPUT_SUFFIXES.map(|suffix| scratch.with_suffix(suffix).remove());
+            let _ = scratch.remove();
         });
     }
 
@@ -271,7 +269,7 @@ impl Submitted<'_> {
             }
         };
         for suffix in OUTPUT_SUFFIXES {
-            let (path, mut file) = (as_path(&self.errand.output_prefix).with_extension(suffix), None);
+            let (path, mut file) = (self.errand.output_prefix.with_suffix(suffix), None);
             while let chunk = receive::<BString>(reader).await?
                 && !chunk.is_empty()
             {

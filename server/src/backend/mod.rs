@@ -15,6 +15,7 @@ use std::time::Duration;
 use lmake_proto::Environment;
 use lmake_proto::event::Line;
 use lmake_proto::job::{JobResult, ToRunner};
+use lmake_proto::removal::OwnPath;
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 
@@ -86,7 +87,7 @@ pub struct Backends {
     post: Post,
     batches: Vec<Weak<Batch>>,
     /// Those of an earlier server.
-    leftovers: Vec<PathBuf>,
+    leftovers: Vec<OwnPath>,
 }
 
 impl Backends {

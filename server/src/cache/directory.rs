@@ -16,6 +16,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
 use lmake_proto::path::as_path;
+use lmake_proto::removal::{OwnPath, remove_empty_directory};
 use nix::fcntl::OFlag;
 use nix::sys::stat::futimens;
 use nix::sys::time::TimeSpec;
@@ -65,6 +66,11 @@ fn has_digest_name(item: &fs::DirEntry) -> bool {
     is_digest(item.file_name().as_encoded_bytes())
 }
 
+/// For an entry or a draft: its name, a digest in a folder named by another, is the proof.
+fn own(path: &Path) -> OwnPath {
+    OwnPath::trusted(path)
+}
+
 /// Never through a link, and never waiting for the other end of a FIFO.
 fn open(path: &Path, options: &mut OpenOptions) -> io::Result<File> {
     options.read(true).custom_flags((OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK).bits()).open(path)
@@ -79,7 +85,7 @@ pub(super) fn blame(path: &Path, error: io::Error) -> io::Error {
     if error.kind() != ErrorKind::InvalidData {
         return io::Error::new(error.kind(), format!("cannot read {}: {error}", path.display()));
     }
-    let _ = fs::remove_file(path);
+    let _ = own(path).remove();
     damage(format!("{} is damaged: {error}", path.display()))
 }
 
@@ -162,14 +168,14 @@ impl Directory {
             drop(file);
             // A scan could miss a file that is being renamed.
             let _usage = self.lock(&top)?;
-            match fs::rename(&draft, &place) {
+            match own(&draft).rename(&own(&place)) {
                 // It was pushed out already.
                 Err(error) if is_gone(&error) => Ok(()),
                 renamed => renamed,
             }
         });
         written.map_err(|error| {
-            let _ = fs::remove_file(&draft);
+            let _ = own(&draft).remove();
             io::Error::new(error.kind(), format!("cannot write in {}: {error}", self.path.display())).into()
         })
     }
@@ -184,8 +190,13 @@ impl Directory {
         let mut bytes = Vec::new();
         (&usage).take(BLOCK_SIZE).read_to_end(&mut bytes)?;
         let mut used = unseal::<[u8; 8]>(&bytes).ok().map(u64::from_le_bytes);
+        if used.is_none() && !bytes.is_empty() {
+            // It is damaged, or someone's own file of that name.
+            (&usage).read_to_end(&mut bytes)?;
+            own(&self.path.join(USAGE_FILE)).with_suffix(format!("{:016x}", digest(&bytes))).write(&bytes)?;
+        }
         if let Ok(old) = place.symlink_metadata()
-            && fs::remove_file(place).is_ok()
+            && own(place).remove().is_ok()
         {
             used = used.and_then(|used| used.checked_sub(room_for(old.size())));
         }
@@ -244,7 +255,9 @@ impl Directory {
             for item in fs::read_dir(folder.path()).into_iter().flatten().flatten() {
                 let name = item.file_name();
                 let is_ours = name.as_encoded_bytes().split(|&byte| byte == b'.').all(is_digest);
-                let Some(status) = item.metadata().ok().filter(|_| is_ours) else { continue };
+                let Some(status) = item.metadata().ok().filter(|status| is_ours && !status.is_dir()) else {
+                    continue;
+                };
                 let used = status.modified()?;
                 let is_abandoned =
                     !has_digest_name(&item) && used.elapsed().is_ok_and(|age| age > DRAFT_LIFE);
@@ -252,7 +265,7 @@ impl Directory {
                 files.push((used, room_for(status.size()), item.path()));
             }
             if files.len() == count {
-                let _ = fs::remove_dir(folder.path());
+                let _ = remove_empty_directory(&folder.path());
             }
         }
         Ok(files)
@@ -268,9 +281,9 @@ impl Directory {
             if used <= allowed && used.saturating_sub(room) < floor {
                 break;
             }
-            if fs::remove_file(&path).err().is_none_or(|error| is_gone(&error)) {
+            if own(&path).remove().err().is_none_or(|error| is_gone(&error)) {
                 used = used.saturating_sub(room);
-                let _ = fs::remove_dir(path.parent().unwrap_or(&path));
+                let _ = remove_empty_directory(path.parent().unwrap_or(&path));
             }
         }
         if used > allowed {

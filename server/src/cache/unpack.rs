@@ -1,15 +1,17 @@
 //! Writes an entry's files in the checkout. Nothing is touched until the entry and every name are checked.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{File, Permissions};
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
 
 use bstr::BString;
+use lmake_autodep::make_directory;
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::job::{JobSpec, SHOWN_STDERR_SIZE};
 use lmake_proto::path::{self, as_path};
+use lmake_proto::removal::{Made, OwnPath};
 use lmake_proto::stamp::{Kind, Status};
 use rustc_hash::FxHashSet;
 use xxhash_rust::xxh3::Xxh3;
@@ -61,23 +63,20 @@ fn copy(payload: &mut impl Read, size: u64, file: &mut File) -> io::Result<()> {
     }
 }
 
-fn write_output(payload: &mut impl Read, size: u64, path: &Path) -> io::Result<()> {
-    if size == 0 {
-        return Ok(());
-    }
-    fs::create_dir_all(path.parent().unwrap_or(path))?;
-    copy(payload, size, &mut File::create(path)?)
+fn write_output(payload: &mut impl Read, size: u64, path: &OwnPath) -> io::Result<()> {
+    if size == 0 { Ok(()) } else { copy(payload, size, &mut path.create()?) }
 }
 
 /// Adds to `written` each file that it creates.
 fn write_target<'a>(
     payload: &mut impl Read,
     target: &'a EntryFile,
+    umask: Option<u32>,
     written: &mut Vec<&'a Path>,
 ) -> io::Result<Option<Status>> {
     let path = as_path(&target.name);
     let make_parents = || match is_free(&target.name, &FxHashSet::default()) {
-        true => fs::create_dir_all(as_path(path::parent(&target.name))),
+        true => make_directory(as_path(path::parent(&target.name)), umask),
         false => Err(ErrorKind::AlreadyExists.into()),
     };
     match &target.body {
@@ -110,8 +109,7 @@ fn write_all<'a>(
     written: &mut Vec<&'a Path>,
 ) -> io::Result<Restored> {
     let mut payload = zstd::Decoder::new(file)?;
-    let [stdout, stderr] =
-        ["stdout", "stderr"].map(|suffix| as_path(&spec.output_prefix).with_extension(suffix));
+    let [stdout, stderr] = ["stdout", "stderr"].map(|suffix| spec.output_prefix.with_suffix(suffix));
     write_output(&mut payload, entry.stdout_size, &stdout)?;
     write_output(&mut payload, entry.stderr_size, &stderr)?;
     let mut restored = Restored { statuses: Vec::new(), stderr: BString::default() };
@@ -119,12 +117,12 @@ fn write_all<'a>(
         File::open(stderr)?.take(SHOWN_STDERR_SIZE as u64).read_to_end(&mut restored.stderr)?;
     }
     for target in &entry.files {
-        let status = write_target(&mut payload, target, written)
+        let status = write_target(&mut payload, target, spec.umask, written)
             .map_err(|error| io::Error::other(format!("cannot restore {}: {error}", target.name)))?;
         restored.statuses.push(status);
     }
     for name in empty_folders.iter().filter(|name| is_free(name, &FxHashSet::default())) {
-        fs::create_dir_all(as_path(name))
+        make_directory(as_path(name), spec.umask)
             .map_err(|error| io::Error::other(format!("cannot restore {name}: {error}")))?;
     }
     Ok(restored)
@@ -148,7 +146,9 @@ pub fn unpack(
     lmake_autodep::clear(spec, quarantined).map_err(|_| Miss::Quiet)?;
     let mut written = Vec::new();
     write_all(file, &found.entry, spec, empty_folders, &mut written).map_err(|error| {
-        written.iter().for_each(|path| drop(fs::remove_file(path)));
+        for (path, status) in written.iter().filter_map(|path| Some((path, Status::of(path)?))) {
+            let _ = Made { stamp: status.stamp, content: Checksum::UNKNOWN }.remove(path);
+        }
         error.into()
     })
 }

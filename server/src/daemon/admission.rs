@@ -192,7 +192,9 @@ impl Admission {
                     Decision::Park
                 };
             }
-            if engine.config().local_admin_dir == description.config.local_admin_dir {
+            let (old, new) = (engine.config(), &description.config);
+            if (&old.local_admin_dir, &old.remote_admin_dir) == (&new.local_admin_dir, &new.remote_admin_dir)
+            {
                 engine.set_rules(description.clone(), environment);
             } else if let Some(Err(error)) = self.engine.take().map(Engine::close) {
                 tracing::error!(%error, "the old store did not close");
@@ -230,11 +232,7 @@ impl Admission {
                     }
                     if let Some(engine) = &mut self.engine {
                         self.vigils.start_build(applicant.client.id, self.makefile.as_ref(), engine);
-                        engine.start(
-                            applicant.client,
-                            applicant.request.action,
-                            applicant.request.environment,
-                        );
+                        engine.start(applicant.client, applicant.request);
                     }
                 }
                 Decision::Read(step) => {

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use bstr::ByteSlice;
 use lmake_proto::Name;
+use lmake_proto::removal::OwnPath;
 use rustc_hash::FxHashSet;
 
-const LOCK_FILE: &str = "server.lock";
+use crate::admin::{LOCK_FILE, claim_home};
 const PID_FILE: &str = "server.pid";
 const TARGETS_PATH: &str = "LMAKE/targets";
 /// How long the last server may take to let go.
@@ -20,14 +21,14 @@ fn identity(metadata: io::Result<fs::Metadata>) -> Option<(u64, u64)> {
     metadata.ok().map(|metadata| (metadata.dev(), metadata.ino()))
 }
 
-fn write_if_different(path: &Path, text: &str) -> io::Result<()> {
-    if fs::read(path).is_ok_and(|old| old == text.as_bytes()) { Ok(()) } else { fs::write(path, text) }
+fn write_if_different(path: &OwnPath, text: &str) -> io::Result<()> {
+    if fs::read(path).is_ok_and(|old| old == text.as_bytes()) { Ok(()) } else { path.write(text) }
 }
 
 pub struct Home {
     root: PathBuf,
     /// `LMAKE`, or where explicit flows keep their state.
-    directory: PathBuf,
+    directory: OwnPath,
     lock: File,
     /// The lines of `LMAKE/targets`.
     asked: Option<FxHashSet<Name>>,
@@ -37,7 +38,10 @@ impl Home {
     /// Makes `root` the current directory.
     pub fn claim(root: &Path, directory: &Path) -> io::Result<Self> {
         std::env::set_current_dir(root)?;
-        fs::create_dir_all(directory)?;
+        let directory = claim_home(directory).map_err(|error| match error.kind() {
+            io::ErrorKind::AlreadyExists => io::Error::other(format!("{error}; move it away")),
+            _ => error,
+        })?;
         let (lock_path, pid_path) = (directory.join(LOCK_FILE), directory.join(PID_FILE));
         let lock = File::options().create(true).append(true).open(&lock_path)?;
         // The socket elects one server on this machine; the lock also holds across machines and containers.
@@ -55,15 +59,15 @@ impl Home {
         }
         write_if_different(&directory.join(".gitignore"), "*\n")?;
         write_if_different(&directory.join("version"), concat!(env!("CARGO_PKG_VERSION"), "\n"))?;
-        fs::write(pid_path, format!("{}\n", std::process::id()))?;
-        Ok(Self { root: std::env::current_dir()?, directory: directory.into(), lock, asked: None })
+        pid_path.write(format!("{}\n", std::process::id()))?;
+        Ok(Self { root: std::env::current_dir()?, directory, lock, asked: None })
     }
 
     pub fn root(&self) -> &Path {
         &self.root
     }
 
-    pub fn directory(&self) -> &Path {
+    pub fn directory(&self) -> &OwnPath {
         &self.directory
     }
 
@@ -92,7 +96,7 @@ impl Home {
 impl Drop for Home {
     fn drop(&mut self) {
         if identity(fs::metadata(self.directory.join(LOCK_FILE))) == identity(self.lock.metadata()) {
-            let _ = fs::remove_file(self.directory.join(PID_FILE));
+            let _ = self.directory.join(PID_FILE).remove();
         }
     }
 }

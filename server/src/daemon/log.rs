@@ -2,10 +2,11 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use lmake_proto::removal::OwnPath;
 use tracing::Level;
 
 const KEPT_FILES: u32 = 5;
@@ -17,20 +18,18 @@ pub fn set_max_lines(lines: u64) {
 }
 
 struct Log {
-    path: PathBuf,
+    path: OwnPath,
     file: File,
     lines: u64,
 }
 
 impl Log {
-    fn rotate(path: &Path) -> io::Result<Self> {
-        fs::create_dir_all(path.with_file_name(""))?;
-        let name =
-            |age: u32| if age == 0 { path.to_owned() } else { path.with_added_extension(age.to_string()) };
+    fn rotate(path: &OwnPath) -> io::Result<Self> {
+        let name = |age: u32| if age == 0 { path.to_owned() } else { path.with_suffix(age) };
         for age in (1..KEPT_FILES).rev() {
-            let _ = fs::rename(name(age - 1), name(age));
+            let _ = name(age - 1).rename(&name(age));
         }
-        Ok(Self { path: path.to_owned(), file: File::create(path)?, lines: 0 })
+        Ok(Self { path: path.to_owned(), file: path.create()?, lines: 0 })
     }
 }
 
@@ -57,7 +56,7 @@ impl Write for Log {
 }
 
 /// `LMAKE_LOG=debug` adds a line for each job.
-pub fn start(admin_directory: &Path) {
+pub fn start(admin_directory: &OwnPath) {
     let Ok(log) = Log::rotate(&admin_directory.join("trace/server.log")) else { return };
     let level = std::env::var("LMAKE_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::INFO);
     tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(Mutex::new(log)).init();

@@ -125,8 +125,9 @@ pub struct Attempts {
 pub struct Build {
     pub client: Client,
     pub options: BuildOptions,
-    /// The client's, for the commands of a batch system.
+    /// The client's.
     pub environment: Rc<Environment>,
+    pub umask: u32,
     /// Those that the client has had.
     pub notices: FxHashSet<String>,
     pub asked_at: Moment,
@@ -189,6 +190,7 @@ impl Build {
         let mut build = Self {
             client,
             environment: Rc::default(),
+            umask: 0,
             notices: FxHashSet::default(),
             asked_at: Moment::now(),
             started_at: now,

@@ -1,7 +1,6 @@
 //! `lmake --clean`: removes the files that are as jobs made them, and the directories that this empties.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
 
 use bstr::BString;
 use lmake_proto::Name;
@@ -9,6 +8,7 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{Event, JobName, Keyword, Line, Summary};
 use lmake_proto::flow::Flow;
 use lmake_proto::path::{self, as_path};
+use lmake_proto::removal::{Made, remove_empty_directory};
 use lmake_proto::request::{Exit, Reply};
 
 use super::{Client, Engine};
@@ -95,7 +95,7 @@ impl Engine {
         let is_as_seen =
             || stamp(status(self.graph.files.name(file))).equals_apart_from_ctime(node.record.stamp);
         match node.record.made.filter(|_| was_created) {
-            _ if node.is_source() => Some("it is a source"),
+            _ if node.is_source() || self.is_source_behind_link(file) => Some("it is a source"),
             _ if node.is_protected() || frozen.contains(file) => Some("it is frozen"),
             None => Some("it was there before a job wrote to it"),
             Some((_, made)) if made == node.record.content && is_as_seen() => None,
@@ -142,6 +142,14 @@ impl Engine {
         is_ours && is_directory(status(name))
     }
 
+    fn remove_made(&self, file: FileId) -> std::io::Result<()> {
+        let remove = |made: Made| made.remove(as_path(self.graph.files.name(file)));
+        match self.proof(file).map_or(Ok(false), remove)? {
+            true => Ok(()),
+            false => Err(std::io::Error::other("it has just changed")),
+        }
+    }
+
     fn sweep(&mut self, client: &Client, written: &Written, is_dry: bool) -> Exit {
         let mut teller = Teller { client, counts: BTreeMap::new() };
         let mut frozen = IdSet::default();
@@ -157,7 +165,7 @@ impl Engine {
                 directories.extend((!self.disk.has_source_list).then_some(name.as_slice()));
             } else if let Some(reason) = self.reason_to_keep(file, &frozen) {
                 teller.say(Keyword::Kept, label(), vec![Line::new(reason)]);
-            } else if let Err(error) = if is_dry { Ok(()) } else { fs::remove_file(as_path(name)) } {
+            } else if let Err(error) = if is_dry { Ok(()) } else { self.remove_made(file) } {
                 errors.push(vec![Line::new("cannot remove ").file(name).text(format!(": {error}"))]);
             } else {
                 teller.say(keyword, label(), Vec::new());
@@ -171,7 +179,7 @@ impl Engine {
         for directory in directories.into_iter().rev().filter(|name| self.may_remove_directory(name)) {
             let is_emptied =
                 entries(directory).all(|(entry, _)| gone.contains(path::join(directory, &entry).as_slice()));
-            if is_emptied && (is_dry || fs::remove_dir(as_path(directory)).is_ok()) {
+            if is_emptied && (is_dry || remove_empty_directory(as_path(directory)).is_ok()) {
                 teller.say(keyword, JobName { rule: String::new(), name: directory.into() }, Vec::new());
                 gone.insert(directory);
                 self.graph.files.find(directory).into_iter().for_each(|file| _ = emptied.insert(file));

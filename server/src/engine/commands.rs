@@ -72,7 +72,10 @@ impl Engine {
             Action::Freeze { change: Freeze::List, only } => client.send(&self.list_frozen(only)),
             Action::Freeze { change, only } => errors.extend(self.change_frozen(&change, only, &files).err()),
             Action::Complete(prefix) => client.send(&Reply::Completions(self.target_names(&prefix))),
-            Action::Records => client.send(&Reply::Records(self.flow_records())),
+            Action::Records => match self.flow_records() {
+                Some(records) => client.send(&Reply::Records(records)),
+                None => return self.put_off.push((client, action)),
+            },
             Action::Build { ref options, .. } | Action::Flow { ref options, .. } => {
                 let flow = if let Action::Flow { flow, .. } = &action { Some(flow) } else { None };
                 return match self.clean(&client, &files, flow, options.dry_run) {

@@ -3,10 +3,10 @@
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use lmake_proto::Name;
 use lmake_proto::event::{ConsoleSettings, Keyword, Line};
 use lmake_proto::job::{FromRunner, ToRunner};
-use lmake_proto::request::{Action, BuildOptions, Exit, Reply};
-use lmake_proto::{Environment, Name};
+use lmake_proto::request::{Action, BuildOptions, Exit, Reply, Request};
 
 use super::build::{Build, Node, Phase, Visit};
 
@@ -23,8 +23,8 @@ const MAX_OUTPUT_BACKLOG: usize = 16 << 20;
 const IDLE_SLICE: usize = 100;
 
 impl Engine {
-    pub fn start(&mut self, client: Client, action: Action, environment: Environment) {
-        let environment = Rc::new(environment);
+    pub fn start(&mut self, client: Client, Request { action, environment, umask, .. }: Request) {
+        let (id, environment) = (client.id, Rc::new(environment));
         self.backends.cancel_leftovers(&environment);
         let rule_width = self.rules.rules.iter().map(|rule| rule.name.chars().count()).max().unwrap_or(0);
         let rule_width = rule_width.try_into().unwrap_or(u16::MAX);
@@ -35,7 +35,7 @@ impl Engine {
             Action::Build { ref options, .. } | Action::Flow { ref options, .. } if options.clean => {
                 self.serve_command(client, action)
             }
-            Action::Build { targets, options } => self.start_build(client, &targets, options, environment),
+            Action::Build { targets, options } => self.start_build(client, &targets, options),
             Action::Flow { flow, options } => {
                 let is_forecast = options.dry_run;
                 self.start_flow(client, flow, options, is_forecast)
@@ -43,18 +43,14 @@ impl Engine {
             Action::Forecast(flow) => self.start_flow(client, flow, BuildOptions::default(), true),
             command => self.serve_command(client, command),
         }
+        if let Some(build) = self.builds.get_mut(&id) {
+            (build.environment, build.umask) = (environment, umask);
+        }
     }
 
-    fn start_build(
-        &mut self,
-        client: Client,
-        targets: &[Name],
-        options: BuildOptions,
-        environment: Rc<Environment>,
-    ) {
+    fn start_build(&mut self, client: Client, targets: &[Name], options: BuildOptions) {
         let targets = targets.iter().map(|name| self.graph.files.intern(name)).collect();
-        let mut build = Build::new(client, options, targets, self.graph.files.len(), self.disk.tick);
-        build.environment = environment;
+        let build = Build::new(client, options, targets, self.graph.files.len(), self.disk.tick);
         self.look_ahead(&build.targets);
         self.builds.insert(build.client.id, Box::new(build));
     }

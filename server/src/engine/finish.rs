@@ -7,7 +7,7 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{Keyword, Line};
 use lmake_proto::flags::TargetFlags;
 use lmake_proto::job::{Ending, JobResult, Seen};
-use lmake_proto::path::{self, as_path};
+use lmake_proto::path;
 use lmake_proto::request::Reply;
 use lmake_proto::stamp::Moment;
 use nix::sys::signal::Signal;
@@ -286,7 +286,7 @@ impl Engine {
             [("stdout", old.has_stdout && !result.has_stdout), ("stderr", old.has_stderr && !has_stderr)]
         {
             if is_obsolete {
-                let _ = std::fs::remove_file(as_path(&self.output_prefix(job)).with_extension(suffix));
+                let _ = self.local.output_prefix(job).with_suffix(suffix).remove();
             }
         }
         let facts = &mut self.graph.jobs.edit(job).run;
@@ -335,10 +335,9 @@ impl Engine {
         tracing::debug!(job = %self.job_name(job).name, state = ?self.graph.jobs[job].record.state, "ended");
 
         let mut notes = std::mem::take(&mut run.preparation.notes);
-        let moved = |(name, place): &(BString, BString)| {
-            Line::new("no record of ").file(name).text(": moved to ").file(place)
-        };
-        notes.extend(result.quarantined.iter().map(moved));
+        notes.extend(
+            result.quarantined.iter().map(|(name, place)| run.preparation.describe_quarantine(name, place)),
+        );
         if let Some(warning) = result.warning.filter(|warning| self.warnings.insert(warning.clone())) {
             run.builds
                 .iter()

@@ -19,13 +19,12 @@ use super::query::Question;
 use super::remote::Away;
 use super::walk::{Pending, Step, Walk};
 use super::{ClientId, Engine, with_stack};
-use crate::graph::{FileId, FileMarks, FileRecord, Id, JobId, RunFacts, Staleness, State, Tick};
+use crate::graph::{FileId, FileMarks, FileRecord, JobId, RunFacts, Staleness, State, Tick};
 use crate::rules::command::{Instance, RunValues};
 use crate::rules::plain::drop_shell;
 use crate::rules::{JobTargets, Rule, job_stems};
 use crate::runners::Slot;
 use crate::scheduler::{Demand, Grant, Pressure};
-use crate::text::to_bytes;
 
 /// The longest that a tick of the file clock takes.
 const MAX_CLOCK_TICK: Duration = Duration::from_millis(20);
@@ -206,8 +205,13 @@ impl Walk<'_> {
         let instance = Instance { rule, stems: &stems, targets, deps: self.engine.dep_names(job) };
         let clear = std::mem::take(&mut preparation.clear);
         let prune = instance.targets.own_directories(&clear);
-        let spec =
-            JobSpec { clear, prune, live_output: is_live, ..self.engine.job_spec(job, &instance, &facts) };
+        let spec = JobSpec {
+            clear,
+            prune,
+            live_output: is_live,
+            umask: Some(self.build.umask),
+            ..self.engine.job_spec(job, &instance, &facts)
+        };
         self.engine.graph.jobs.edit(job).run = facts;
         let attempts = self.build.attempts.entry(job).or_default();
         attempts.streak = (reason, if attempts.streak.0 == reason { attempts.streak.1 + 1 } else { 1 });
@@ -237,24 +241,6 @@ pub fn run_values(rule: &Rule, facts: &RunFacts) -> RunValues {
 }
 
 impl Engine {
-    pub(super) fn admin_path(&self, directory: &str, name: String) -> BString {
-        let directory = path::as_path(&self.installation.root).join(path::as_path(&to_bytes(directory)));
-        path::normalize(path::as_bytes(&directory.join(name)))
-    }
-
-    pub(super) fn output_prefix(&self, job: JobId) -> BString {
-        self.admin_path(
-            &self.config().local_admin_dir,
-            format!("jobs/{}/{}", job.index() / 1000, job.index()),
-        )
-    }
-
-    pub(super) fn tmp_directory(&self, job: JobId, facts: &RunFacts) -> BString {
-        let name =
-            if facts.kept_tmp { format!("kept_tmp/{}", job.index()) } else { format!("tmp/{}", facts.slot) };
-        self.admin_path(&self.config().remote_admin_dir, name)
-    }
-
     fn job_spec(&self, job: JobId, instance: &Instance, facts: &RunFacts) -> JobSpec {
         let Instance { rule, targets, .. } = instance;
         let (mut command, mut environment) = instance.command(run_values(rule, facts), &self.installation);
@@ -279,10 +265,10 @@ impl Engine {
                 .iter()
                 .any(|target| is_unhashed(target.flags))
                 .then(|| named(TargetFlags::CRC).collect()),
-            tmp: self.tmp_directory(job, facts),
+            tmp: self.remote.tmp(job, facts),
             tmp_variables: instance.tmp_variables(),
             keep_tmp: facts.kept_tmp,
-            output_prefix: self.output_prefix(job),
+            output_prefix: self.local.output_prefix(job),
             timeout: Duration::try_from_secs_f64(rule.recipe.timeout)
                 .ok()
                 .filter(|timeout| !timeout.is_zero()),

@@ -41,10 +41,12 @@ use std::time::{Duration, Instant};
 use lmake_proto::checksum::Checksum;
 use lmake_proto::job::JobSpec;
 use lmake_proto::path::{as_bytes, as_path, below};
+use lmake_proto::removal::OwnPath;
 use lmake_proto::request::Action;
 use lmake_proto::{Environment, Name};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::admin::{LocalDirectory, RemoteDirectory};
 use crate::backend::Backends;
 use crate::compilations::Compilations;
 use crate::frozen::Frozen;
@@ -56,7 +58,7 @@ use crate::rules::RuleSet;
 use crate::runners::{Runners, Slot};
 use crate::scheduler::Pool;
 use crate::store::{Opened, Store};
-use crate::text::to_bytes;
+
 use build::Build;
 use disk::Disk;
 use launch::Run;
@@ -82,6 +84,8 @@ pub struct Engine {
 
     graph: Graph,
     store: Store,
+    local: LocalDirectory,
+    remote: RemoteDirectory,
     compilations: Compilations,
     disk: Disk,
     frozen: Frozen,
@@ -123,9 +127,13 @@ impl Engine {
         post: Post,
     ) -> Result<(Self, Option<String>), String> {
         let frozen = if installation.state.is_some() { Frozen::default() } else { Frozen::load()? };
-        let directory = as_path(&to_bytes(&description.config.local_admin_dir)).join("db");
+        let (root, config) = (&installation.root, &description.config);
+        let local = LocalDirectory::claim(root, &config.local_admin_dir)?;
+        let directory = OwnPath::trusted(local.0.strip_prefix(as_path(root)).unwrap_or(&local.0));
         let Opened { store, mut graph, notice } =
-            Store::open(&directory).map_err(|error| error.to_string())?;
+            Store::open(&directory.join("db")).map_err(|error| error.to_string())?;
+        let has_kept_tmp = || graph.jobs.ids().any(|job| graph.jobs[job].record.run.kept_tmp);
+        let remote = RemoteDirectory::claim(root, &config.remote_admin_dir, has_kept_tmp)?;
         let mut engine = Self {
             evaluator: Evaluator::new(installation.clone(), &description, environment.clone(), post.clone()),
             runners: Runners::new(installation.runner(), post.clone()),
@@ -139,7 +147,9 @@ impl Engine {
             durations: Vec::new(),
             graph,
             store,
-            compilations: Compilations::new(directory.with_file_name("compilations")),
+            compilations: Compilations::new(directory.join("compilations")),
+            local,
+            remote,
             frozen,
             sources_changed_at: 0,
             consulted: FxHashSet::default(),

@@ -1,13 +1,17 @@
 //! Tells the files that are all of jobs' making from those that hold something of the user's.
 
+use lmake_proto::Name;
+use lmake_proto::checksum::Checksum;
 use lmake_proto::flow::Deed;
-use lmake_proto::job::{Access, Read, Seen};
+use lmake_proto::job::{Read, Seen};
 use lmake_proto::path;
+use lmake_proto::removal::Made;
 use lmake_proto::stamp::Stamp;
 use rustc_hash::FxHashMap;
 
 use super::Engine;
-use crate::graph::{FileMarks, FileRecord, JobId, Staleness};
+use crate::graph::{FileId, FileMarks, FileRecord, JobId, Staleness};
+use crate::look::{is_directory, status};
 
 /// Where version control keeps a history.
 const HISTORIES: [&[u8]; 4] = [b".git", b".hg", b".jj", b".svn"];
@@ -22,30 +26,54 @@ pub fn was_edited(file: &FileRecord, stamp: Stamp) -> bool {
     file.made.is_some_and(|(_, made)| made != file.content) && stamp.equals_apart_from_ctime(file.stamp)
 }
 
-fn accesses(deeds: &[Deed]) -> impl Iterator<Item = &Access> {
-    deeds.iter().flat_map(|deed| match deed {
-        Deed::Ran { result, .. } => &result.accesses[..],
-        Deed::Touched(access) => std::slice::from_ref(access),
-        Deed::MadeDirectory(_) => &[],
-    })
-}
-
 impl Engine {
+    /// The name that a file has once the links among its directories are followed.
+    pub(super) fn physical_name(&self, name: &[u8]) -> Name {
+        let physical = path::physical(&path::as_path(&self.installation.root).join(path::as_path(name)));
+        self.name_from_root(path::as_bytes(&physical))
+    }
+
+    /// Whether a link among its directories makes it another name of a source.
+    pub(super) fn is_source_behind_link(&self, file: FileId) -> bool {
+        let files = &self.graph.files;
+        // Whatever lies behind a link is polled.
+        self.disk.is_polled(file)
+            && files.find(&self.physical_name(files.name(file))).is_some_and(|it| files[it].is_protected())
+    }
+
+    /// `None` unless the file, when it was last looked at, was all of jobs' making.
+    pub(super) fn proof(&self, file: FileId) -> Option<Made> {
+        let node = &self.graph.files[file];
+        let FileRecord { stamp, content, made, marks } = node.record;
+        let is_mixed = !self.disk.has_source_list && marks.contains(FileMarks::DOUBTED);
+        let is_as_made = content != Checksum::ABSENT && made.is_some_and(|(_, made)| made == content);
+        (is_as_made && !is_mixed && !node.is_protected() && !self.is_source_behind_link(file))
+            .then_some(Made { stamp, content })
+    }
+
+    /// The known files at or below a target.
+    pub(super) fn files_at(&self, target: FileId) -> Vec<FileId> {
+        let name = self.physical_name(self.graph.files.name(target));
+        if !is_directory(status(&name)) {
+            return vec![self.graph.files.find(&name).unwrap_or(target)];
+        }
+        self.files_below(&name).iter().filter_map(|name| self.graph.files.find(name)).collect()
+    }
     /// Marks what a turn made out of the user's own text, as `>>` and `sed -i` do. Call it while the records
     /// are those from before the turn.
     pub(super) fn note_origins(&mut self, job: JobId, deeds: &[Deed]) {
-        let written = accesses(deeds).filter(|access| access.written.is_some());
+        let written = deeds.iter().flat_map(Deed::accesses).filter(|access| access.written.is_some());
         // Each is here until its first write, with its stamp once a command has read it.
         let mut intact: FxHashMap<_, _> = written.map(|access| (&access.name, None)).collect();
         // What a lost turn wrote is on no record.
         let follows_lost_turn = self.graph.jobs[job].record.run.reason == Staleness::Interrupted;
-        for access in accesses(deeds) {
+        for access in deeds.iter().flat_map(Deed::accesses) {
             let Some(read) = intact.get_mut(&access.name) else { continue };
             if let (Read::Content, Seen::File(stamp)) = (access.read, access.seen) {
                 *read = Some(stamp);
             }
             let read = *read;
-            if access.written.is_none() || !path::is_canonical(&access.name) {
+            if access.written.is_none() {
                 continue;
             }
             intact.remove(&access.name);

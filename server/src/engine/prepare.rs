@@ -4,9 +4,10 @@ use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{JobName, Keyword, Line};
 use lmake_proto::flags::TargetFlags;
-use lmake_proto::job::Clear;
+use lmake_proto::job::{Clear, LinkSupport};
 use lmake_proto::path::{self, as_path};
-use lmake_proto::stamp::Status;
+use lmake_proto::removal::{Made, Proof};
+use lmake_proto::stamp::{Kind, Status};
 use rustc_hash::FxHashMap;
 
 use super::build::JobFault;
@@ -66,8 +67,10 @@ fn fate(file: &FileRecord, Circumstances { job, claim, flags, manual_ok, crashed
         is_as_made || (made.is_some() && (manual_ok || flags.contains(TargetFlags::MANUAL_OK)) && !crashed);
     match () {
         () if may_go && is_incremental => Fate::Keep,
-        () if may_go => Fate::Remove,
-        () if made.is_none() || crashed || file.marks.contains(FileMarks::DOUBTED) => Fate::Quarantine,
+        () if is_as_made => Fate::Remove,
+        () if may_go || made.is_none() || crashed || file.marks.contains(FileMarks::DOUBTED) => {
+            Fate::Quarantine
+        }
         () => Fate::Manual,
     }
 }
@@ -80,6 +83,15 @@ pub struct Preparation {
     pub before: FxHashMap<FileId, Checksum>,
     pub claims: Claims,
     pub notes: Vec<Line>,
+    /// Those of `clear` that a job made, and that were changed since.
+    edited: Vec<Name>,
+}
+
+impl Preparation {
+    pub fn describe_quarantine(&self, name: &Name, place: &Name) -> Line {
+        let start = if self.edited.contains(name) { "your edit of " } else { "no record of " };
+        Line::new(start).file(name).text(": moved to ").file(place)
+    }
 }
 
 /// The files that a job will write, as far as is known.
@@ -154,13 +166,14 @@ impl Walk<'_> {
         let observed: Vec<_> = claims.0.keys().map(|&file| self.observe(file)).collect();
         observed.into_iter().try_for_each(|content| content.map(drop))?;
 
+        let Some(hidden) = self.check_links(job, &claims) else { return Ok(None) };
         let graph = &self.engine.graph;
         let state = &graph.jobs[job].record.state;
         let mut preparation = Preparation::default();
         let (mut sources, mut edited) = (Vec::new(), Vec::new());
-        for (&file, &(claim, flags)) in &claims.0 {
+        for (&file, &(claim, flags)) in claims.0.iter().filter(|(file, _)| !hidden.contains(file)) {
             let (name, node) = (graph.files.name(file), &graph.files[file]);
-            let mut clear = |disposable| preparation.clear.push(Clear { name: name.into(), disposable });
+            let mut clear = |proof| preparation.clear.push(Clear { name: name.into(), proof });
             if node.is_protected() {
                 let is_allowed = self.build.options.source_ok || flags.contains(TargetFlags::SOURCE_OK);
                 let is_expected =
@@ -170,20 +183,32 @@ impl Walk<'_> {
                 let needs_place = flags.contains(TargetFlags::MATCH)
                     && !flags.intersects(TargetFlags::PHONY | TargetFlags::STAR);
                 if claim == Claim::Named && needs_place && !self.engine.disk.holds_sources(name) {
-                    clear(None);
+                    clear(Proof::None);
                 }
-            } else if node.record.content != Checksum::ABSENT {
+            } else if node.record.content == Checksum::ABSENT {
+                // Someone may save a file there before the job starts.
+                let is_exclusive = flags.contains(TargetFlags::MATCH)
+                    && !flags.intersects(TargetFlags::PHONY | TargetFlags::STAR);
+                if claim == Claim::Named && is_exclusive {
+                    clear(Proof::None);
+                }
+            } else {
                 // A hard link changes with the file that it was made from, and removing it loses nothing.
                 let is_shared = || Status::of(as_path(name)).is_some_and(|status| status.has_other_names);
                 let is_altered = node.record.made.is_some_and(|(_, made)| made != node.record.content);
-                let manual_ok = self.build.options.manual_ok
-                    || (is_altered && !flags.contains(TargetFlags::INCREMENTAL) && is_shared());
+                let is_spare = is_altered && !flags.contains(TargetFlags::INCREMENTAL) && is_shared();
+                let manual_ok = self.build.options.manual_ok || is_spare;
                 let crashed = *state == State::Started;
                 match fate(&node.record, Circumstances { job, claim, flags, manual_ok, crashed }) {
                     Fate::Leave => continue,
                     Fate::Keep => preparation.kept.push(Target { file, content: node.record.content, flags }),
-                    Fate::Remove => clear(Some(node.record.stamp)),
-                    Fate::Quarantine => clear(None),
+                    Fate::Remove => {
+                        clear(Proof::Made(Made { stamp: node.record.stamp, content: node.record.content }))
+                    }
+                    Fate::Quarantine => {
+                        clear(if is_spare { Proof::OtherName } else { Proof::None });
+                        preparation.edited.extend((is_altered && !crashed).then(|| name.into()));
+                    }
                     Fate::Manual => edited.push(Name::from(name)),
                 }
                 preparation.before.insert(file, node.record.content);
@@ -199,7 +224,39 @@ impl Walk<'_> {
                 }
             }
         }
+        // What is in a directory goes before it, so that a directory of targets alone is not quarantined.
+        preparation.clear.sort_unstable_by(|left, right| right.name.cmp(&left.name));
         Ok((!self.refuse(job, sources, edited)).then_some(Preparation { claims, ..preparation }))
+    }
+
+    /// The claimed files that stand behind a symbolic link, and so are others than their names say. `None` if
+    /// the job would write one, which has then been reported.
+    fn check_links(&mut self, job: JobId, claims: &Claims) -> Option<Vec<FileId>> {
+        let (engine, files, mut hidden) = (&*self.engine, &self.engine.graph.files, Vec::new());
+        // Whatever lies behind a link is polled.
+        for (&file, &(claim, _)) in claims.0.iter().filter(|(file, _)| engine.disk.is_polled(**file)) {
+            let name = files.name(file);
+            let is_link = |above: &&[u8]| Status::of(as_path(above)).is_some_and(|it| it.kind == Kind::Link);
+            let Some(link) = path::ancestors(name).skip(1).filter(is_link).last() else { continue };
+            let is_cleared = files
+                .find(link)
+                .is_some_and(|link| claims.0.contains_key(&link) && !files[link].is_protected());
+            let is_followed = engine.config().link_support == LinkSupport::Full;
+            if !is_cleared && !is_followed && !engine.is_source_behind_link(file) {
+                continue;
+            }
+            if claim == Claim::Named && !is_cleared {
+                let cause =
+                    Line::new("the target ").file(name).text(" is really ").file(&engine.physical_name(name));
+                let cause = cause.text(", as ").file(link).text(" is a symbolic link");
+                let hint =
+                    Line::new("consider : rm ").argument(link).text(", or give the target its real name");
+                self.fail(job, JobFault::Refused(vec![cause, hint]));
+                return None;
+            }
+            hidden.push(file);
+        }
+        Some(hidden)
     }
 
     /// Whether the job is refused.

@@ -4,14 +4,15 @@
 //! number, the backend, the id there and, once it has started, the host.
 
 use std::fs;
-use std::path::PathBuf;
+
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use lmake_proto::Environment;
 use lmake_proto::event::{Keyword, Line};
 use lmake_proto::job::{Ending, JobResult, JobSpec};
-use lmake_proto::path::as_path;
+use lmake_proto::removal::OwnPath;
+
 use lmake_proto::request::Reply;
 
 use super::Engine;
@@ -41,7 +42,7 @@ impl Engine {
         };
         // Not named by the slot: a runner that was given up for lost may still be at work.
         let sequence = self.graph.jobs[job].record.run.sequence;
-        let scratch = self.admin_path(&self.config().remote_admin_dir, format!("tmp/remote-{sequence}"));
+        let scratch = self.remote.0.join(format!("tmp/remote-{sequence}"));
         if !spec.keep_tmp {
             spec.tmp = scratch.clone();
         }
@@ -59,16 +60,14 @@ impl Engine {
         Ok(())
     }
 
-    fn whereabouts_file(&self, job: JobId) -> PathBuf {
-        as_path(&self.output_prefix(job)).with_extension("remote")
+    fn whereabouts_file(&self, job: JobId) -> OwnPath {
+        self.local.output_prefix(job).with_suffix("remote")
     }
 
     fn note_whereabouts(&self, job: JobId) -> Option<()> {
         let Away { settings, id, host, .. } = self.runs.get(&job)?.away.as_deref()?;
         let (path, sequence) = (self.whereabouts_file(job), self.graph.jobs[job].record.run.sequence);
-        fs::create_dir_all(path.parent()?).ok()?;
-        fs::write(path, format!("{sequence} {} {id} {}", settings.name, host.as_deref().unwrap_or_default()))
-            .ok()
+        path.write(format!("{sequence} {} {id} {}", settings.name, host.as_deref().unwrap_or_default())).ok()
     }
 
     /// The rows of `lshow -i` that say where the job last ran.

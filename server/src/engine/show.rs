@@ -4,7 +4,7 @@ use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::Line;
 use lmake_proto::flags::TargetFlags;
-use lmake_proto::path::{self, as_bytes, as_path};
+use lmake_proto::path::{self, as_path};
 use lmake_proto::report::{
     Answer, CommandReport, DepKind, DepReport, Question, Report, Standing, TargetReport,
 };
@@ -182,7 +182,9 @@ impl Engine {
                 ("sequence id", Line::new(facts.sequence.to_string())),
             ]);
             rows.extend(
-                facts.kept_tmp.then(|| ("tmp dir", Line::default().file(&self.tmp_directory(job, facts)))),
+                facts
+                    .kept_tmp
+                    .then(|| ("tmp dir", Line::default().file(self.remote.tmp(job, facts).as_bytes()))),
             );
         }
         Answer::Info(rows.into_iter().map(|(label, value)| (label.to_owned(), value)).collect())
@@ -219,9 +221,7 @@ impl Engine {
     }
 
     fn output(&self, job: JobId, suffix: &str, exists: bool) -> Answer {
-        Answer::Output(
-            exists.then(|| as_bytes(&as_path(&self.output_prefix(job)).with_extension(suffix)).into()),
-        )
+        Answer::Output(exists.then(|| self.local.output_prefix(job).with_suffix(suffix).as_bytes().into()))
     }
 
     pub(super) fn no_job(&mut self, file: FileId) -> Vec<Line> {

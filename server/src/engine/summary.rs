@@ -6,7 +6,7 @@ use std::time::Duration;
 use bstr::BString;
 use lmake_proto::event::{JobName, Keyword, Line, Progress, Span};
 use lmake_proto::job::SHOWN_STDERR_SIZE;
-use lmake_proto::path::as_path;
+
 use lmake_proto::request::{Exit, Reply};
 use rustc_hash::FxHashSet;
 
@@ -162,7 +162,7 @@ impl Engine {
     fn recorded_stderr(&self, job: JobId) -> BString {
         let mut stderr = BString::default();
         if self.graph.jobs[job].record.run.has_stderr {
-            let file = std::fs::File::open(as_path(&self.output_prefix(job)).with_extension("stderr"));
+            let file = std::fs::File::open(self.local.output_prefix(job).with_suffix("stderr"));
             let _ = file.and_then(|file| file.take(SHOWN_STDERR_SIZE as u64).read_to_end(&mut stderr));
         }
         shown_stderr(stderr, self.planned_rule(job))

@@ -458,7 +458,9 @@ impl<'a> Walk<'a> {
                 if self.build.options.dry_run {
                     return Ok(Checksum::ABSENT);
                 }
-                let _ = std::fs::remove_file(as_path(self.engine.graph.files.name(file)));
+                if let Some(made) = self.engine.proof(file) {
+                    let _ = made.remove(as_path(self.engine.graph.files.name(file)));
+                }
                 self.engine.suspect(vec![file]);
                 self.observe(file)
             }

@@ -183,6 +183,10 @@ impl Graph {
         self.followers.entry(leader).or_default().push(follower);
     }
 
+    pub fn set_made(&mut self, file: FileId, job: JobId, content: lmake_proto::checksum::Checksum) {
+        self.files.edit(file).made = Some((job, content));
+    }
+
     pub fn mark_clean(&mut self, job: JobId) {
         let node = &mut self.jobs[job];
         node.clean = true;

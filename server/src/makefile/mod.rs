@@ -8,13 +8,13 @@ pub mod inputs;
 mod installation;
 mod python;
 
-use std::path::Path;
 use std::rc::Rc;
 use std::{fs, io, mem};
 
 use bstr::BString;
 use lmake_proto::event::Line;
 use lmake_proto::path::{as_bytes, is_absolute};
+use lmake_proto::removal::OwnPath;
 use lmake_proto::{Environment, Name};
 use serde::{Deserialize, Serialize};
 
@@ -26,7 +26,7 @@ use inputs::{Files, Inputs};
 pub use installation::{Installation, unpack_python};
 use python::Python;
 
-const CACHE_PATH: &str = "LMAKE/makefile.cache";
+const CACHE_FILE: &str = "makefile.cache";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Makefile {
@@ -64,7 +64,7 @@ fn cache_key(installation: &Installation) -> u64 {
 
 fn write_lines<'a>(path: &str, names: impl Iterator<Item = &'a Name>) -> io::Result<()> {
     let text: Vec<u8> = names.flat_map(|name| name.iter().chain(b"\n")).copied().collect();
-    replace_file(Path::new(path), &text, Durability::Cache)
+    replace_file(&OwnPath::admin(path), &text, Durability::Cache)
 }
 
 fn cannot_write(error: io::Error) -> Vec<Line> {
@@ -76,7 +76,7 @@ fn cannot_write(error: io::Error) -> Vec<Line> {
 
 impl Makefile {
     pub fn cached(installation: &Installation) -> Option<Self> {
-        let bytes = fs::read(CACHE_PATH).ok()?;
+        let bytes = fs::read(OwnPath::admin(CACHE_FILE)).ok()?;
         let (key, rest) = bytes.split_first_chunk()?;
         (u64::from_le_bytes(*key) == cache_key(installation)).then(|| unseal(rest).ok())?
     }
@@ -87,10 +87,10 @@ impl Makefile {
             inputs.into_iter().flatten().flat_map(|inputs| inputs.files.existing()).collect();
         read.sort_by_key(|name| (is_absolute(name), *name));
         read.dedup();
-        write_lines("LMAKE/makefiles", read.into_iter())?;
-        write_lines("LMAKE/sources", self.sources.iter().flatten())?;
+        write_lines("makefiles", read.into_iter())?;
+        write_lines("sources", self.sources.iter().flatten())?;
         let bytes = [&cache_key(installation).to_le_bytes()[..], &seal(self)?].concat();
-        replace_file(Path::new(CACHE_PATH), &bytes, Durability::Cache)
+        replace_file(&OwnPath::admin(CACHE_FILE), &bytes, Durability::Cache)
     }
 
     pub fn without_sources(&self) -> Self {
@@ -121,10 +121,9 @@ impl Makefile {
     async fn read_rules(python: &mut Python<'_>, old: Option<Self>) -> Result<Self, Vec<Line>> {
         let (mut description, rules_inputs) = python.read::<Description>("python3", "rules").await?;
         RuleSet::new(&description, python.installation).validate()?;
-        for (path, text) in
-            [("LMAKE/config", &mut description.config_text), ("LMAKE/rules", &mut description.rules_text)]
+        for (path, text) in [("config", &mut description.config_text), ("rules", &mut description.rules_text)]
         {
-            replace_file(Path::new(path), &to_bytes(&mem::take(text)), Durability::Cache)
+            replace_file(&OwnPath::admin(path), &to_bytes(&mem::take(text)), Durability::Cache)
                 .map_err(cannot_write)?;
         }
         let sources = description.sources.take().map(source_names);

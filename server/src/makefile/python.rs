@@ -7,7 +7,8 @@ use std::time::Duration;
 use bstr::{BString, ByteSlice};
 use lmake_proto::event::Line;
 use lmake_proto::job::{Command, Ending, FromRunner, JobResult, JobSpec, ToRunner, Tracing, TrackOutside};
-use lmake_proto::path::{as_path, join};
+use lmake_proto::path::as_path;
+use lmake_proto::removal::OwnPath;
 use lmake_proto::stamp::Moment;
 use lmake_proto::{Environment, frame};
 use serde::de::DeserializeOwned;
@@ -61,28 +62,29 @@ impl<'a> Python<'a> {
         python: &str,
         mode: &str,
     ) -> Result<(T, Inputs), Vec<Line>> {
-        let place = |suffix: &str| join(&self.installation.root, format!("LMAKE/reading{suffix}").as_bytes());
-        let [answer, stdout, stderr] = [".json", ".stdout", ".stderr"].map(place);
+        // The runner has another current directory.
+        let prefix = OwnPath::trusted(as_path(&self.installation.root).join(OwnPath::admin("reading")));
+        let [answer, stdout, stderr] = ["json", "stdout", "stderr"].map(|suffix| prefix.with_suffix(suffix));
         let mut arguments = self.installation.python_command(python, mode);
-        arguments.push(answer.clone());
+        arguments.push(answer.as_bytes().into());
         let spec = JobSpec {
             root: self.installation.root.clone(),
             command: Command { arguments, ..Command::default() },
             environment: self.installation.python_environment(self.environment),
             tracing: Tracing { track_outside: TrackOutside::All, track_listings: true, ..Tracing::default() },
             hash_only: Some(Vec::new()),
-            tmp: place(".tmp"),
-            output_prefix: place(""),
+            tmp: prefix.with_suffix("tmp"),
+            output_prefix: prefix,
             ..JobSpec::default()
         };
-        let remove_leftovers = || [&answer, &stdout, &stderr].map(|name| fs::remove_file(as_path(name)));
+        let remove_leftovers = || [&answer, &stdout, &stderr].map(OwnPath::remove);
         let _ = remove_leftovers();
         let result = self.run(spec).await;
         for name in [&stdout, &stderr] {
-            let _ = fs::File::open(as_path(name))
+            let _ = fs::File::open(name)
                 .and_then(|file| file.take(SHOWN_OUTPUT_SIZE).read_to_end(&mut self.output));
         }
-        let json = fs::read(as_path(&answer));
+        let json = fs::read(&answer);
         let _ = remove_leftovers();
 
         let failure = |cause: String, hint: &str| {

@@ -1,7 +1,8 @@
 //! Folds journals into the pages, a slice at a time, on another thread.
 
+use lmake_proto::removal::OwnPath;
 use std::collections::BTreeSet;
-use std::path::Path;
+
 use std::thread::JoinHandle;
 use std::{fs, io};
 
@@ -30,7 +31,7 @@ pub struct Checkpointer {
 }
 
 /// With `folded`, the slice ends a checkpoint that makes the journals before that one useless.
-fn write(directory: &Path, slice: Slice, is_start: bool, folded: Option<u64>) -> io::Result<()> {
+fn write(directory: &OwnPath, slice: Slice, is_start: bool, folded: Option<u64>) -> io::Result<()> {
     let generations = journal::generations(directory)?;
     // Or a power cut could leave pages that are newer than the journals.
     for &generation in &generations {
@@ -39,7 +40,7 @@ fn write(directory: &Path, slice: Slice, is_start: bool, folded: Option<u64>) ->
     let is_new = is_start && generations.contains(&0);
     if is_new { Pages::create(directory) } else { Pages::open(directory) }?.save(slice)?;
     let useless = generations.into_iter().filter(|&generation| Some(generation) < folded);
-    useless.map(|generation| journal::path(directory, generation)).try_for_each(fs::remove_file)
+    useless.into_iter().try_for_each(|generation| journal::path(directory, generation).remove())
 }
 
 impl Checkpointer {
@@ -73,7 +74,7 @@ impl Checkpointer {
         &mut self,
         mut checkpoint: Checkpoint,
         graph: &Graph,
-        directory: &Path,
+        directory: &OwnPath,
     ) -> io::Result<()> {
         let mut slice = Slice::default();
         let mut folded = None;
@@ -96,7 +97,7 @@ impl Checkpointer {
     }
 
     /// Call it after `is_ready`, with the graph committed. Returns whether it started on a slice.
-    pub fn write_slice(&mut self, graph: &Graph, directory: &Path) -> bool {
+    pub fn write_slice(&mut self, graph: &Graph, directory: &OwnPath) -> bool {
         let started = self.unwritten.take().map(|checkpoint| self.start_writer(checkpoint, graph, directory));
         started.is_some_and(|started| started.map_err(|error| self.fail(error)).is_ok())
     }

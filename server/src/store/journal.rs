@@ -7,8 +7,9 @@
 use std::fs::{self, File};
 use std::io::{self, IoSlice};
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
+use lmake_proto::removal::OwnPath;
 use nix::sys::uio::pwritev;
 
 use crate::sealed::{seal, unseal};
@@ -21,7 +22,7 @@ pub struct Journal {
     length: u64,
 }
 
-pub fn path(directory: &Path, generation: u64) -> PathBuf {
+pub fn path(directory: &OwnPath, generation: u64) -> OwnPath {
     directory.join(format!("journal.{generation}"))
 }
 
@@ -41,17 +42,17 @@ fn header(length: u64) -> io::Result<Vec<u8>> {
 }
 
 impl Journal {
-    pub fn create(directory: &Path, generation: u64) -> io::Result<Self> {
+    pub fn create(directory: &OwnPath, generation: u64) -> io::Result<Self> {
         let draft = directory.join("journal.new");
-        let file = File::create(&draft)?;
+        let file = draft.create()?;
         file.write_all_at(&header(HEADER_SIZE as u64)?, 0)?;
-        fs::rename(draft, path(directory, generation))?;
+        draft.rename(&path(directory, generation))?;
         Ok(Self { file, generation, length: HEADER_SIZE as u64 })
     }
 
     /// Gives each sound entry to `replay`, and tells whether that was all that had been committed.
     pub fn open(
-        directory: &Path,
+        directory: &OwnPath,
         generation: u64,
         mut replay: impl FnMut(&[u8]) -> bool,
     ) -> io::Result<(Self, bool)> {

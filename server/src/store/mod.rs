@@ -14,6 +14,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, mem, panic};
 
 use bstr::{BStr, BString};
+use lmake_proto::removal::OwnPath;
 use serde::{Deserialize, Serialize};
 
 use crate::graph::{FileMarks, FileRecord, Globals, Graph, Id, JobRecord, Node, Table};
@@ -93,7 +94,7 @@ impl Progress {
 }
 
 pub struct Store {
-    directory: PathBuf,
+    directory: OwnPath,
 
     journal: Journal,
     files: Progress,
@@ -122,8 +123,12 @@ fn is_disk_trouble(error: &io::Error) -> bool {
 }
 
 impl Store {
-    pub fn open(directory: &Path) -> Result<Opened, OpenError> {
-        let disk = |error| OpenError::Disk(directory.into(), error);
+    /// Whether `directory` is surely a store, of any format.
+    pub fn is_at(directory: &Path) -> bool {
+        fs::read(directory.join("format")).is_ok_and(|text| text.starts_with(FORMAT_LABEL.as_bytes()))
+    }
+    pub fn open(directory: &OwnPath) -> Result<Opened, OpenError> {
+        let disk = |error| OpenError::Disk(directory.to_path_buf(), error);
         if directory.symlink_metadata().is_err() {
             Self::create(directory).map_err(disk)?;
         }
@@ -134,7 +139,9 @@ impl Store {
             // sled can panic on files that it did not write.
             Ok(Some(FORMAT)) => panic::catch_unwind(|| Self::load(directory))
                 .unwrap_or_else(|_| Err(damaged("its pages cannot be read"))),
-            Ok(Some(format)) if format > FORMAT => return Err(OpenError::Newer(directory.into(), format)),
+            Ok(Some(format)) if format > FORMAT => {
+                return Err(OpenError::Newer(directory.to_path_buf(), format));
+            }
             Ok(_) => Err(damaged("it has no format number")),
             Err(error) => Err(error),
         };
@@ -142,9 +149,9 @@ impl Store {
             if is_disk_trouble(&cause) {
                 return Err(disk(cause));
             }
-            let aside = directory.with_added_extension("damaged");
-            let _ = fs::remove_dir_all(&aside).or_else(|_| fs::remove_file(&aside));
-            fs::rename(directory, &aside).and_then(|()| Self::create(directory)).map_err(disk)?;
+            let aside = directory.with_suffix("damaged");
+            let _ = aside.remove();
+            directory.rename(&aside).and_then(|()| Self::create(directory)).map_err(disk)?;
             let notice = format!(
                 "the store was damaged ({cause}): it is set aside as {}, and rebuilt",
                 aside.display()
@@ -153,17 +160,16 @@ impl Store {
         })
     }
 
-    fn create(directory: &Path) -> io::Result<()> {
-        let draft = directory.with_added_extension("new");
-        let _ = fs::remove_dir_all(&draft);
-        fs::create_dir_all(&draft)?;
-        fs::write(draft.join("format"), format!("{FORMAT_LABEL}{FORMAT}\n"))?;
+    fn create(directory: &OwnPath) -> io::Result<()> {
+        let draft = directory.with_suffix("new");
+        let _ = draft.remove();
+        draft.join("format").write(format!("{FORMAT_LABEL}{FORMAT}\n"))?;
         Journal::create(&draft, 0)?;
 
-        fs::rename(draft, directory)
+        draft.rename(directory)
     }
 
-    fn load(directory: &Path) -> io::Result<Opened> {
+    fn load(directory: &OwnPath) -> io::Result<Opened> {
         let generations = journal::generations(directory)?;
         let pages = (!generations.contains(&0)).then(|| Pages::open(directory)).transpose()?;
         let (mut graph, first) = pages.map(Pages::load).transpose()?.unwrap_or_default();
@@ -188,7 +194,7 @@ impl Store {
         for &generation in &generations {
             if !(first..=journal.generation).contains(&generation) {
                 is_whole &= generation < first;
-                fs::remove_file(journal::path(directory, generation))?;
+                journal::path(directory, generation).remove()?;
             }
         }
         let globals = graph.globals.clone();
@@ -217,8 +223,8 @@ impl Store {
         }
         graph.globals.sources_digest = 0;
         let broken = journal::path(&self.directory, self.journal.generation);
-        let aside = self.directory.with_added_extension("damaged-journal");
-        fs::copy(broken, &aside)?;
+        let aside = self.directory.with_suffix("damaged-journal");
+        aside.write(fs::read(broken)?)?;
         for file in graph.files.ids() {
             if graph.files[file].record.made.is_some() {
                 graph.files.edit(file).marks.insert(FileMarks::DOUBTED);

@@ -11,6 +11,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use bstr::BStr;
+use lmake_proto::removal::OwnPath;
 use nix::libc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -125,8 +126,8 @@ impl Pages {
     }
 
     /// Drops what an unfinished first checkpoint left.
-    pub fn create(directory: &Path) -> io::Result<Self> {
-        let _ = std::fs::remove_dir_all(directory.join(FOLDER));
+    pub fn create(directory: &OwnPath) -> io::Result<Self> {
+        let _ = directory.join(FOLDER).remove();
         Self::open(directory)
     }
 

@@ -26,7 +26,7 @@ proptest! {
         lives in prop::collection::vec((prop::collection::vec((0..700u16, any::<u64>()), 0..600), any::<bool>()), 1..4),
     ) {
         let folder = tempfile::tempdir().unwrap();
-        let directory = folder.path().join("db");
+        let directory = OwnPath::trusted(folder.path().join("db"));
         let mut expected = contents(&Graph::default());
         for (edits, crashes) in lives.into_iter().chain([(vec![], true)]) {
             let Opened { mut store, mut graph, notice } = Store::open(&directory).unwrap();
@@ -47,7 +47,7 @@ proptest! {
 #[test]
 fn lost_end_of_the_journal_keeps_the_rest_and_doubts_every_target() {
     let folder = tempfile::tempdir().unwrap();
-    let directory = folder.path().join("db");
+    let directory = OwnPath::trusted(folder.path().join("db"));
     let Opened { mut store, mut graph, .. } = Store::open(&directory).unwrap();
     for name in [b"kept", b"lost"] {
         make(&mut graph, name, 7);
@@ -69,7 +69,7 @@ fn lost_end_of_the_journal_keeps_the_rest_and_doubts_every_target() {
 #[test]
 fn pages_that_went_back_in_time_are_noticed() {
     let folder = tempfile::tempdir().unwrap();
-    let directory = folder.path().join("db");
+    let directory = OwnPath::trusted(folder.path().join("db"));
     let Opened { store, mut graph, .. } = Store::open(&directory).unwrap();
     make(&mut graph, b"file", 7);
     store.close(&mut graph).unwrap();
@@ -83,7 +83,8 @@ fn pages_that_went_back_in_time_are_noticed() {
 #[test]
 fn large_pages_are_not_rewritten_for_every_few_jobs() {
     let folder = tempfile::tempdir().unwrap();
-    let Opened { mut store, mut graph, .. } = Store::open(&folder.path().join("db")).unwrap();
+    let Opened { mut store, mut graph, .. } =
+        Store::open(&OwnPath::trusted(folder.path().join("db"))).unwrap();
     let (file, content) = (graph.files.intern(b"header"), Checksum(u64::MAX));
     let dep = Dep { file, content, flags: Default::default(), marks: Default::default() };
     let jobs: Vec<_> = (0..PAGE_SIZE).map(|number| graph.jobs.intern(&number.to_le_bytes())).collect();

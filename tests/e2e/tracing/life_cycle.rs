@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::job::{Clear, Ending, FromRunner, KEPT_OUTPUT_SIZE, Method, SHOWN_STDERR_SIZE, ToRunner};
+use lmake_proto::removal::{Made, Proof};
 use lmake_proto::stamp::Status;
 use nix::sys::signal::Signal;
 
@@ -14,9 +15,9 @@ use crate::harness::{is_alive, wait_for};
 #[test]
 fn known_targets_are_removed_and_others_quarantined() {
     let mut rig = Rig::new(Method::None, "echo 1 > ours; mkdir -p bare/deep");
-    let stamp = Status::of(&rig.repo.path("ours")).map(|status| status.stamp);
+    let made = Made { stamp: Status::of(&rig.repo.path("ours")).unwrap().stamp, content: Checksum::UNKNOWN };
     rig.spec.clear = ["ours", "bare", "d/theirs", "absent"]
-        .map(|name| Clear { name: name.into(), disposable: stamp })
+        .map(|name| Clear { name: name.into(), proof: Proof::Made(made) })
         .into();
     rig.spec.directories = vec!["made/deep".into()];
     for (text, place) in [("first", "LMAKE/quarantine/d/theirs"), ("second", "LMAKE/quarantine/~1/d/theirs")]

@@ -9,6 +9,7 @@ use lmake_proto::frame;
 use lmake_proto::job::{
     self, Access, Ending, FromRunner, JobResult, JobSpec, Method, Read, ToRunner, Tracing,
 };
+use lmake_proto::removal::OwnPath;
 
 use crate::harness::{PATIENCE, Repo, programs, skip};
 
@@ -61,9 +62,9 @@ impl Rig {
             root: repo.root.to_str().unwrap().into(),
             environment: vec![("PATH".into(), path.into())],
             tracing: Tracing { method, track_listings: true, ..Tracing::default() },
-            tmp: repo.outside("tmp").into(),
+            tmp: OwnPath::trusted(repo.outside("tmp")),
             tmp_variables: vec!["TMPDIR".into()],
-            output_prefix: repo.outside("outputs/job").into(),
+            output_prefix: OwnPath::trusted(repo.outside("outputs/job")),
             ..JobSpec::default()
         };
         Self { repo, runner: Runner::start(&[]), spec }

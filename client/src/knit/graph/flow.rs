@@ -63,9 +63,14 @@ impl Graph<'_> {
             flags.set(JobFlags::ALWAYS, is_forced || job.flags.contains(Flags::ALWAYS));
             flags.set(JobFlags::LINKED, job.flags.contains(Flags::LINKED));
             flags.set(JobFlags::ORDER_ONLY, job.flags.contains(Flags::ORDER_ONLY));
+            let mut targets: Vec<_> = self.outputs(job).map(|path| project.name(path)).collect();
+            // A depfile that is no target of the rule comes last.
+            let owned_count = if job.flags.contains(Flags::VIRTUAL) { 0 } else { job.owned.len() };
+            let optional_target = targets.split_off(owned_count).pop();
             FlowJob {
                 label: JobName { rule: "knit".into(), name: project.name(self.path(job.owned[0])) },
-                targets: self.outputs(job).map(|path| project.name(path)).collect(),
+                targets,
+                optional_target,
                 needs,
                 inputs,
                 command: digest(job, &mut text),

@@ -1,4 +1,4 @@
-//! `clean`: removes every output on record, then the directories that were made for them.
+//! `clean`: removes every output on record that is as a recipe left it, then the directories that were made for them.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -6,10 +6,11 @@ use std::io::{self, Write};
 
 use bstr::{BString, ByteSlice};
 use lmake_proto::flow::Record;
-use lmake_proto::path::{ancestors, as_bytes, as_path, below, join};
+use lmake_proto::path::{ancestors, as_bytes, as_path, below, join, shell_quote};
+use lmake_proto::removal::remove_empty_directory;
 
 use super::{from_server, write_line};
-use crate::flow::Project;
+use crate::flow::{Output, Project, Proofs};
 use crate::knit::graph::Graph;
 
 pub fn clean(
@@ -26,32 +27,47 @@ pub fn clean(
     let directories: BTreeSet<_> =
         records.iter().flat_map(|record| &record.directories).filter(may_go).collect();
 
+    let proofs: Proofs = records.iter().flat_map(|record| &record.made).copied().collect();
+
     // Backwards, what is in a directory comes before it. One that resists does not hold up the others.
-    let (mut removed, mut failure) = (BTreeSet::new(), Ok(()));
-    let targets = targets.iter().rev().map(|&name| (name, true));
-    for (name, is_target) in targets.chain(directories.iter().rev().map(|&name| (name, false))) {
-        let path = as_path(name);
-        let Ok(metadata) = path.symlink_metadata() else { continue };
-        if removed.contains(name) || !(is_target || metadata.is_dir() && is_emptied(name, &removed)) {
+    let (mut removed, mut failure) = (BTreeSet::<BString>::new(), Ok(()));
+    let mut check = |name: &BString, outcome: io::Result<()>| {
+        let is_done = outcome.is_ok();
+        if let (Err(error), Ok(())) = (outcome, &failure) {
+            failure = Err(io::Error::other(format!("cannot remove '{name}': {error}")));
+        }
+        is_done
+    };
+    for &name in targets.iter().rev().filter(|name| as_path(name).symlink_metadata().is_ok()) {
+        let found = Output::at(as_path(name), &proofs);
+        if !is_dry_run && !check(name, found.remove()) {
             continue;
         }
-        let outcome = match metadata.is_dir() {
-            _ if is_dry_run => Ok(()),
-            true if is_target => fs::remove_dir_all(path),
-            true => fs::remove_dir(path),
-            false => fs::remove_file(path),
-        };
-        match outcome {
-            Ok(()) => drop(removed.insert(name)),
-            Err(error) => {
-                failure = failure.and(Err(io::Error::other(format!("cannot remove '{name}': {error}"))))
-            }
+        if let Some(other) = found.others.first() {
+            let other = as_bytes(other).as_bstr();
+            let notice = format!(
+                "keep {name}, as {other} is not all a recipe's work; consider : rm {}",
+                shell_quote(other)
+            );
+            write_line(&mut io::stderr(), &[notice.as_bytes()])?;
+            removed.extend(found.made.iter().map(|(path, _)| as_bytes(path).into()));
+        } else {
+            removed.insert(name.clone());
+        }
+    }
+    for &name in directories.iter().rev() {
+        let is_directory = as_path(name).symlink_metadata().is_ok_and(|metadata| metadata.is_dir());
+        if is_directory
+            && is_emptied(name, &removed)
+            && (is_dry_run || check(name, remove_empty_directory(as_path(name))))
+        {
+            removed.insert(name.clone());
         }
     }
     removed.iter().rev().try_for_each(|name| write_line(output, &[b"remove ", name])).and(failure)
 }
 
-fn is_emptied(directory: &[u8], removed: &BTreeSet<&BString>) -> bool {
+fn is_emptied(directory: &[u8], removed: &BTreeSet<BString>) -> bool {
     let is_removed =
         |entry: fs::DirEntry| removed.contains(&join(directory, as_bytes(entry.file_name().as_ref())));
     fs::read_dir(as_path(directory)).is_ok_and(|mut entries| entries.all(|entry| entry.is_ok_and(is_removed)))

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
+use lmake_proto::removal::create_report;
 use serde::{Deserialize, Serialize};
 
 use super::Fault;
@@ -67,7 +68,8 @@ impl Changes {
         database.map.retain(|key, _| !self.seen.contains_key(key));
         database.map.extend(self.seen.iter().filter_map(|(key, sum)| Some((key.clone(), (*sum)?))));
         let text = serde_norway::to_string(&database).map_err(|error| error.to_string())?;
-        fs::write(&self.file, format!("!database\n{text}"))
+        create_report(&self.file, "!database")
+            .and_then(|mut file| write!(file, "!database\n{text}"))
             .map_err(|error| format!("Cannot write the record {}: {error}.", printable_path(&self.file)))
     }
 }

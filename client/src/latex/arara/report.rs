@@ -7,6 +7,7 @@ use std::time::SystemTime;
 
 use bstr::BString;
 use jiff::Zoned;
+use lmake_proto::removal::{Proof, Quarantine, create_report};
 
 use super::Fault;
 use super::directive::When;
@@ -14,6 +15,7 @@ use super::rules::Rule;
 use super::source::Source;
 use crate::console::{printable, printable_path};
 
+const LOG_OPENING: &str = "This is the log of lmake-arara.\n";
 const WIDTH: usize = 65;
 /// A space, and `SUCCESS`.
 const RESULT_WIDTH: usize = 8;
@@ -34,8 +36,19 @@ pub struct Report<'a> {
     log_text: Vec<u8>,
 }
 
+/// Another file of that name, such as arara's own log, goes to the quarantine.
 pub fn create_log(file: &Path) -> Result<File, Fault> {
-    File::create(file).map_err(|error| format!("Cannot write the log {}: {error}.", printable_path(file)))
+    let create = || {
+        create_report(file, LOG_OPENING)
+            .and_then(|mut log| log.write_all(LOG_OPENING.as_bytes()).map(|()| log))
+    };
+    let created = create().or_else(|error| match error.kind() {
+        io::ErrorKind::AlreadyExists => {
+            Quarantine::of_user()?.clear(file, file, Proof::None).and_then(|_| create())
+        }
+        _ => Err(error),
+    });
+    created.map_err(|error| format!("Cannot write the log {}: {error}.", printable_path(file)))
 }
 
 pub fn print_logo() {

@@ -1,12 +1,14 @@
-//! `--clean` and `--clobber`, which never remove a source.
+//! `--clean` and `--clobber`, which never remove a source. What no build made goes to the quarantine.
 
 use std::collections::HashSet;
+use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::{fs, io};
 
 use bstr::ByteSlice;
 use lmake_proto::flow::Record;
-use lmake_proto::path::as_path;
+use lmake_proto::path::{as_bytes, as_path, normalize};
+use lmake_proto::removal::{Proof, Quarantine};
+use lmake_proto::stamp::Status;
 
 use super::configuration::Configuration;
 use super::document::{PROJECT_FILE, Workflow};
@@ -14,13 +16,24 @@ use super::messages::{self, Cause, Fault, Messages};
 use super::specifiers::Specifiers;
 use super::{Arguments, current_project};
 use crate::console::printable;
-use crate::flow::Project;
+use crate::flow::{Project, Proofs};
 
 /// Of the files that people write.
 const SOURCE_EXTENSIONS: &str = "tex ltx dtx ins bib sty cls bst bbx cbx mp asy";
 
 pub fn clean(workflow: &Workflow, arguments: &Arguments, messages: &Messages) -> Result<(), Fault> {
-    let (defaults, mut failures, mut history) = (Configuration::defaults()?, Vec::new(), None);
+    let (defaults, mut failures) = (Configuration::defaults()?, Vec::new());
+    let (project, records) = read_history()?;
+    let proofs: Proofs = records.iter().flat_map(|record| &record.made).copied().collect();
+    let remove = |file: &[u8]| {
+        let path = project.root.join(as_path(file));
+        let made = Status::of(&path).and_then(|status| proofs.find(status.stamp));
+        Quarantine::of_user()?.clear(
+            &path,
+            as_path(&normalize(as_bytes(&path))),
+            made.map_or(Proof::None, Proof::Made),
+        )
+    };
     for document in &workflow.documents {
         let specifiers = Specifiers::new(&document.source, document.output_directory.as_ref());
         let usual = defaults.clean_files.iter().chain(&defaults.clobber_files);
@@ -32,22 +45,16 @@ pub fn clean(workflow: &Workflow, arguments: &Arguments, messages: &Messages) ->
         let files = document.clean_files.iter().chain(clobbered);
         for file in files.filter(|file| as_path(file).is_file() && seen.insert(*file)) {
             let shown = printable(file);
-            let mut is_kept = is_main_file(file, workflow);
-            // The usual files are cleaned without a server.
-            if !is_kept && (!usual.contains(file) || is_lone_bibliography(file)) {
-                let (project, records) = match &history {
-                    Some(history) => history,
-                    None => history.insert(read_history()?),
-                };
-                is_kept = is_source(file, project, records);
-            }
+            let may_be_source = !usual.contains(file) || is_lone_bibliography(file);
+            let is_kept =
+                is_main_file(file, workflow) || may_be_source && is_source(file, &project, &records);
             if is_kept {
                 messages.warning(format!("Not removing \"{shown}\", which is a source"));
             } else if arguments.dry_run {
                 messages::write(io::stdout(), &[b"Dry running: removing file \"", file, b"\"\n"]);
             } else {
-                match fs::remove_file(as_path(file)) {
-                    Ok(()) => messages.info(format!("Removed \"{shown}\"")),
+                match remove(file) {
+                    Ok(_) => messages.info(format!("Removed \"{shown}\"")),
                     Err(error) => failures.push(format!("Failed to remove \"{shown}\": {error}")),
                 }
             }

@@ -78,7 +78,8 @@ impl Walk<'_> {
             prune: targets.own_directories(&clear),
             clear,
             directories: targets.directories(),
-            output_prefix: self.engine.output_prefix(job),
+            output_prefix: self.engine.local.output_prefix(job),
+            umask: Some(self.build.umask),
             ..JobSpec::default()
         };
         let empty_folders = self.engine.empty_folders(&found.entry, &targets);
@@ -156,7 +157,7 @@ impl Engine {
                 build.warn_of_cache(&cache.name, fault);
             }
             for (name, place) in quarantined {
-                let note = Line::new("no record of ").file(name).text(": moved to ").file(place);
+                let note = run.preparation.describe_quarantine(name, place);
                 build.client.send(&Reply::Notice(note));
             }
             if let Lookup::Listed(entries) = &mut build.attempts.entry(job).or_default().lookup {

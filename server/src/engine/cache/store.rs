@@ -82,10 +82,10 @@ impl Walk<'_> {
         {
             return;
         }
-        let (facts, prefix) = (&engine.graph.jobs[job].record.run, engine.output_prefix(job));
+        let (facts, prefix) = (&engine.graph.jobs[job].record.run, engine.local.output_prefix(job));
         let origin = Origin {
-            stdout: facts.has_stdout.then(|| as_path(&prefix).with_extension("stdout")),
-            stderr: facts.has_stderr.then(|| as_path(&prefix).with_extension("stderr")),
+            stdout: facts.has_stdout.then(|| prefix.with_suffix("stdout").into()),
+            stderr: facts.has_stderr.then(|| prefix.with_suffix("stderr").into()),
             scratch: as_path(&to_bytes(&engine.config().local_admin_dir)).into(),
         };
         let (place, star_folders) = (engine.place(job), engine.star_folders(job));

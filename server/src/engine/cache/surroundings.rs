@@ -57,7 +57,7 @@ impl Engine {
         let texts = recipe.interpreter.iter().chain(&recipe.chroot).chain([&recipe.script]).chain(values);
         let own = [&installation.programs, &installation.python_path];
         let mut named = own.map(|folder| BString::from(as_bytes(folder))).to_vec();
-        named.push(self.admin_path(&self.config().remote_admin_dir, String::new()));
+        named.push(self.remote.0.as_bytes().into());
         for text in texts.map(|text| to_bytes(text)) {
             let outside = absolute_paths(&text).filter(|path| below(&installation.root, path).is_none());
             named.extend(outside.map(path::normalize));

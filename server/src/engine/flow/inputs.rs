@@ -24,7 +24,7 @@ pub type Awaited<T> = Result<T, FileId>;
 pub type Misses = FxHashMap<Name, Vec<Dep>>;
 
 impl Engine {
-    fn name_from_root(&self, absolute: &[u8]) -> Name {
+    pub(in crate::engine) fn name_from_root(&self, absolute: &[u8]) -> Name {
         path::below(&self.installation.root, absolute).unwrap_or(absolute).into()
     }
 
@@ -34,7 +34,7 @@ impl Engine {
     }
 
     /// Sorted. Links to directories are not followed, as they may loop.
-    fn files_below(&self, directory: &[u8]) -> Vec<Name> {
+    pub(in crate::engine) fn files_below(&self, directory: &[u8]) -> Vec<Name> {
         let directory = if directory == b"." { b"" } else { directory };
         let (mut files, mut directories) = (Vec::new(), vec![Name::from(directory)]);
         while let Some(directory) = directories.pop() {

@@ -56,7 +56,12 @@ impl Judge<'_> {
     }
 
     pub fn missing_target(&mut self, rank: Rank) -> Awaited<Option<FileId>> {
-        for &file in &self.flow[rank].targets {
+        let Definition { job, targets, has_optional_target, .. } = &self.flow[rank];
+        let record = &self.engine.graph.jobs[*job].record;
+        let was_not_made =
+            |&file: &FileId| record.target(file).is_some_and(|it| it.content == Checksum::ABSENT);
+        let is_last_spared = *has_optional_target && targets.last().is_some_and(was_not_made);
+        for &file in &targets[..targets.len() - usize::from(is_last_spared)] {
             first!((!self.engine.exists(file)?).then_some(file));
         }
         Ok(None)

@@ -38,6 +38,8 @@ const KEY_PREFIX: [u8; 4] = [0xff; 4];
 pub struct Definition {
     job: JobId,
     targets: Vec<FileId>,
+    /// The last target counts as missing only if the last run made it.
+    has_optional_target: bool,
     needs: Vec<Rank>,
     /// Each with whether it is discovered.
     inputs: Vec<(FileId, bool)>,
@@ -123,7 +125,8 @@ impl Engine {
             }
             graph.ranks.insert(job, rank);
             let files = &mut self.graph.files;
-            let targets: Vec<_> = given.targets.iter().map(|name| files.intern(name)).collect();
+            let targets: Vec<_> =
+                given.targets.iter().chain(&given.optional_target).map(|name| files.intern(name)).collect();
             let inputs = given.inputs.iter().map(|input| (files.intern(&input.name), input.is_discovered));
             let inputs = inputs.collect();
             for &file in targets.iter().filter(|_| given.command.is_some()) {
@@ -131,7 +134,15 @@ impl Engine {
                 self.set_built(file, true);
             }
             let (needs, command, flags) = (given.needs, given.command, given.flags);
-            graph.definitions.push(Definition { job, targets, needs, inputs, command, flags });
+            graph.definitions.push(Definition {
+                job,
+                targets,
+                has_optional_target: given.optional_target.is_some(),
+                needs,
+                inputs,
+                command,
+                flags,
+            });
         }
         graph
     }

@@ -1,6 +1,5 @@
 //! Gives a job's turn to its client, and puts on record what was done during it.
 
-use std::fs;
 use std::time::Instant;
 
 use bstr::BString;
@@ -9,7 +8,7 @@ use lmake_proto::event::{Keyword, Line};
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::flow::{Deed, Outcome, Rank, TurnReport};
 use lmake_proto::job::{Access, JobResult, Read, Seen};
-use lmake_proto::path::{self, as_path};
+use lmake_proto::path;
 use lmake_proto::request::Reply;
 use lmake_proto::stamp::{Moment, Status};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -106,12 +105,15 @@ impl Engine {
     }
 
     pub(in crate::engine) fn send_turns(&mut self) {
-        let mut unsent: Vec<_> = self.turns.values_mut().filter(|turn| !turn.is_sent).collect();
+        let mut unsent: Vec<_> = self.turns.values().filter(|turn| !turn.is_sent).collect();
         unsent.sort_unstable_by_key(|turn| turn.started_at);
         for turn in unsent {
-            turn.is_sent = true;
-            self.builds.get(&turn.client).inspect(|build| build.client.send(&Reply::Turn(turn.rank)));
+            let Some(build) = self.builds.get(&turn.client) else { continue };
+            let targets = build.flow.iter().flat_map(|flow| &flow[turn.rank].targets);
+            let made = targets.flat_map(|&file| self.files_at(file)).filter_map(|file| self.proof(file));
+            build.client.send(&Reply::Turn(turn.rank, made.collect()));
         }
+        self.turns.values_mut().for_each(|turn| turn.is_sent = true);
     }
 
     fn take_access(&mut self, trace: &mut Trace, access: Access, started: Moment, listing_marks: DepMarks) {
@@ -273,14 +275,13 @@ impl Engine {
             };
             targets.push(Target { file, content, flags });
         }
-        let began = self.graph.jobs[job].record.run.started;
-        for &Target { file, content, .. } in &targets {
+        for &Target { file, content, flags } in &targets {
             // A declared target that the job left alone may be the user's own file.
-            let is_untouched = content != Checksum::ABSENT
-                && !trace.written.contains_key(&file)
-                && self.graph.files[file].ctime.is_settled(began);
-            if !is_untouched {
-                self.graph.files.edit(file).made = Some((job, content));
+            if trace.written.contains_key(&file) || content == Checksum::ABSENT {
+                self.graph.set_made(file, job, content);
+                if flags == DECLARED && content != Checksum::ABSENT {
+                    self.set_built(file, true);
+                }
             }
         }
         targets.retain(|target| target.flags == DECLARED || target.content != Checksum::ABSENT);
@@ -301,9 +302,8 @@ impl Engine {
 
     /// Whether there is one now. `lshow` says so if it could not be written.
     fn keep_text(&self, job: JobId, suffix: &str, text: &BString) -> bool {
-        let path = as_path(&self.output_prefix(job)).with_extension(suffix);
-        if !text.is_empty() && fs::write(&path, text).is_err() {
-            let _ = fs::create_dir_all(path.with_file_name("")).and_then(|()| fs::write(&path, text));
+        if !text.is_empty() {
+            let _ = self.local.output_prefix(job).with_suffix(suffix).write(text);
         }
         !text.is_empty()
     }

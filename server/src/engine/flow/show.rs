@@ -3,7 +3,7 @@
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flow::Record;
 use lmake_proto::job::Command;
-use lmake_proto::path::as_path;
+
 use lmake_proto::report::{Answer, CommandReport};
 use rustc_hash::FxHashMap;
 
@@ -56,7 +56,7 @@ impl Engine {
     }
 
     pub(in crate::engine) fn flow_command(&self, job: JobId) -> Option<Answer> {
-        let script = std::fs::read(as_path(&self.output_prefix(job)).with_extension("script")).ok()?;
+        let script = std::fs::read(self.local.output_prefix(job).with_suffix("script")).ok()?;
         let command = Command {
             arguments: vec!["/bin/sh".into(), "-e".into()],
             script: Some(script.into()),
@@ -69,13 +69,22 @@ impl Engine {
         })))
     }
 
-    pub(in crate::engine) fn flow_records(&mut self) -> Vec<Record> {
-        let targets = self.flow_jobs().flat_map(|job| &self.graph.jobs[job].record.targets);
-        let declared: Vec<_> =
-            targets.filter(|target| target.flags == DECLARED).map(|target| target.file).collect();
-        let contents: FxHashMap<_, _> = declared.into_iter().map(|file| (file, self.observe(file))).collect();
+    /// `None` while files are being hashed.
+    pub(in crate::engine) fn flow_records(&mut self) -> Option<Vec<Record>> {
+        let outputs_of = |job: JobId| {
+            let targets = self.graph.jobs[job].record.targets.iter();
+            let declared = targets.clone().filter(|target| target.flags == DECLARED);
+            declared
+                .flat_map(|target| self.files_at(target.file))
+                .chain(targets.map(|target| target.file))
+                .collect()
+        };
+        let outputs: FxHashMap<_, Vec<_>> = self.flow_jobs().map(|job| (job, outputs_of(job))).collect();
+        if outputs.values().flatten().filter(|&&file| self.observe(file).is_none()).count() > 0 {
+            return None;
+        }
         let is_altered = |target: &&Target| {
-            target.flags == DECLARED && contents.get(&target.file) != Some(&Some(target.content))
+            target.flags == DECLARED && self.graph.files[target.file].record.content != target.content
         };
         let name = |file| self.graph.files.name(file).into();
         let describe = |job| {
@@ -100,10 +109,11 @@ impl Engine {
                 command: Checksum(record.command),
                 targets: targets(DECLARED),
                 altered: record.targets.iter().filter(is_altered).map(|target| name(target.file)).collect(),
+                made: outputs[&job].iter().filter_map(|&file| self.proof(file)).collect(),
                 directories: targets(DIRECTORY),
                 inputs: inputs.map(|dep| (name(dep.file), dep.content)).collect(),
             }
         };
-        self.flow_jobs().map(describe).collect()
+        Some(self.flow_jobs().map(describe).collect())
     }
 }
