@@ -6,6 +6,7 @@
 
 use std::time::Duration;
 
+use bitflags::bitflags;
 use bstr::BString;
 use serde::{Deserialize, Serialize};
 
@@ -141,6 +142,8 @@ pub struct JobSpec {
     pub clear: Vec<Clear>,
     /// Directories that are then removed, in this order, if they are empty.
     pub prune: Vec<Name>,
+    /// Directories that are the job's alone. The empty ones in them go too.
+    pub prune_trees: Vec<Name>,
     /// Made after that, with their parents.
     pub directories: Vec<Name>,
     /// Static targets. One that exists after the job, with another stamp than before, is reported as
@@ -257,6 +260,21 @@ pub struct Written {
     pub after: Option<(Status, Checksum)>,
 }
 
+bitflags! {
+    /// What a job was after, where its calls or its arguments tell.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+    pub struct Uses: u8 {
+        /// A path went into it, and out again by `..`.
+        const PASSED = 1;
+        /// A compiler was to search it for headers.
+        const INCLUDED = 1 << 1;
+        /// The job made, removed or moved it, or a directory above it.
+        const ALTERED = 1 << 2;
+        /// Its `Read::Content` only stands for adding to it.
+        const APPENDED = 1 << 3;
+    }
+}
+
 /// All that a job did to one file.
 ///
 /// Inside the repository, names are physical: each symbolic link on the way is an access of its own.
@@ -270,6 +288,7 @@ pub struct Access {
     pub read: Read,
     /// It is a directory, and the job read its entries.
     pub listed: bool,
+    pub uses: Uses,
     /// Created, changed, removed, or named to `ltarget`. Directories are never written.
     pub written: Option<Written>,
     /// The union of what `ldepend` calls asked for. Without one, `None`.
@@ -293,6 +312,7 @@ impl Access {
             seen,
             read,
             listed: false,
+            uses: Uses::empty(),
             written,
             dep_flags,
             flags_on,

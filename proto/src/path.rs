@@ -33,6 +33,10 @@ pub fn ancestors(name: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::successors(Some(name), |name| Some(parent(name))).take_while(|name| !name.is_empty())
 }
 
+pub fn base_name(name: &[u8]) -> &[u8] {
+    name.rsplit(|&byte| byte == b'/').next().unwrap_or(name)
+}
+
 pub fn join(directory: &[u8], name: &[u8]) -> Name {
     if directory.is_empty() { name.into() } else { [directory, b"/", name].concat().into() }
 }

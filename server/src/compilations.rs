@@ -137,7 +137,7 @@ mod tests {
     fn last_whole_entry_of_each_job_wins_and_the_file_stays_small() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("compilations");
-        let mut log = Compilations::new(path.clone());
+        let mut log = Compilations::new(OwnPath::trusted(&path));
         log.set(b"steady", &calls(0)).unwrap();
         (1..=500).for_each(|number| log.set(b"busy", &calls(number)).unwrap());
         log.set(b"torn", &calls(0)).unwrap();
@@ -145,8 +145,8 @@ mod tests {
         assert!(bytes.len() < 2 * TOLERATED_WASTE as usize);
         fs::write(&path, &bytes[..bytes.len() - 1]).unwrap();
 
-        Compilations::new(path.clone()).set(b"later", &calls(7)).unwrap();
-        let mut log = Compilations::new(path);
+        Compilations::new(OwnPath::trusted(&path)).set(b"later", &calls(7)).unwrap();
+        let mut log = Compilations::new(OwnPath::trusted(path));
         let found = ["steady", "busy", "torn", "later"].map(|job| log.get(job.as_bytes()).unwrap());
         assert_eq!(found, [calls(0), calls(500), Vec::new(), calls(7)]);
     }

@@ -39,6 +39,14 @@ pub fn listing_digest(directory: &[u8], counts: impl Fn(&[u8]) -> bool) -> Check
     Checksum(digest(&names))
 }
 
+/// Whether the name was surely in its directory at that moment.
+pub fn was_there(name: &[u8], moment: Moment) -> bool {
+    // A directory's other dates move with each file that a job makes in it.
+    let birth = || as_path(name).metadata().ok()?.created().ok()?.duration_since(std::time::UNIX_EPOCH).ok();
+    let is_new = || birth().is_some_and(|birth| !Moment(birth.as_nanos() as _).is_settled(moment));
+    status(name).is_some_and(|status| status.is_settled(moment) || (!status.is_file() && !is_new()))
+}
+
 /// The result of looking at a file.
 pub struct Sight {
     pub status: Option<Status>,

@@ -38,6 +38,7 @@ mod sources;
 mod target_flags;
 mod terminal;
 mod tracing;
+mod trust;
 mod tutorial;
 mod usage;
 mod watching;

@@ -3,6 +3,7 @@
 use bstr::{BString, ByteSlice};
 use lmake_proto::compilation::Compilation;
 use lmake_proto::path::as_path;
+use lmake_proto::path::base_name;
 
 const COMPILERS: &str = "cc c++ c89 c99 gcc g++ clang clang++ tcc icc icpc icx icpx nvcc hipcc emcc em++ \
     armclang mpicc mpicxx mpic++ gfortran flang";
@@ -17,15 +18,12 @@ const OPTIONS_WITH_VALUE: &str = "-o -x -D -U -I -L -l -B -T -u -z -MF -MT -MQ -
     -include-pch -isystem -iquote -idirafter -iprefix -iwithprefix -iwithprefixbefore -isysroot -imultilib \
     --sysroot -target -arch --param -aux-info -dumpbase -dumpbase-ext -dumpdir -wrapper -specs -mllvm \
     -Xclang -Xlinker -Xassembler -Xpreprocessor -Xcompiler -ccbin -gencode --serialize-diagnostics";
+const INCLUDE_OPTIONS: &str = "-I -isystem -iquote -idirafter";
 /// Response files may name each other in a loop.
 const MAX_RESPONSE_FILES: usize = 64;
 
 fn is_among(list: &str, word: &[u8]) -> bool {
     list.split(' ').any(|known| known.as_bytes() == word)
-}
-
-fn base_name(path: &[u8]) -> &[u8] {
-    path.rsplit(|&byte| byte == b'/').next().unwrap_or(path)
 }
 
 /// Whatever its target and version, as in `x86_64-w64-mingw32-g++-12-posix`.
@@ -79,6 +77,17 @@ fn expand_response_files(directory: &[u8], arguments: &mut Vec<BString>) {
             None => index += 1,
         }
     }
+}
+
+/// The directories that a call searches for headers, and drops if they do not exist.
+pub fn include_directories(directory: &[u8], arguments: &[BString]) -> Vec<BString> {
+    let mut arguments = arguments.to_vec();
+    expand_response_files(directory, &mut arguments);
+    let value = |(index, word): (usize, &BString)| {
+        let joined = INCLUDE_OPTIONS.split(' ').find_map(|option| word.strip_prefix(option.as_bytes()))?;
+        if joined.is_empty() { arguments.get(index + 1).cloned() } else { Some(joined.into()) }
+    };
+    arguments.iter().enumerate().filter_map(value).collect()
 }
 
 /// One for each source, each without the others among its arguments: tools want one source to an entry.

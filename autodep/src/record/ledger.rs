@@ -6,6 +6,7 @@
 use bstr::BString;
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
+use lmake_proto::job::Uses;
 
 use lmake_proto::job::{Access, Read, Seen, Written};
 use lmake_proto::path::as_path;
@@ -52,6 +53,9 @@ impl Entry {
     }
 
     pub fn read(&mut self, read: Read) {
+        if read == Read::Content {
+            self.access.uses.remove(Uses::APPENDED);
+        }
         if !self.is_written {
             self.access.read = self.access.read.max(read);
         }
@@ -171,12 +175,16 @@ fn settle(
         let now = || Seen::from(Status::following_links(as_path(&entry.access.name)));
         return !tree.is_disturbed(entry.node) || now() == entry.access.seen;
     }
+    entry.access.uses.set(Uses::ALTERED, tree.is_disturbed(entry.node));
     if entry.may_be_written() {
         tree.look_physically(entry.node);
         let node = &tree[entry.node];
         entry.access.written = entry.has_changed(node).then(|| Written { after: after(entry, node) });
         if entry.access.written.is_none() {
             entry.read(Read::Inode);
+        } else if !entry.is_written && !entry.is_attempted() {
+            // Only its mode has changed, so what it holds is what the job found.
+            entry.read(Read::Content);
         }
     }
     true

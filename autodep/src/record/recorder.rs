@@ -2,6 +2,7 @@
 
 mod compiling;
 mod neighbours;
+mod searches;
 
 use std::os::unix::ffi::OsStrExt;
 use std::sync::LazyLock;
@@ -10,6 +11,7 @@ use std::time::SystemTime;
 use bstr::{BString, ByteSlice};
 use lmake_proto::Name;
 use lmake_proto::flags::{DepFlags, TargetFlags};
+use lmake_proto::job::Uses;
 use lmake_proto::job::{Access, JobSpec, LinkSupport, Method, Read, Seen, Tracing, TrackOutside};
 use lmake_proto::neighbourhood::Neighbourhood;
 use lmake_proto::path::{as_bytes, as_path, below};
@@ -47,6 +49,7 @@ pub struct Recorder<'a> {
     /// The shim's path, which is no input of the job.
     pub shim: Option<BString>,
     calls: compiling::Calls,
+    searches: searches::Searches,
     neighbourhood: Option<Neighbourhood>,
     /// Those that are not tracked.
     neighbours: Ledger,
@@ -67,6 +70,7 @@ impl<'a> Recorder<'a> {
             directories_vary: !sees_every_call,
             roots_vary: floor != TOP,
             links: Vec::new(),
+            passed: Vec::new(),
             has_climbed: false,
             failure: None,
         };
@@ -82,6 +86,7 @@ impl<'a> Recorder<'a> {
             late: None,
             shim: None,
             calls: compiling::Calls::default(),
+            searches: searches::Searches::new(spec),
             neighbourhood: spec.neighbourhood.clone(),
             neighbours: Ledger::default(),
             went_far: false,
@@ -168,13 +173,21 @@ impl<'a> Recorder<'a> {
         for node in std::mem::take(&mut self.resolver.links) {
             self.read(&Resolved { node, spelling: None }, Read::Content, Role::Data);
         }
+        for node in std::mem::take(&mut self.resolver.passed) {
+            if !self.tracing.ignore_stat
+                && let Some(entry) = self.entry(&Resolved { node, spelling: None }, Role::Data)
+            {
+                entry.read(Read::Inode);
+                entry.access.uses |= Uses::PASSED;
+            }
+        }
         self.late = late;
     }
 
     fn apply(&mut self, operation: Operation, file: &Resolved) {
         let node = file.node;
         match operation {
-            Operation::Inspect => self.read(file, Read::Inode, Role::Data),
+            Operation::Inspect => self.inspect(file),
             Operation::Read => self.read(file, Read::Content, Role::Data),
             Operation::ReadLink if self.tree().kind(node) == Some(Kind::Link) => {
                 self.read(file, Read::Content, Role::Data);
@@ -270,7 +283,9 @@ impl<'a> Recorder<'a> {
     }
 
     fn write(&mut self, operation: Operation, file: &Resolved) {
-        use Operation::{Create, CreateNew, Created, Remove, SetMode, Truncate, Update, UpdateOrCreate};
+        use Operation::{
+            Append, Create, CreateNew, Created, Remove, SetMode, Truncate, Update, UpdateOrCreate,
+        };
         let kind = self.tree().look_physically(file.node);
         let is_file = matches!(kind, Some(Kind::Regular | Kind::Link));
         let (read, may_succeed) = match operation {
@@ -278,11 +293,15 @@ impl<'a> Recorder<'a> {
             CreateNew => (Read::Inode, kind.is_none()),
             Truncate | SetMode => (Read::Inode, is_file),
             Update => (Read::Content, is_file),
-            UpdateOrCreate => (Read::Content, is_file || kind.is_none()),
+            UpdateOrCreate | Append => (Read::Content, is_file || kind.is_none()),
             _ => (Read::No, is_file),
         };
         let is_inside = self.tree()[file.node].zone == Zone::Inside;
         let is_reported = is_inside || self.tracing.track_outside == TrackOutside::WithWrites;
+        let is_read = |entry: &mut Entry| {
+            entry.access.read == Read::Content && !entry.access.uses.contains(Uses::APPENDED)
+        };
+        let only_appends = operation == Append && !self.ledger.find(file.node).is_some_and(is_read);
         if is_reported || read == Read::Content && is_file {
             self.read(file, if may_succeed { read } else { read.max(Read::Inode) }, Role::Data);
         }
@@ -291,6 +310,9 @@ impl<'a> Recorder<'a> {
         }
         if may_succeed && let Some(entry) = self.ledger.find(file.node) {
             let node = &self.resolver.tree[file.node];
+            if only_appends {
+                entry.access.uses |= Uses::APPENDED;
+            }
             match operation {
                 SetMode => entry.attempt_mode(node),
                 Created => (entry.access.seen, entry.is_written) = (Seen::Absent, true),
@@ -379,6 +401,7 @@ impl<'a> Recorder<'a> {
         // With no net, the shim tells of an `exec` without its arguments.
         self.calls.are_unseen |=
             matches!(self.tracing.method, Method::LdPreload | Method::LdAudit) && may_compile(location.path);
+        self.end_search(location.path);
         let mut next = self.resolve(location);
         for _ in 0..=MAX_INTERPRETERS {
             let Some(file) = next.take() else { return };
@@ -497,7 +520,8 @@ impl<'a> Recorder<'a> {
     }
 
     /// The accesses, and why some may be missing.
-    pub fn close(self, hash_only: Option<&[Name]>) -> (Vec<Access>, Option<String>) {
+    pub fn close(mut self, hash_only: Option<&[Name]>) -> (Vec<Access>, Option<String>) {
+        self.mark_include_directories();
         let with_outside_writes = self.tracing.track_outside == TrackOutside::WithWrites;
         (self.ledger.close(self.resolver.tree, hash_only, with_outside_writes), self.resolver.failure)
     }

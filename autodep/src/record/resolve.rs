@@ -47,6 +47,7 @@ impl<'a> Location<'a> {
     }
 }
 
+#[derive(Clone)]
 pub struct Resolved {
     pub node: NodeId,
     /// The name that the job used, if it goes through links that are outside the repository.
@@ -64,6 +65,8 @@ pub struct Resolver<'a> {
     pub roots_vary: bool,
     /// The links in the repository that the last path went through.
     pub links: Vec<NodeId>,
+    /// The directories in the repository that it left by `..`, or would have if they existed.
+    pub passed: Vec<NodeId>,
     /// The last path left the repository by `..`.
     pub has_climbed: bool,
     /// Why some path could not be followed.
@@ -84,6 +87,7 @@ impl Resolver<'_> {
     /// `None` if the path names no file: it loops, or leads to a pipe, or into `/proc`.
     pub fn resolve(&mut self, location: Location) -> Option<Resolved> {
         self.links.clear();
+        self.passed.clear();
         self.has_climbed = false;
         let floor = self.floor_of(location)?;
         let mut node = if is_absolute(location.path) { floor } else { self.directory_of(location)? };
@@ -107,6 +111,7 @@ impl Resolver<'_> {
                 b"." => continue,
                 b".." => {
                     self.has_climbed |= node == self.tree.root;
+                    self.pass(node);
                     node = if node == floor { node } else { self.tree[node].parent };
                     continue;
                 }
@@ -131,9 +136,18 @@ impl Resolver<'_> {
                         wanted = self.tree.child(wanted, part);
                         self.tree.learn(wanted, None);
                     }
+                    if components(rest).any(|part| part == b"..") {
+                        self.pass(wanted);
+                    }
                     return self.arrive(wanted, spelling);
                 }
             }
+        }
+    }
+
+    fn pass(&mut self, directory: NodeId) {
+        if self.tree[directory].zone == Zone::Inside && directory != self.tree.root {
+            self.passed.push(directory);
         }
     }
 

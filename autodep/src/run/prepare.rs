@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use lmake_proto::Name;
 use lmake_proto::job::{Clear, JobSpec};
 use lmake_proto::path::{ADMIN_DIRECTORY, as_bytes, as_path, below};
+use lmake_proto::removal::prune_below;
 use lmake_proto::removal::{OwnPath, Quarantine, remove_empty_directory};
 use lmake_proto::stamp::{Kind, Moment, Stamp, Status};
 
@@ -28,6 +29,7 @@ pub fn clear(spec: &JobSpec, quarantined: &mut Vec<(Name, Name)>) -> Result<(), 
             _ => {}
         }
     }
+    spec.prune_trees.iter().for_each(|name| prune_below(&in_root(spec, name)));
     for name in &spec.prune {
         let _ = remove_empty_directory(&in_root(spec, name));
     }

@@ -48,6 +48,8 @@ pub enum Operation {
     /// May change a file that must exist, and keeps its content.
     Update,
     UpdateOrCreate,
+    /// The same, for writing only.
+    Append,
     Remove,
     Rename,
     /// Fails if the second name is taken.
@@ -204,6 +206,7 @@ fn open(directory: u64, path: u64, flags: u64) -> Request {
         () if has(O_PATH) || has(O_DIRECTORY) => Operation::Inspect,
         () if has(O_CREAT | O_EXCL) => Operation::CreateNew,
         () if has(O_CREAT | O_TRUNC) => Operation::Create,
+        () if has(O_CREAT | O_WRONLY) => Operation::Append,
         () if has(O_CREAT) => Operation::UpdateOrCreate,
         () if has(O_TRUNC) => Operation::Truncate,
         () if has(O_WRONLY) || has(O_RDWR) => Operation::Update,

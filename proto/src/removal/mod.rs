@@ -66,6 +66,15 @@ fn remove_empty_tree(directory: &Path) -> io::Result<()> {
     fs::remove_dir(directory)
 }
 
+/// Removes the directories below this one that hold no file.
+pub fn prune_below(directory: &Path) {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    for inner in entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir())) {
+        prune_below(&inner.path());
+        let _ = fs::remove_dir(inner.path());
+    }
+}
+
 /// Why removing a file loses nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Proof {

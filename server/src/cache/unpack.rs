@@ -91,7 +91,9 @@ fn write_target<'a>(
             let mut file = File::create_new(path)?;
             written.push(path);
             copy(payload, *size, &mut file)?;
-            file.set_permissions(Permissions::from_mode(mode & 0o777))?;
+            // Whoever keeps their files from others gets no readable one from the cache.
+            let hidden = umask.filter(|umask| umask & 0o044 != 0).unwrap_or(0) & 0o077;
+            file.set_permissions(Permissions::from_mode(mode & 0o777 & !hidden))?;
         }
     }
     let status = Status::from(&path.symlink_metadata()?);

@@ -64,6 +64,8 @@ pub struct Visit {
     pub waiters: SmallVec<[(Node, Round); 1]>,
     /// Zero until it is worked out.
     pub pressure: Pressure,
+    /// How many hidden dependencies lie between an asked target and it.
+    pub depth: u32,
 }
 
 /// Why a file cannot be used.
@@ -156,6 +158,8 @@ pub struct Build {
     /// Files that an event line has spoken of, for what is said once.
     pub reported: FxHashSet<FileId>,
     pub frozen_jobs: IdSet<JobId>,
+    /// Rules whose jobs have led past `max_dep_depth`.
+    pub endless_rules: FxHashSet<usize>,
     /// Those that the user has had a warning about.
     pub troubled_caches: FxHashSet<String>,
 
@@ -212,6 +216,7 @@ impl Build {
             first_use: vec![0; file_count],
             reported: FxHashSet::default(),
             frozen_jobs: IdSet::default(),
+            endless_rules: FxHashSet::default(),
             troubled_caches: FxHashSet::default(),
             fresh: Vec::new(),
             queue: Queue::default(),

@@ -1,16 +1,22 @@
 //! Sorts what a job did, by its rule, into dependencies, targets and faults.
 
+use std::cell::OnceCell;
+
+use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::Line;
 use lmake_proto::flags::{DepFlags, TargetFlags};
+use lmake_proto::job::Uses;
 use lmake_proto::job::{Access, JobResult, Read, Seen};
 use lmake_proto::path;
 use lmake_proto::stamp::Status;
 use rustc_hash::FxHashSet;
 
 use super::disk::listing_name;
+use super::hints;
 use super::launch::Run;
 use super::origin::{was_as_made, was_edited};
+use crate::graph::SEEN_DIRECTORY;
 use crate::graph::{DepMarks, FileId, Graph, JobId, Target};
 use crate::look::{stand_in_content, status};
 use crate::rules::{JobTargets, Rule};
@@ -24,7 +30,7 @@ pub struct Input {
     pub seen: Seen,
     pub flags: DepFlags,
     pub marks: DepMarks,
-    /// Set where the job itself wrote the file, so the disk no longer tells.
+    /// Set where the disk does not tell, as when the job itself wrote the file.
     pub content: Option<Checksum>,
 }
 
@@ -75,6 +81,11 @@ pub struct Sorter<'a> {
     graph: &'a mut Graph,
     targets: &'a JobTargets<'a>,
     run: &'a Run,
+    accesses: &'a [Access],
+    /// The directories that the job listed, and those that it is sure to find: see `relies_on`.
+    directories: OnceCell<[FxHashSet<Name>; 2]>,
+    /// What the job wrote against its rule.
+    strays: Vec<&'a [u8]>,
     /// Files that are already accounted for.
     known: FxHashSet<FileId>,
     level: u32,
@@ -90,7 +101,7 @@ impl<'a> Sorter<'a> {
         rule: &Rule,
         targets: &'a JobTargets,
         run: &'a Run,
-        accesses: &[Access],
+        accesses: &'a [Access],
     ) -> Sorted {
         let planned = graph.jobs[job].plan.iter().flat_map(|plan| &plan.deps).zip(&run.static_deps);
         let inputs: Vec<_> = planned
@@ -105,7 +116,19 @@ impl<'a> Sorter<'a> {
         let kept = run.preparation.kept.iter().map(|target| target.file);
         let known = inputs.iter().map(|input| input.file).chain(kept).collect();
         let sorted = Sorted { static_count: inputs.len(), inputs, ..Sorted::default() };
-        let mut sorter = Self { graph, targets, run, known, level: 0, in_group: false, sorted };
+        let (directories, strays) = Default::default();
+        let mut sorter = Self {
+            graph,
+            targets,
+            run,
+            accesses,
+            directories,
+            strays,
+            known,
+            level: 0,
+            in_group: false,
+            sorted,
+        };
         accesses.iter().for_each(|access| sorter.access(access));
         sorter.finish(accesses)
     }
@@ -115,7 +138,40 @@ impl<'a> Sorter<'a> {
         (declared.map_or(UNDECLARED, |target| target.flags) | access.flags_on) - access.flags_off
     }
 
-    fn access(&mut self, access: &Access) {
+    /// Whether the result rests on a directory's being there, beyond what other dependencies say. It does not
+    /// if the job would make it, or only met it in a listing, or went for files in it.
+    fn relies_on(&self, directory: &Access) -> bool {
+        let [listed, implied] = self.directories.get_or_init(|| {
+            let inner = || self.accesses.iter().filter(|access| !path::is_absolute(&access.name));
+            let made = self.targets.directories();
+            let used = inner().filter(|it| matches!(it.seen, Seen::File(_)) || it.written.is_some());
+            let holding =
+                used.map(|access| path::parent(&access.name)).chain(made.iter().map(|it| it.as_slice()));
+            let listed = inner().filter(|access| access.listed).map(|access| access.name.clone());
+            [listed.collect(), holding.flat_map(path::ancestors).map(Name::from).collect()]
+        });
+        !listed.contains(path::parent(&directory.name)) && !implied.contains(&directory.name)
+    }
+
+    /// A dependency on a name that is no file may be one on whether it is a directory.
+    fn note_directory(&mut self, access: &Access) {
+        let is_relied_on = match access.seen {
+            _ if access.uses.contains(Uses::ALTERED) || path::is_absolute(&access.name) => false,
+            Seen::Absent => access.read == Read::Inode || access.uses.contains(Uses::PASSED),
+            Seen::Directory => self.relies_on(access),
+            Seen::File(_) | Seen::Unknown => false,
+        };
+        let Some(input) =
+            self.sorted.inputs.last_mut().filter(|it| is_relied_on && !it.marks.contains(DepMarks::OWN))
+        else {
+            return;
+        };
+        input.marks.set(DepMarks::SEARCHED, access.uses.contains(Uses::INCLUDED));
+        input.marks.set(DepMarks::PROBED, access.seen == Seen::Absent);
+        input.content = (access.seen == Seen::Directory).then_some(SEEN_DIRECTORY);
+    }
+
+    fn access(&mut self, access: &'a Access) {
         self.in_group &= access.parallel;
         let flags = self.flags(access);
         let is_read =
@@ -127,7 +183,9 @@ impl<'a> Sorter<'a> {
             Some(written) => self.write(access, flags, written.after),
             None if is_read && counts && !access.name.is_empty() => {
                 let file = self.graph.files.intern(&access.name);
-                self.depend(file, access, flags, None);
+                if self.depend(file, access, flags, None) {
+                    self.note_directory(access);
+                }
             }
             None => {}
         }
@@ -149,9 +207,16 @@ impl<'a> Sorter<'a> {
             || (path::is_canonical(name) && path::ancestors(name).skip(1).any(is_offered))
     }
 
-    fn depend(&mut self, file: FileId, access: &Access, flags: TargetFlags, content: Option<Checksum>) {
+    /// Whether the dependency is new.
+    fn depend(
+        &mut self,
+        file: FileId,
+        access: &Access,
+        flags: TargetFlags,
+        content: Option<Checksum>,
+    ) -> bool {
         if !self.known.insert(file) {
-            return;
+            return false;
         }
         let mut marks = DepMarks::empty();
         marks.set(DepMarks::PARALLEL, std::mem::replace(&mut self.in_group, true));
@@ -161,9 +226,10 @@ impl<'a> Sorter<'a> {
         self.level = self.level.max(access.level);
         let flags = access.dep_flags.unwrap_or(DepFlags::TRACED);
         self.sorted.inputs.push(Input { file, seen: access.seen, flags, marks, content });
+        true
     }
 
-    fn write(&mut self, access: &Access, flags: TargetFlags, after: Option<(Status, Checksum)>) {
+    fn write(&mut self, access: &'a Access, flags: TargetFlags, after: Option<(Status, Checksum)>) {
         let file = self.graph.files.intern(&access.name);
         let is_source = self.graph.files[file].is_protected();
         let after = after.map(|(status, content)| match flags.contains(TargetFlags::CRC) || is_source {
@@ -186,6 +252,7 @@ impl<'a> Sorter<'a> {
             && matches!(access.seen, Seen::File(stamp) if !was_as_made(record, stamp));
         let role = if is_forbidden || !may_write {
             self.sorted.wrote_source |= is_forbidden;
+            self.strays.push(&access.name);
             let fault = Line::new("unexpected write to ").file(&access.name);
             let fault = if after.is_none() { fault.text(" (removed)") } else { fault };
             let is_declared = self.targets.find(&access.name).is_some();
@@ -255,6 +322,7 @@ impl<'a> Sorter<'a> {
                 flags.map_or(target.flags, |access| (target.flags | access.flags_on) - access.flags_off);
             if !flags.contains(TargetFlags::PHONY) && !self.graph.files[file].is_protected() {
                 sorted.missing.push(Line::new("missing target ").file(name));
+                sorted.missing.push(hints::missing_target(crate::look::is_directory(status(name))));
             } else if !written.contains(&file) {
                 sorted.untouched.push(Target { file, content: Checksum::ABSENT, flags });
             }
@@ -263,12 +331,7 @@ impl<'a> Sorter<'a> {
             let more = sorted.illegal.drain(MAX_CAUSES..).count();
             sorted.illegal.push(Line::new(format!("... and {more} more")));
         }
-        if !sorted.illegal.is_empty() {
-            sorted.illegal.push(Line::new(match sorted.wrote_source {
-                true => "consider : a target with the flag SourceOk, or ltarget --write --source-ok",
-                false => "consider : a target that matches it, ltarget --write, or writing it in $TMPDIR",
-            }));
-        }
+        sorted.illegal.extend(hints::illegal_writes(self.strays.iter().copied(), sorted.wrote_source));
         sorted
     }
 }

@@ -13,6 +13,7 @@ use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::{Message, Post};
 use crate::graph::{FileId, FileMarks, FileRecord, FileState, Graph, IdSet, Tick};
+use crate::look::was_there;
 use crate::look::{
     Sight, Survey, directory_path, entries, in_parallel, is_as_recorded, is_directory, listing_digest, look,
     stamp, status,
@@ -20,7 +21,7 @@ use crate::look::{
 use crate::watcher::{Change, Cover, Watcher};
 
 /// Hashing this much takes about as long as handing it to another thread.
-const INLINE_HASH_SIZE: u64 = 256 << 10;
+pub const INLINE_HASH_SIZE: u64 = 256 << 10;
 
 pub fn listing_name(directory: &[u8]) -> Name {
     [if directory.is_empty() { b"." } else { directory }, b"/"].concat().into()
@@ -104,13 +105,14 @@ impl Disk {
         self.source_directories.get(directory).is_some_and(|&count| count > 0)
     }
 
-    /// In the repository, only sources count: built files would keep a build from ever settling.
+    /// In the repository, only sources count: see `listings` for the other files.
     pub fn counts_in_listing(&self, graph: &Graph, name: &[u8]) -> bool {
-        let has_mark =
-            |mark| graph.files.find(name).is_some_and(|file| graph.files[file].record.marks.contains(mark));
+        let node = || graph.files.find(name).map(|file| &graph.files[file]);
         match self.has_source_list {
-            true => is_absolute(name) || self.holds_sources(name) || has_mark(FileMarks::SOURCE),
-            false => !has_mark(FileMarks::BUILT),
+            true => {
+                is_absolute(name) || self.holds_sources(name) || node().is_some_and(|node| node.is_source())
+            }
+            false => !node().is_some_and(|node| node.is_built()),
         }
     }
 
@@ -125,13 +127,13 @@ impl Disk {
             return true;
         }
         // Built files change the directory all the time; it is enough that every source is there, and old.
-        let is_old = |status: Status| !status.is_file() || status.is_settled(started);
         let names = entries(directory).map(|(entry, _)| path::join(directory, &entry));
         let mut counted = names.filter(|name| self.counts_in_listing(graph, name));
         if !self.has_source_list {
-            return counted.all(|name| status(&name).is_some_and(is_old));
+            return counted.all(|name| was_there(&name, started));
         }
-        let old = counted.filter(|name| status(name).is_some_and(is_old));
+        let old =
+            counted.filter(|name| status(name).is_some_and(|it| !it.is_file() || it.is_settled(started)));
         !is_absolute(directory)
             && old.count() == self.source_directories.get(directory).map_or(0, |&count| count as usize)
     }

@@ -9,7 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Engine;
 use super::disk::listed_directory;
-use super::walk::SOURCE_DIRECTORY;
+use crate::graph::SEEN_DIRECTORY;
 use crate::graph::{DepMarks, FileId, IdSet, JobId, Resolution, State};
 use crate::look::status;
 use crate::rules::JobTargets;
@@ -64,7 +64,7 @@ impl Engine {
             is_essential: flags.contains(DepFlags::ESSENTIAL),
         });
         let hidden = node.record.hidden_deps().iter().filter(|dep| !dep.marks.contains(DepMarks::PROBED));
-        let hidden = hidden.filter(|dep| dep.content != SOURCE_DIRECTORY).filter_map(|dep| {
+        let hidden = hidden.filter(|dep| dep.content != SEEN_DIRECTORY).filter_map(|dep| {
             // A rule may match a name that the job only tried.
             let maker = self.maker_on_record(dep.file).filter(|&maker| {
                 let record = &self.graph.jobs[maker].record;

@@ -9,9 +9,11 @@ use lmake_proto::flags::DepFlags;
 use lmake_proto::request::{BuildOptions, Reply};
 
 use super::build::{FileFault, JobFault, Node, Phase, Unreported};
+use super::listings::{BuiltEntries, is_built_entries, listings};
 use super::rehearsal::{Cause, Prospect};
-use super::walk::{FORESEEN, Found, Need, Pending, SOURCE_DIRECTORY, Step, Walk};
+use super::walk::{Found, Need, Pending, Step, Walk};
 use crate::graph::{Dep, DepMarks, FileId, JobId, JobRecord, Staleness, State};
+use crate::graph::{FORESEEN, LISTED, SEEN_DIRECTORY};
 use crate::makefile::description::Template;
 use crate::makefile::evaluator::Subject;
 use crate::rules::command::fill;
@@ -41,6 +43,7 @@ struct Scan {
     fault: Option<(FileId, FileFault)>,
     stable: bool,
     is_pending: bool,
+    has_listings: bool,
 }
 
 impl Scan {
@@ -100,6 +103,9 @@ impl Walk<'_> {
             Verdict::Unsure(file) => {
                 return Ok(self.foresee(job, Prospect { cause: Cause::Dep(file), may_change: true }));
             }
+            Verdict::Stale(Staleness::NeverRan, _) if let Some(lines) = self.refuse_depth(job) => {
+                self.fail(job, JobFault::Refused(lines));
+            }
             Verdict::Stale(reason, foreseen) if self.build.options.dry_run => {
                 return self.try_cache(job, reason)?.map_or_else(|| self.rehearse(job, reason, foreseen), Ok);
             }
@@ -109,6 +115,24 @@ impl Walk<'_> {
             }
         }
         Ok(Step::Concluded)
+    }
+
+    /// Each job of an endless chain reads the next. Once one is refused, so are the others of its rule that
+    /// reads lead to, or a chain that branches would still take for ever.
+    fn refuse_depth(&mut self, job: JobId) -> Option<Vec<Line>> {
+        let (limit, rule) = (self.engine.config().max_dep_depth, self.engine.rule_index(job));
+        if self.frame.depth > limit {
+            self.build.endless_rules.insert(rule);
+        }
+        (self.frame.depth > 0 && self.build.endless_rules.contains(&rule)).then(|| {
+            let cause = format!(
+                "infinite recursion: what jobs read goes deeper than lmake.config.max_dep_depth ({limit})"
+            );
+            vec![
+                Line::new(cause),
+                Line::new("consider : a source that ends the chain, or a larger lmake.config.max_dep_depth"),
+            ]
+        })
     }
 
     fn first_staleness(&self, job: JobId) -> Option<Staleness> {
@@ -172,13 +196,15 @@ impl Walk<'_> {
             let old = recorded(self, rank).filter(|dep| dep.file == file);
             let (content, marks) =
                 old.map_or((Checksum::UNKNOWN, DepMarks::empty()), |dep| (dep.content, dep.marks));
-            self.check(&mut scan, Dep { file, content, flags, marks }, need, false);
+            let found = self.static_dep(file, need);
+            self.compare(&mut scan, Dep { file, content, flags, marks }, found, need, false);
             rank += 1;
         }
         let skip_doubtful = self.build.attempts.get(&job).is_some_and(|attempts| attempts.skip_doubtful);
         let is_doomed = scan.fault.is_some();
         let mut is_doubtful = scan.may_be_stale();
         rank = self.engine.graph.jobs[job].record.static_count as usize;
+        self.frame.depth += 1;
         while !is_doomed && let Some(dep) = recorded(self, rank) {
             if !dep.marks.contains(DepMarks::PARALLEL) {
                 is_doubtful = scan.may_be_stale();
@@ -199,20 +225,63 @@ impl Walk<'_> {
             self.check(&mut scan, dep, need, is_doubtful);
             rank += 1;
         }
-        if scan.is_pending { Err(Pending) } else { Ok(scan) }
+        self.frame.depth -= 1;
+        if scan.is_pending {
+            return Err(Pending);
+        }
+        if scan.fault.is_none() && scan.has_listings {
+            self.check_built_entries(&mut scan, job, need)?;
+        }
+        Ok(scan)
+    }
+
+    /// Call it once all that the job depends on is up to date.
+    fn check_built_entries(&mut self, scan: &mut Scan, job: JobId, need: Need) -> Result<(), Pending> {
+        if scan.stale.is_none() {
+            scan.stale = self.engine.changed_built_entries(job).map(Staleness::DepChanged);
+        }
+        if need == Need::Content {
+            return Ok(());
+        }
+        let (graph, mut outcome) = (&self.engine.graph, Ok(()));
+        let deps = &graph.jobs[job].record.deps;
+        let built =
+            listings(graph, deps).into_iter().filter_map(|it| BuiltEntries::new(graph, job, deps, it));
+        for file in built.flat_map(|built| built.files).collect::<Vec<_>>() {
+            let maker = self.engine.graph.files[file].record.made.map(|(maker, _)| maker);
+            if let Some(maker) = maker.filter(|&maker| self.engine.graph.jobs[maker].plan.is_some()) {
+                outcome = self.bring_back(file, maker).and(outcome);
+            }
+        }
+        outcome
     }
 
     fn check(&mut self, scan: &mut Scan, dep: Dep, need: Need, is_doubtful: bool) {
-        let job_waits = self.frame.job_waits;
-        let found = if dep.marks.contains(DepMarks::OWN) {
-            self.own_file(dep.file)
-        } else {
-            self.file(dep.file, need)
+        let found = match dep.content {
+            _ if is_built_entries(&self.engine.graph, &dep) => return,
+            LISTED => self.listed_file(dep.file),
+            _ if dep.marks.contains(DepMarks::OWN) => self.own_file(dep.file),
+            _ => self.file(dep.file, need),
         };
+        let graph = &self.engine.graph;
+        scan.has_listings |= matches!(graph.files[dep.file].resolution, crate::graph::Resolution::Given)
+            && graph.files.name(dep.file).ends_with(b"/");
+        self.compare(scan, dep, found, need, is_doubtful);
+    }
+
+    fn compare(
+        &mut self,
+        scan: &mut Scan,
+        dep: Dep,
+        found: Result<Found, Pending>,
+        need: Need,
+        is_doubtful: bool,
+    ) {
+        let found = found.and_then(|found| self.or_other_directory(&dep, found, need));
         let found = found.and_then(|found| match found.fault {
             Some(FileFault::Job(job)) if !dep.flags.contains(DepFlags::ERROR) => {
                 let content = self.content_despite_error(dep.file, job, need)?;
-                Ok(if content == Checksum::ABSENT && found.content == SOURCE_DIRECTORY {
+                Ok(if content == Checksum::ABSENT && found.content == SEEN_DIRECTORY {
                     found
                 } else {
                     Found { content, ..found }
@@ -222,7 +291,7 @@ impl Walk<'_> {
         });
         let Ok(found) = found else {
             scan.is_pending = true;
-            if self.frame.job_waits > job_waits {
+            if self.frame.job_waits > 0 {
                 self.frame.awaited_dep.get_or_insert(dep.file);
             }
             return;
@@ -242,9 +311,14 @@ impl Walk<'_> {
     }
 
     /// Whether a job that read this would be up to date, as far as it goes.
-    pub(super) fn is_as_read(&mut self, dep: Dep) -> Result<bool, Pending> {
+    pub(super) fn is_as_read(&mut self, dep: Dep, is_static: bool) -> Result<bool, Pending> {
         let mut scan = Scan::default();
-        self.check(&mut scan, dep, Need::Content, false);
+        if is_static {
+            let found = self.static_dep(dep.file, Need::Content);
+            self.compare(&mut scan, dep, found, Need::Content, false);
+        } else {
+            self.check(&mut scan, dep, Need::Content, false);
+        }
         if scan.is_pending { Err(Pending) } else { Ok(scan.stale.is_none() && scan.fault.is_none()) }
     }
 

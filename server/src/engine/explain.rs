@@ -4,7 +4,7 @@ use lmake_proto::Name;
 use lmake_proto::event::Line;
 use lmake_proto::flags::DepFlags;
 use lmake_proto::near::nearest;
-use lmake_proto::path::{self, as_path};
+use lmake_proto::path::as_path;
 use lmake_proto::stamp::{Kind, Status};
 
 use super::Engine;
@@ -184,8 +184,8 @@ impl Engine {
         let record = self.graph.files.find(name).map(|file| &self.graph.files[file].record);
         if record.is_some_and(|record| record.made.is_some_and(|(_, made)| made == record.content)) {
             Line::new("a job left it there, but no rule makes it now; consider : rm ").argument(name)
-        } else if path::below(b".git", name).is_some() {
-            Line::new("consider : derive the rule from lmake.GitRule")
+        } else if let Some(hint) = super::hints::base_class(name) {
+            Line::new(hint)
         } else if self.graph.files.find(b"Manifest").is_some() || as_path(b"Manifest").exists() {
             Line::new("consider : git add ").argument(name).text(", and list it in Manifest")
         } else {

@@ -16,8 +16,9 @@ use super::Engine;
 use super::build::{Build, JobFault, Node, Phase, Unreported};
 use super::digest::{Digest, Input, Role, Sorted, Sorter};
 use super::disk::{Disk, listed_directory};
+use super::hints;
 use super::launch::Run;
-use super::walk::SOURCE_DIRECTORY;
+use crate::graph::SEEN_DIRECTORY;
 use crate::graph::{Dep, DepMarks, Failure, FileId, FileMarks, JobId, State, Target, Tick};
 use crate::rules::{JobTargets, Rule, job_stems};
 
@@ -51,6 +52,7 @@ fn outcome(result: &JobResult, sorted: &Sorted, rule: &Rule) -> State {
         .any(|text| result.stderr.contains_str(text));
     let ended_well = cause.is_none();
     failure.causes.extend(cause.map(Line::new));
+    failure.causes.extend(hints::ending(&result.ending));
     if let Some(cause) = &result.incomplete {
         failure.transient = true;
         failure.causes.push(Line::new(format!("the trace is incomplete: {cause}")));
@@ -59,7 +61,7 @@ fn outcome(result: &JobResult, sorted: &Sorted, rule: &Rule) -> State {
     if ended_well {
         failure.causes.extend(sorted.missing.iter().cloned());
         if !result.stderr.is_empty() && !rule.recipe.allow_stderr {
-            failure.causes.push(Line::new("non-empty stderr"));
+            failure.causes.extend(["non-empty stderr", hints::STDERR].map(Line::new));
         }
     }
     if sorted.outputs.iter().any(|output| output.role == Role::TaintedTarget) && sorted.illegal.is_empty() {
@@ -178,7 +180,7 @@ impl Engine {
                     || (self.sources_changed_at < started_at
                         && self.disk.is_listing_steady(&self.graph, directory, started))
             }
-            (.., Seen::Directory) if self.disk.holds_sources(name) => return SOURCE_DIRECTORY,
+            (.., Seen::Directory) if self.disk.holds_sources(name) => return SEEN_DIRECTORY,
             (.., Seen::Directory | Seen::Absent) => return Checksum::ABSENT,
             (.., Seen::Unknown) => false,
             (.., Seen::File(stamp)) if is_unchanged => stamp.equals_apart_from_ctime(node.record.stamp),
@@ -187,7 +189,7 @@ impl Engine {
         if is_sound { node.record.content } else { Checksum::UNKNOWN }
     }
 
-    fn deps(&mut self, run: &Run, inputs: &[Input], started: Moment) -> Box<[Dep]> {
+    fn deps(&mut self, run: &Run, inputs: &[Input], started: Moment) -> Vec<Dep> {
         let margin = run.away.as_ref().map_or(self.config().local.margin, |away| away.settings.margin);
         let started = started.minus(Duration::try_from_secs_f64(margin).unwrap_or_default());
         let mut deps = Vec::with_capacity(inputs.len());
@@ -224,7 +226,7 @@ impl Engine {
             }
             deps.push(dep);
         }
-        deps.into()
+        deps
     }
 
     /// Two jobs that ran at once wrote `file`. Whichever offers it must run again; returns if `job` does.
@@ -244,7 +246,7 @@ impl Engine {
         let mut targets = sorted.untouched.clone();
         for kept in targets.iter().filter(|kept| kept.flags.contains(TargetFlags::MATCH)) {
             if !self.graph.files[kept.file].is_protected() {
-                self.graph.files.edit(kept.file).made = Some((job, kept.content));
+                self.graph.set_made(kept.file, job, kept.content);
             }
         }
         let mut has_clashed = false;
@@ -265,11 +267,11 @@ impl Engine {
                 let record = self.graph.files.edit(file);
                 // The rival may have written last.
                 record.marks.set(FileMarks::DOUBTED, rival.is_some());
-                record.made = match output.role {
-                    Role::Target => Some((job, content)),
-                    Role::TaintedTarget | Role::SharedTarget | Role::TrespassOnEdit => None,
-                    Role::Trespass => made.map(|_| (job, content)),
-                };
+                match output.role {
+                    Role::TaintedTarget | Role::SharedTarget | Role::TrespassOnEdit => record.made = None,
+                    Role::Trespass if made.is_none() => {}
+                    Role::Target | Role::Trespass => self.graph.set_made(file, job, content),
+                }
             }
             if !matches!(output.role, Role::Trespass | Role::TrespassOnEdit) && content != Checksum::ABSENT {
                 targets.push(Target { file, content, flags });
@@ -318,8 +320,15 @@ impl Engine {
         let changed = is_other || run.previous_state == State::NeverRan || targets.iter().any(replaced);
 
         if state != State::Killed {
-            let (deps, command) = (self.deps(&run, &sorted.inputs, result.started), self.command_digest(job));
-            self.graph.set_deps(job, deps);
+            let (mut deps, command) =
+                (self.deps(&run, &sorted.inputs, result.started), self.command_digest(job));
+            // An entry of the cache has these already.
+            if !self.graph.jobs[job].record.run.is_hit() {
+                let began = self.builds.values().map(|build| build.asked_at).min();
+                self.add_untracked_entries(&mut deps, began.unwrap_or(result.started));
+                self.add_built_entries(job, &mut deps, run.started_at);
+            }
+            self.graph.set_deps(job, deps.into());
             let record = self.graph.jobs.edit(job);
             (record.static_count, record.command) = (sorted.static_count as u32, command);
         }

@@ -121,6 +121,13 @@ impl Walk<'_> {
         true
     }
 
+    pub(super) fn wait_for_pruning(&mut self, job: JobId, own: &Preparation) -> Option<Step> {
+        let mut runs = self.engine.runs.values_mut();
+        let run = runs.find(|run| run.preparation.prunes_for(own) || own.prunes_for(&run.preparation))?;
+        run.blocked.push((self.build.client.id, job));
+        Some(Step::Parked(Phase::Blocked))
+    }
+
     /// Marks the job as started, for this build and for those that have it in their queue.
     pub(super) fn begin_run(&mut self, job: JobId, grant: Grant, preparation: Preparation) -> &mut Run {
         let mut run = Run {
@@ -181,7 +188,10 @@ impl Walk<'_> {
             run.blocked.push((self.build.client.id, job));
             return Ok(Step::Parked(Phase::Blocked));
         }
-        let Some(mut preparation) = self.prepare(job, claims)? else { return Ok(Step::Concluded) };
+        let Some(mut preparation) = self.prepare(job, &targets, claims)? else { return Ok(Step::Concluded) };
+        if let Some(step) = self.wait_for_pruning(job, &preparation) {
+            return Ok(step);
+        }
 
         let options = &self.build.options;
         let grant = self.engine.pool.take(demand, options.max_jobs);
@@ -203,15 +213,12 @@ impl Walk<'_> {
         let is_live = options.live_output
             && self.engine.graph.jobs[job].offered.iter().any(|&file| self.build.asked.contains(file));
         let instance = Instance { rule, stems: &stems, targets, deps: self.engine.dep_names(job) };
-        let clear = std::mem::take(&mut preparation.clear);
-        let prune = instance.targets.own_directories(&clear);
-        let spec = JobSpec {
-            clear,
-            prune,
+        let base = JobSpec {
             live_output: is_live,
             umask: Some(self.build.umask),
-            ..self.engine.job_spec(job, &instance, &facts)
+            ..preparation.take_spec(&instance.targets)
         };
+        let spec = self.engine.job_spec(job, &instance, &facts, base);
         self.engine.graph.jobs.edit(job).run = facts;
         let attempts = self.build.attempts.entry(job).or_default();
         attempts.streak = (reason, if attempts.streak.0 == reason { attempts.streak.1 + 1 } else { 1 });
@@ -241,7 +248,7 @@ pub fn run_values(rule: &Rule, facts: &RunFacts) -> RunValues {
 }
 
 impl Engine {
-    fn job_spec(&self, job: JobId, instance: &Instance, facts: &RunFacts) -> JobSpec {
+    fn job_spec(&self, job: JobId, instance: &Instance, facts: &RunFacts, base: JobSpec) -> JobSpec {
         let Instance { rule, targets, .. } = instance;
         let (mut command, mut environment) = instance.command(run_values(rule, facts), &self.installation);
         drop_shell(&mut command, &mut environment, &self.installation.root);
@@ -258,7 +265,7 @@ impl Engine {
             command,
             environment,
             tracing: rule.tracing,
-            directories: targets.directories(),
+
             expected: named(TargetFlags::MATCH).collect(),
             hash_only: rule
                 .targets
@@ -274,7 +281,7 @@ impl Engine {
                 .filter(|timeout| !timeout.is_zero()),
             kill_signals: rule.recipe.kill_sigs.clone(),
             neighbourhood: rule.recipe.cache.as_ref().map(|_| self.neighbourhood(job)),
-            ..JobSpec::default()
+            ..base
         }
     }
 

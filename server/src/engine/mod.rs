@@ -15,8 +15,10 @@ mod examine;
 mod explain;
 mod finish;
 mod flow;
+mod hints;
 mod jobserver;
 mod launch;
+mod listings;
 mod message;
 mod names;
 mod origin;
@@ -112,6 +114,8 @@ pub struct Engine {
     turns: FxHashMap<JobId, flow::Turn>,
     /// Where explicit flows keep their state, if that is in the project.
     state_name: Option<Name>,
+    /// The targets of the explicit graphs at hand.
+    declared: Vec<FileId>,
     sequence: u64,
     last_heartbeat: Instant,
     /// Those that the user has had.
@@ -164,6 +168,7 @@ impl Engine {
             unsent: Vec::new(),
             turns: FxHashMap::default(),
             state_name: None,
+            declared: Vec::new(),
             last_heartbeat: Instant::now(),
             warnings: FxHashSet::default(),
         };

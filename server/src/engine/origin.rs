@@ -2,6 +2,7 @@
 
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
+use lmake_proto::event::Line;
 use lmake_proto::flow::Deed;
 use lmake_proto::job::{Read, Seen};
 use lmake_proto::path;
@@ -49,6 +50,23 @@ impl Engine {
         let is_as_made = content != Checksum::ABSENT && made.is_some_and(|(_, made)| made == content);
         (is_as_made && !is_mixed && !node.is_protected() && !self.is_source_behind_link(file))
             .then_some(Made { stamp, content })
+    }
+
+    /// For a source that a rule would otherwise make, as after a careless `git add .`.
+    pub(super) fn former_target_hint(&self, file: FileId) -> Option<Line> {
+        let name = self.graph.files.name(file);
+        let mut rules =
+            self.rules.index.find(name).into_iter().map(|index| &self.rules.rules[index as usize]);
+        let rule = rules.find(|rule| {
+            let Ok(Some((stems, flags))) = rule.select(name) else { return false };
+            let job = self.graph.jobs.find(&rule.job_key(&stems));
+            !flags.contains(lmake_proto::flags::TargetFlags::SOURCE_OK)
+                && job.is_some_and(|job| self.graph.jobs[job].record.target(file).is_some())
+        })?;
+        let fact = Line::default()
+            .file(name)
+            .text(format!(" is a source, so rule {} no longer makes it", rule.name));
+        Some(fact.text("; consider : git rm --cached ").argument(name))
     }
 
     /// The known files at or below a target.

@@ -12,6 +12,7 @@ use rustc_hash::FxHashMap;
 
 use super::build::JobFault;
 use super::walk::{Pending, Walk};
+use crate::graph::Writers;
 use crate::graph::{FileId, FileMarks, FileRecord, JobId, State, Target};
 use crate::rules::JobTargets;
 
@@ -81,6 +82,10 @@ pub struct Preparation {
     pub kept: Vec<Target>,
     /// What the job's targets held, for those that existed.
     pub before: FxHashMap<FileId, Checksum>,
+    /// Directories that are the job's alone, and in which the empty ones are removed.
+    pub own_trees: Vec<Name>,
+    /// Those that its targets go in.
+    pub directories: Vec<Name>,
     pub claims: Claims,
     pub notes: Vec<Line>,
     /// Those of `clear` that a job made, and that were changed since.
@@ -88,9 +93,29 @@ pub struct Preparation {
 }
 
 impl Preparation {
+    /// Whether one job would remove an empty directory that the other has just made.
+    pub fn prunes_for(&self, other: &Self) -> bool {
+        self.own_trees.iter().any(|tree| other.directories.iter().any(|it| path::below(tree, it).is_some()))
+    }
     pub fn describe_quarantine(&self, name: &Name, place: &Name) -> Line {
         let start = if self.edited.contains(name) { "your edit of " } else { "no record of " };
         Line::new(start).file(name).text(": moved to ").file(place)
+    }
+}
+
+impl Preparation {
+    /// The part of a job's spec that gets the disk ready.
+    pub fn take_spec(&mut self, targets: &JobTargets) -> lmake_proto::job::JobSpec {
+        let (clear, directories) = (std::mem::take(&mut self.clear), self.directories.clone());
+        let mut prune = targets.own_directories(&clear);
+        prune.extend(self.own_trees.iter().filter(|tree| !directories.contains(tree)).cloned());
+        lmake_proto::job::JobSpec {
+            clear,
+            prune,
+            prune_trees: self.own_trees.clone(),
+            directories,
+            ..Default::default()
+        }
     }
 }
 
@@ -161,8 +186,30 @@ impl Walk<'_> {
         Claims(claims)
     }
 
+    /// The highest directories of the job's old star targets in which no other job has written.
+    fn own_trees(&self, job: JobId, targets: &JobTargets, cleared: &[Clear]) -> Vec<Name> {
+        let (tops, engine) = (targets.star_directories(), &*self.engine);
+        let is_own = |directory: &&[u8]| {
+            tops.iter().any(|top| path::below(top, directory).is_some())
+                && !engine.disk.holds_sources(directory)
+                && engine.graph.writers(directory) == Some(Writers::One(job))
+        };
+        let parents: std::collections::BTreeSet<_> =
+            cleared.iter().map(|file| path::parent(&file.name)).collect();
+        let mut trees: Vec<_> =
+            parents.into_iter().filter_map(|it| path::ancestors(it).take_while(is_own).last()).collect();
+        trees.sort_unstable();
+        trees.dedup();
+        trees.into_iter().map(Name::from).collect()
+    }
+
     /// `None` if the job must not run, which has then been reported.
-    pub(super) fn prepare(&mut self, job: JobId, claims: Claims) -> Result<Option<Preparation>, Pending> {
+    pub(super) fn prepare(
+        &mut self,
+        job: JobId,
+        targets: &JobTargets,
+        claims: Claims,
+    ) -> Result<Option<Preparation>, Pending> {
         let observed: Vec<_> = claims.0.keys().map(|&file| self.observe(file)).collect();
         observed.into_iter().try_for_each(|content| content.map(drop))?;
 
@@ -226,6 +273,8 @@ impl Walk<'_> {
         }
         // What is in a directory goes before it, so that a directory of targets alone is not quarantined.
         preparation.clear.sort_unstable_by(|left, right| right.name.cmp(&left.name));
+        preparation.own_trees = self.own_trees(job, targets, &preparation.clear);
+        preparation.directories = targets.directories();
         Ok((!self.refuse(job, sources, edited)).then_some(Preparation { claims, ..preparation }))
     }
 

@@ -9,7 +9,8 @@ use lmake_proto::job::{Access, DepState, Seen, ToRunner};
 use super::Engine;
 use super::build::Node;
 use super::digest::{Input, Sorter};
-use super::walk::{Found, Need, Pending, SOURCE_DIRECTORY, Step, Walk};
+use super::walk::{Found, Need, Pending, Step, Walk};
+use crate::graph::SEEN_DIRECTORY;
 use crate::graph::{DepMarks, FileId, JobId};
 use crate::rules::{JobTargets, job_stems};
 
@@ -64,7 +65,7 @@ impl Walk<'_> {
                 _ if input.content.is_some() || files.name(input.file).ends_with(b"/") => true,
                 Seen::File(stamp) => stamp.equals_apart_from_ctime(files[input.file].record.stamp),
                 Seen::Absent | Seen::Directory => {
-                    matches!(found.content, Checksum::ABSENT | SOURCE_DIRECTORY)
+                    matches!(found.content, Checksum::ABSENT | SEEN_DIRECTORY)
                 }
                 Seen::Unknown => false,
             }
@@ -75,6 +76,7 @@ impl Walk<'_> {
             return Ok(Step::Concluded);
         };
         let mut is_pending = false;
+        self.frame.depth = self.build.visits.get(&Node::Job(job)).map_or(0, |visit| visit.depth) + 1;
         let mut find = |walk: &mut Self, file, marks: DepMarks| {
             let found = if marks.contains(DepMarks::OWN) {
                 walk.own_file(file)
@@ -88,7 +90,13 @@ impl Walk<'_> {
             Question::Check(inputs) => {
                 let mut all_sound = true;
                 // What comes after a barrier may not be wanted at all.
-                for input in inputs {
+                for (rank, input) in inputs.iter().enumerate() {
+                    // It was on disk before the job began.
+                    if self.engine.static_dep(job, rank).is_some()
+                        && self.engine.graph.files[input.file].state.contains(crate::graph::FileState::LINKED)
+                    {
+                        continue;
+                    }
                     if !all_sound && input.marks.contains(DepMarks::BARRIER) {
                         break;
                     }

@@ -97,7 +97,7 @@ impl Walk<'_> {
         let stems = job_stems(self.engine.graph.jobs.name(job));
         let targets = JobTargets::new(&rules.rules[self.engine.rule_index(job)], &stems);
         let claims = self.claims(job, &targets);
-        if self.prepare(job, claims)?.is_none() {
+        if self.prepare(job, &targets, claims)?.is_none() {
             return Ok(Step::Concluded);
         }
         let only_restores = matches!(reason, Staleness::TargetMissing(_) | Staleness::TargetOverwritten(_));

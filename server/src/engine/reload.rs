@@ -5,11 +5,13 @@ use std::mem;
 use std::rc::Rc;
 
 use lmake_proto::checksum::Checksum;
+use lmake_proto::event::Span;
 use lmake_proto::{Environment, Name, path};
 
 use super::Engine;
 use super::disk::{Disk, listing_name};
 use super::names::command_digest;
+use crate::graph::State;
 use crate::graph::{FileId, FileMarks, FileState, IdSet, Resolution};
 use crate::makefile::description::Description;
 use crate::makefile::evaluator::Evaluator;
@@ -113,17 +115,32 @@ impl Engine {
             || self.consulted.contains(&Checksum::of_bytes(&name))
     }
 
+    /// An error that names a file may end when that file becomes a source, or ceases to be one.
+    fn forget_errors_about(&mut self, files: &IdSet<FileId>) {
+        for job in self.graph.jobs.ids() {
+            let State::Failed(failure) = &self.graph.jobs[job].record.state else { continue };
+            let is_about = |span: &Span| matches!(span, Span::File(name) if self.graph.files.find(name).is_some_and(|file| files.contains(file)));
+            if failure.causes.iter().flat_map(|line| &line.0).any(is_about)
+                && let State::Failed(failure) = &mut self.graph.jobs.edit(job).state
+            {
+                failure.transient = true;
+            }
+        }
+    }
+
     pub fn set_sources(&mut self, names: &[Name], digest: u64) {
         let mut listed = IdSet::default();
         for name in names {
             listed.insert(self.graph.files.intern(name));
         }
-        let (mut touched, mut changes_choices) = (Vec::new(), false);
+        let (mut touched, mut toggled, mut changes_choices) = (Vec::new(), IdSet::default(), false);
         for file in self.graph.files.ids() {
             if self.graph.files[file].is_source() != listed.contains(file) {
+                toggled.insert(file);
                 changes_choices |= self.toggle_source(file, &mut touched);
             }
         }
+        self.forget_errors_about(&toggled);
         self.graph.globals.sources_digest = digest;
         self.sources_changed_at = self.disk.next_tick();
         if changes_choices { self.forget_resolutions() } else { self.graph.invalidate(touched) }

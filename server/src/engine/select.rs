@@ -338,6 +338,11 @@ impl<'a> Search<'a> {
                         conditional = true;
                         file
                     }
+                    // The source above it may be a link to a directory.
+                    Buildable::No(Uphill::Sure(above)) if self.engine.graph.files[above].is_protected() => {
+                        conditional = true;
+                        self.engine.graph.files.intern(&name)
+                    }
                     Buildable::No(_) => return Ok(None),
                 }
             } else if path::is_canonical(&name) {

@@ -14,7 +14,7 @@ use rustc_hash::FxHashSet;
 use super::Engine;
 use super::disk::{listed_directory, listing_name};
 use super::launch::run_values;
-use super::walk::SOURCE_DIRECTORY;
+use crate::graph::SEEN_DIRECTORY;
 use crate::graph::{Dep, DepMarks, FileId, JobId, Maker, Resolution, State};
 use crate::rules::JobTargets;
 
@@ -63,7 +63,7 @@ impl Engine {
         let name = self.graph.files.name(dep.file);
         let kind = match dep.content {
             _ if listed_directory(name).is_some() => DepKind::Listing,
-            Checksum::ABSENT | SOURCE_DIRECTORY => DepKind::Absent,
+            Checksum::ABSENT | SEEN_DIRECTORY => DepKind::Absent,
             _ if path::is_absolute(name) => DepKind::Outside,
             _ => DepKind::File,
         };
@@ -102,7 +102,9 @@ impl Engine {
         reports.extend(unplanned.map(|dep| self.dep_report(dep, Some(String::new()), 0)));
         // An explicit flow records a declared input again if the job read it.
         let declared: FxHashSet<_> = recorded.iter().map(|dep| dep.file).collect();
-        for dep in hidden.iter().filter(|dep| !declared.contains(&dep.file)) {
+        for dep in hidden.iter().filter(|dep| {
+            !declared.contains(&dep.file) && !super::listings::is_built_entries(&self.graph, dep)
+        }) {
             level += u32::from(dep.marks.contains(DepMarks::BARRIER));
             reports.push(self.dep_report(dep, None, level));
         }

@@ -1,9 +1,11 @@
 //! Tells the client how far its build is, and in the end how it went.
 
 use std::io::Read;
+use std::io::{Seek, SeekFrom};
 use std::time::Duration;
 
 use bstr::BString;
+use bstr::ByteSlice;
 use lmake_proto::event::{JobName, Keyword, Line, Progress, Span};
 use lmake_proto::job::SHOWN_STDERR_SIZE;
 
@@ -18,9 +20,21 @@ use crate::graph::{FileId, JobId, State};
 /// Of a longer chain of jobs, this many are shown at each end.
 const SHOWN_CHAIN_END: usize = 8;
 const SHOWN_RUNNING_JOBS: usize = 8;
+const SHOWN_STDOUT_LINES: usize = 20;
+const SHOWN_STDOUT_SIZE: u64 = 4 << 10;
 
 fn indented(depth: usize, line: Line) -> Line {
     Line([vec![Span::Text("  ".repeat(depth))], line.0].concat())
+}
+
+fn last_lines(path: &std::path::Path) -> Vec<String> {
+    let mut text = Vec::new();
+    let _ = std::fs::File::open(path).and_then(|mut file| {
+        file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(SHOWN_STDOUT_SIZE)))?;
+        file.read_to_end(&mut text)
+    });
+    let lines: Vec<_> = text.trim_ascii_end().lines().map(|line| line.to_str_lossy().into_owned()).collect();
+    lines[lines.len().saturating_sub(SHOWN_STDOUT_LINES)..].to_vec()
 }
 
 impl Engine {
@@ -149,7 +163,7 @@ impl Engine {
             Some((JobFault::Dep(file, fault), _)) => self.file_causes(*file, fault),
             Some((JobFault::Refused(lines), _)) => lines.clone(),
             Some((JobFault::Own, job)) => match &self.graph.jobs[job].record.state {
-                State::Failed(failure) => failure.causes.clone(),
+                State::Failed(failure) => [failure.causes.clone(), self.failure_notes(build, job)].concat(),
                 _ => Vec::new(),
             },
             None => Vec::new(),
@@ -157,6 +171,34 @@ impl Engine {
         let depth = lines.len();
         lines.extend(causes.into_iter().map(|line| indented(depth, line)));
         lines
+    }
+
+    /// Where to read why a job failed, and how to try again.
+    fn failure_notes(&self, build: &Build, job: JobId) -> Vec<Line> {
+        let (node, mut notes) = (&self.graph.jobs[job], Vec::new());
+        let (Some(rule), Some(&file)) = (self.planned_rule(job), node.offered.first()) else { return notes };
+        let (facts, name) = (&node.record.run, self.graph.files.name(file));
+        if facts.has_stdout {
+            // Compilers of TypeScript and runners of tests tell their errors there.
+            if !facts.has_stderr {
+                let lines = last_lines(&self.local.output_prefix(job).with_suffix("stdout"));
+                notes.extend(lines.into_iter().map(|line| Line::new(format!("| {line}"))));
+            }
+            notes.push(Line::new("for all of its stdout: lshow -o ").argument(name));
+        } else if !facts.has_stderr
+            && rule.targets.iter().any(|target| target.key == crate::rules::STDOUT_KEY)
+            && node.record.target(file).is_some()
+            && crate::look::status(name).is_some_and(|status| status.size > 0)
+        {
+            notes.push(Line::new("its stdout is its target: cat ").argument(name));
+        }
+        if build.failed.get(&job).is_some_and(|failed| !failed.is_news) {
+            notes.push(
+                Line::new("this error is remembered from an earlier run; to try again: lmake -e ")
+                    .argument(name),
+            );
+        }
+        notes
     }
 
     fn recorded_stderr(&self, job: JobId) -> BString {

@@ -7,18 +7,16 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{JobName, Keyword, Line};
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::job::LinkSupport;
+use lmake_proto::path;
 use lmake_proto::path::as_path;
 
 use super::build::{Build, FileFault, JobFault, Node, Phase, Round};
 use super::{Engine, with_stack};
+use crate::graph::{BEHIND_LINK, Dep, DepMarks, FORESEEN, LISTED, SEEN_DIRECTORY};
 use crate::graph::{Candidate, FileId, FileMarks, FileState, IdSet, JobId, Maker, Resolution, Uphill};
+use crate::look::status;
 
-/// The content of a directory that holds sources. Others count as absent: jobs make and remove them.
-pub const SOURCE_DIRECTORY: Checksum = Checksum(1);
-/// The content of a name that goes through a symbolic link. No job records it, as a trace has real names.
-const BEHIND_LINK: Checksum = Checksum(2);
-/// In a dry run, the content of a target whose job would run first.
-pub const FORESEEN: Checksum = Checksum(3);
+const MAX_LINKS: u32 = 40;
 
 /// The node being examined has been put down as waiting.
 pub struct Pending;
@@ -61,6 +59,8 @@ pub struct Frame {
     pub job_waits: u32,
     /// The first dependency that waits for a job.
     pub awaited_dep: Option<FileId>,
+    /// See `Visit::depth`.
+    pub depth: u32,
 }
 
 pub struct Walk<'a> {
@@ -73,7 +73,8 @@ pub struct Walk<'a> {
 
 impl<'a> Walk<'a> {
     pub fn new(engine: &'a mut Engine, build: &'a mut Build) -> Self {
-        let frame = Frame { node: Node::Python, round: 0, waits: 0, job_waits: 0, awaited_dep: None };
+        let frame =
+            Frame { node: Node::Python, round: 0, waits: 0, job_waits: 0, awaited_dep: None, depth: 0 };
         Self { engine, build, frame, jobs_on_stack: IdSet::default(), files_on_stack: IdSet::default() }
     }
 
@@ -111,7 +112,9 @@ impl<'a> Walk<'a> {
 
     pub fn in_frame(&mut self, node: Node, examine: impl FnOnce(&mut Self) -> Result<Step, Pending>) {
         self.build.rounds += 1;
-        let frame = Frame { node, round: self.build.rounds, waits: 0, job_waits: 0, awaited_dep: None };
+        let depth = self.build.visits.get(&node).map_or(self.frame.depth, |visit| visit.depth);
+        let frame =
+            Frame { node, round: self.build.rounds, waits: 0, job_waits: 0, awaited_dep: None, depth };
         let outer = std::mem::replace(&mut self.frame, frame);
         let step = with_stack(|| examine(self));
         let frame = std::mem::replace(&mut self.frame, outer);
@@ -121,7 +124,7 @@ impl<'a> Walk<'a> {
             Err(Pending) => Phase::Waiting,
         };
         let visit = self.build.visits.entry(node).or_default();
-        (visit.phase, visit.round, visit.pending) = (phase, frame.round, frame.waits);
+        (visit.phase, visit.round, visit.pending, visit.depth) = (phase, frame.round, frame.waits, depth);
     }
 
     pub fn wait_for(&mut self, node: Node) -> Pending {
@@ -143,6 +146,12 @@ impl<'a> Walk<'a> {
         };
         if let Some(fault) = &fault {
             self.report_file_fault(file, fault, None);
+        }
+        if self.engine.graph.files[file].is_source()
+            && let Some(hint) = self.engine.former_target_hint(file)
+            && self.build.reported.insert(file)
+        {
+            self.build.client.send(&lmake_proto::request::Reply::Notice(hint));
         }
         self.build.root_faults[rank] = fault;
         Ok(Step::Concluded)
@@ -275,7 +284,7 @@ impl<'a> Walk<'a> {
         for rank in (0..).take_while(|_| candidate.conditional) {
             let Some((file, flags)) = self.engine.static_dep(candidate.job, rank) else { break };
             if flags.contains(DepFlags::REQUIRED) {
-                match self.maker(file) {
+                match self.through_links(file).and_then(|real| self.real_maker(file, real)) {
                     Ok((maker, is_stable)) => {
                         *stable &= is_stable;
                         if matches!(maker, Maker::Nobody | Maker::Below(_)) {
@@ -287,6 +296,92 @@ impl<'a> Walk<'a> {
             }
         }
         applies
+    }
+
+    /// The file that a static dependency names, once the sources that are links above it are followed.
+    fn through_links(&mut self, named: FileId) -> Result<FileId, Pending> {
+        let mut file = named;
+        for _ in 0..MAX_LINKS {
+            let Maker::Below(link) = self.maker(file)?.0 else { break };
+            if !self.engine.graph.files[link].is_protected() {
+                break;
+            }
+            self.source(link)?;
+            let files = &mut self.engine.graph.files;
+            let Ok(text) = std::fs::read_link(as_path(files.name(link))) else { break };
+            let rest = path::below(files.name(link), files.name(file)).unwrap_or_default();
+            let directory =
+                as_path(&self.engine.installation.root).join(as_path(path::parent(files.name(link))));
+            let real = path::normalize(path::as_bytes(&directory.join(text).join(as_path(rest))));
+            let real = self.engine.name_from_root(&real);
+            file = self.engine.graph.files.intern(&real);
+            self.engine.graph.keep_follower(file, named);
+        }
+        self.engine.graph.files[named].state.set(FileState::LINKED, file != named);
+        Ok(file)
+    }
+
+    /// A link may lead out of the repository, where nothing is built.
+    fn real_maker(&mut self, named: FileId, real: FileId) -> Result<(Maker, bool), Pending> {
+        Ok(match self.maker(real)? {
+            (Maker::Given, stable) if real != named && self.observe(real)? == Checksum::ABSENT => {
+                (Maker::Nobody, stable)
+            }
+            maker => maker,
+        })
+    }
+
+    pub fn static_dep(&mut self, named: FileId, need: Need) -> Result<Found, Pending> {
+        let real = self.through_links(named)?;
+        let found = self.file(real, need)?;
+        // The run is recorded under the name that the rule gives, of which inotify says nothing.
+        if real != named && need == Need::OnDisk {
+            let changed = self.engine.disk.poll(&self.engine.graph, [named].into_iter());
+            self.engine.suspect(changed);
+            self.observe(named)?;
+        }
+        Ok(found)
+    }
+
+    /// For an untracked file that a job only saw in a listing.
+    pub fn listed_file(&mut self, file: FileId) -> Result<Found, Pending> {
+        let status = status(self.engine.graph.files.name(file));
+        // A large one is not worth hashing, so each request looks for it.
+        let stable = status.is_none_or(|it| it.size <= super::disk::INLINE_HASH_SIZE)
+            && self.engine.observe(file).is_some();
+        Ok(Found { content: if status.is_some() { LISTED } else { Checksum::ABSENT }, fault: None, stable })
+    }
+
+    /// For a job that looked whether a name is a directory. One that the rules put targets in always is, so
+    /// that the answer does not depend on what has been built: it is made when a job needs it.
+    pub fn or_other_directory(&mut self, dep: &Dep, found: Found, need: Need) -> Result<Found, Pending> {
+        let has_looked = dep.content == SEEN_DIRECTORY || dep.marks.contains(DepMarks::PROBED);
+        if !has_looked
+            || found.content != Checksum::ABSENT
+            || !matches!(found.fault, Some(FileFault::Unbuildable))
+        {
+            return Ok(found);
+        }
+        let (name, node) = (self.engine.graph.files.name(dep.file), &self.engine.graph.files[dep.file]);
+        if !node.record.marks.contains(FileMarks::DIRECTORY) {
+            let is_free = || {
+                path::ancestors(name)
+                    .all(|it| status(it).is_none_or(|it| it.kind == lmake_proto::stamp::Kind::Directory))
+            };
+            if !self.engine.rules.directories.contains(name, dep.marks.contains(DepMarks::SEARCHED))
+                || !is_free()
+            {
+                return Ok(found);
+            }
+            if need == Need::OnDisk && !self.build.options.dry_run {
+                if lmake_autodep::make_directory(as_path(name), Some(self.build.umask)).is_err() {
+                    return Ok(found);
+                }
+                self.engine.suspect(vec![dep.file]);
+                self.observe(dep.file)?;
+            }
+        }
+        Ok(Found { content: SEEN_DIRECTORY, ..found })
     }
 
     pub fn file(&mut self, file: FileId, need: Need) -> Result<Found, Pending> {
@@ -325,7 +420,7 @@ impl<'a> Walk<'a> {
         {
             self.observe(file)?;
             if self.engine.graph.files[file].record.marks.contains(FileMarks::DIRECTORY) {
-                return Ok(SOURCE_DIRECTORY);
+                return Ok(SEEN_DIRECTORY);
             }
         }
         Ok(content)
@@ -386,7 +481,8 @@ impl<'a> Walk<'a> {
             return Ok(Found { content, fault: Some(FileFault::MissingSource), stable: true });
         }
         if let Some(keyword) = self.take_news(file) {
-            self.build.say(keyword, self.engine.file_label(file), Vec::new());
+            let hint = self.engine.former_target_hint(file).filter(|_| self.build.reported.insert(file));
+            self.build.say(keyword, self.engine.file_label(file), hint.into_iter().collect());
         }
         Ok(Found { content, fault: None, stable: true })
     }
@@ -429,6 +525,14 @@ impl<'a> Walk<'a> {
             return Ok(Found { content: FORESEEN, fault: None, stable: false });
         }
         Ok(Found { content, fault: None, stable })
+    }
+
+    /// For a file that only has to be there.
+    pub fn bring_back(&mut self, file: FileId, job: JobId) -> Result<(), Pending> {
+        if self.job(job)? && status(self.engine.graph.files.name(file)).is_none() {
+            self.target(file, job, Need::OnDisk)?;
+        }
+        Ok(())
     }
 
     /// Has the job examined again, for a target that is not on disk as it left it.

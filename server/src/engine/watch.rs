@@ -7,8 +7,8 @@ use rustc_hash::FxHashMap;
 
 use super::build::Build;
 use super::disk::listed_directory;
-use super::walk::SOURCE_DIRECTORY;
 use super::{ClientId, Engine};
+use crate::graph::SEEN_DIRECTORY;
 use crate::graph::{DepMarks, FileId, FileMarks, FileState, IdSet, JobId, Resolution, State, Tick, Uphill};
 use crate::sealed::digest;
 
@@ -71,7 +71,7 @@ impl Engine {
         let node = &self.graph.files[file];
         match self.disk.has_source_list {
             true => node.record.made.is_some() && !node.is_protected(),
-            false => node.record.marks.contains(FileMarks::BUILT),
+            false => node.is_built(),
         }
     }
 
@@ -81,7 +81,7 @@ impl Engine {
         let is_directory = record.marks.contains(FileMarks::DIRECTORY) && !self.disk.has_source_list;
         match self.is_product(file) {
             true if record.made.is_none_or(|(_, left)| left == record.content) => Checksum::ABSENT,
-            false if is_directory => SOURCE_DIRECTORY,
+            false if is_directory => SEEN_DIRECTORY,
             _ => record.content,
         }
     }

@@ -10,7 +10,8 @@ use super::Engine;
 use super::disk::listed_directory;
 use super::examine::own_staleness;
 use super::flow::Misses;
-use super::walk::SOURCE_DIRECTORY;
+use crate::graph::LISTED;
+use crate::graph::SEEN_DIRECTORY;
 use crate::graph::{FileId, FileMarks, JobId, Staleness, State};
 use crate::look::status;
 
@@ -32,13 +33,19 @@ impl Engine {
     /// Whether the dependency at this place differs from what the job read. `None` while it is being hashed.
     fn has_changed(&mut self, job: JobId, place: usize, misses: &mut Option<Misses>) -> Option<bool> {
         let dep = self.graph.jobs[job].record.deps[place];
+        if super::listings::is_built_entries(&self.graph, &dep) {
+            return Some(false);
+        }
+        if dep.content == LISTED {
+            return Some(status(self.graph.files.name(dep.file)).is_none());
+        }
         let content = match self.answering_job(dep.file) {
             _ if !self.disk.has_source_list => self.flow_dep_content(job, place, misses).ok()?,
             Some(maker) => self.graph.jobs[maker].record.content(dep.file),
             None => self.observe(dep.file)?,
         };
         let is_directory = self.graph.files[dep.file].record.marks.contains(FileMarks::DIRECTORY);
-        let is_same = content == dep.content || (is_directory && dep.content == SOURCE_DIRECTORY);
+        let is_same = content == dep.content || (is_directory && dep.content == SEEN_DIRECTORY);
         Some(!is_same || dep.content == Checksum::UNKNOWN)
     }
 
@@ -69,6 +76,9 @@ impl Engine {
         if let Some(place) = (0..count).find(|&place| self.has_changed(job, place, &mut misses) == Some(true))
         {
             return Some(Staleness::DepChanged(self.graph.jobs[job].record.deps[place].file));
+        }
+        if let Some(listing) = self.changed_built_entries(job) {
+            return Some(Staleness::DepChanged(listing));
         }
         match self.observe(file)? {
             content if content == left || left == Checksum::ABSENT => None,

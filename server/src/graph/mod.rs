@@ -7,6 +7,7 @@
 mod ids;
 mod records;
 mod table;
+mod writers;
 
 use std::rc::Rc;
 
@@ -19,6 +20,7 @@ use smallvec::SmallVec;
 pub use ids::{FileId, Id, IdSet, JobId};
 pub use records::*;
 pub use table::{Node, Table};
+pub use writers::Writers;
 
 /// Orders what happens in this server's life. Zero is before it started.
 pub type Tick = u32;
@@ -34,6 +36,10 @@ bitflags! {
         const HOLDS_SOURCES = 1 << 3;
         /// The choice of a rule for another file depended on whether this one is buildable.
         const CONSULTED = 1 << 4;
+/// A job of the explicit graph at hand is to make it.
+const DECLARED = 1 << 5;
+/// A static dependency whose name goes through a symbolic link to a directory.
+const LINKED = 1 << 6;
     }
 }
 
@@ -112,6 +118,11 @@ impl File {
         self.record.marks.contains(FileMarks::SOURCE)
     }
 
+    /// In an explicit flow: it is no source.
+    pub fn is_built(&self) -> bool {
+        self.record.marks.contains(FileMarks::BUILT) || self.state.contains(FileState::DECLARED)
+    }
+
     /// Jobs may not write it.
     pub fn is_protected(&self) -> bool {
         self.is_source() || self.state.contains(FileState::FROZEN)
@@ -176,6 +187,8 @@ pub struct Graph {
     pub globals: Globals,
     /// For a file, those whose maker depends on whether it is buildable, or on what it holds.
     followers: FxHashMap<FileId, Vec<FileId>>,
+    /// By directory. Worked out at the first need.
+    writers: std::cell::OnceCell<FxHashMap<Vec<u8>, Writers>>,
 }
 
 impl Graph {
@@ -183,8 +196,11 @@ impl Graph {
         self.followers.entry(leader).or_default().push(follower);
     }
 
-    pub fn set_made(&mut self, file: FileId, job: JobId, content: lmake_proto::checksum::Checksum) {
-        self.files.edit(file).made = Some((job, content));
+    /// For an edge that a walk finds, and may find again.
+    pub fn keep_follower(&mut self, leader: FileId, follower: FileId) {
+        if !self.followers.get(&leader).is_some_and(|known| known.contains(&follower)) {
+            self.add_follower(leader, follower);
+        }
     }
 
     pub fn mark_clean(&mut self, job: JobId) {

@@ -27,7 +27,7 @@ bitflags! {
         /// Records were lost, or two jobs wrote it at once, so a job may have made another content than `made`.
         /// In an explicit flow, also: the job made it out of what the user had put there.
         const DOUBTED = 1 << 6;
-        /// In an explicit flow: a job created it, or declares it.
+        /// In an explicit flow: a job created it.
         const BUILT = 1 << 7;
     }
 
@@ -38,14 +38,22 @@ bitflags! {
         /// The first of a critical level.
         const BARRIER = 1 << 1;
         /// Its name, or a directory above it, could be the job's own target, so it is never built first.
+/// In an explicit flow: the job read it, then wrote it.
         const OWN = 1 << 2;
         /// The job asked whether it is in error.
         const ASKED = 1 << 3;
         const WAS_IN_ERROR = 1 << 4;
-        /// In an explicit flow: the job looked at its inode alone.
+        /// The job looked at its inode alone. Under rules, only for a name that it missed, and where a
+/// directory would have made a difference.
         const PROBED = 1 << 5;
         /// Its flags come from `ldepend`, even if they are those of a file that was simply read.
         const NAMED = 1 << 6;
+/// Without `ASKED`: it is the outcome of a search in a `PATH` that each request gives anew.
+const IN_PATH = 1 << 4;
+/// It is a directory that a compiler was to search.
+const SEARCHED = 1 << 7;
+/// On a listing, which is then on record twice: it stands for the entries that earlier jobs made.
+const BUILT_ENTRIES = 1 << 7;
     }
 }
 
@@ -58,6 +66,15 @@ pub struct FileRecord {
     pub made: Option<(JobId, Checksum)>,
     pub marks: FileMarks,
 }
+
+/// As a dependency's content: a directory that the job relies on. Others count as absent.
+pub const SEEN_DIRECTORY: Checksum = Checksum(1);
+/// The content of a name that goes through a symbolic link. No job records it, as a trace has real names.
+pub const BEHIND_LINK: Checksum = Checksum(2);
+/// In a dry run, the content of a target whose job would run first.
+pub const FORESEEN: Checksum = Checksum(3);
+/// As a dependency's content: an untracked file that the job only saw in a listing.
+pub const LISTED: Checksum = Checksum(4);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Dep {

@@ -1,6 +1,7 @@
 //! The rules of Lmakefile.py, in the order that they are tried.
 
 pub mod command;
+mod directories;
 mod index;
 pub mod pattern;
 pub mod plain;
@@ -237,6 +238,14 @@ impl<'a> JobTargets<'a> {
         directories
     }
 
+    /// Where the star targets start that each run makes anew.
+    pub fn star_directories(&self) -> Vec<Name> {
+        let flags = TargetFlags::WRITE | TargetFlags::STAR;
+        let stars =
+            self.iter().filter(|(target, _)| target.flags & (flags | TargetFlags::INCREMENTAL) == flags);
+        stars.map(|(_, pattern)| path::parent(&pattern.prefix).into()).collect()
+    }
+
     /// The directories above `cleared` that are the job's alone, as its targets match them too. Deepest first.
     pub fn own_directories(&self, cleared: &[Clear]) -> Vec<Name> {
         let mut directories = BTreeSet::new();
@@ -275,6 +284,7 @@ impl<'a> JobTargets<'a> {
 pub struct RuleSet {
     pub rules: Vec<Rule>,
     pub index: Index,
+    pub directories: directories::Directories,
     by_key: FxHashMap<u32, u32>,
 }
 
@@ -298,6 +308,9 @@ impl RuleSet {
                     if rule.is_anti || target.flags.contains(TargetFlags::MATCH) {
                         set.index.add(&target.pattern, set.rules.len() as u32);
                     }
+                }
+                if !rule.is_anti {
+                    set.directories.add(&rule);
                 }
                 set.rules.push(rule);
             }

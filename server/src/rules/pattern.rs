@@ -99,6 +99,19 @@ impl Pattern {
         })
     }
 
+    /// The pattern up to each slash of its text.
+    pub fn directories(&self) -> Vec<Self> {
+        let mut directories = Vec::new();
+        for (index, piece) in self.pieces.iter().enumerate() {
+            let Piece::Text(text) = piece else { continue };
+            for slash in (0..text.len()).filter(|&place| text[place] == b'/') {
+                let pieces = [&self.pieces[..index], &[Piece::Text(text[..slash].into())]].concat();
+                directories.push(Self::new(pieces, self.stems.clone()));
+            }
+        }
+        directories
+    }
+
     fn compile(&self) -> Result<Regex, String> {
         let mut source = String::from(r"\A");
         let mut defined = Vec::new();

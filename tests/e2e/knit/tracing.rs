@@ -6,7 +6,7 @@ use crate::harness::{Background, Gate, Outcome, Repo, is_alive, wait_for};
 
 impl Repo {
     #[track_caller]
-    fn knit_is_idle(&self, arguments: &str) -> Outcome {
+    pub fn knit_is_idle(&self, arguments: &str) -> Outcome {
         self.knit(arguments).prints(&[]).says("nothing to be done")
     }
 

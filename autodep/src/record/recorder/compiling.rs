@@ -2,6 +2,7 @@
 
 use bstr::{BString, ByteSlice};
 use lmake_proto::compilation::Compilation;
+use lmake_proto::job::Uses;
 use lmake_proto::path::as_path;
 use lmake_proto::stamp::Kind;
 use nix::unistd::Pid;
@@ -9,6 +10,7 @@ use rustc_hash::FxHashSet;
 
 use super::Recorder;
 use crate::record::compiler::compilations;
+use crate::record::compiler::include_directories;
 use crate::record::tree::{NodeId, Zone};
 use crate::record::{Location, Origin};
 
@@ -18,6 +20,7 @@ pub struct Calls {
     found: Vec<(NodeId, Compilation)>,
     /// Sources and outputs. A wrapper's call comes before that of the compiler behind it, and stands for both.
     known: FxHashSet<(NodeId, Option<BString>)>,
+    included: FxHashSet<NodeId>,
     /// A compiler has started, and its arguments must be looked up while it waits for us.
     pub are_unseen: bool,
 }
@@ -45,11 +48,20 @@ impl Recorder<'_> {
 
     fn note_call(&mut self, origin: Origin, arguments: Vec<BString>) {
         let Some(directory) = self.resolver.directory_of(Location::new(origin, b"")) else { return };
+        for name in include_directories(&self.tree()[directory].path, &arguments) {
+            self.calls.included.extend(self.resolver.resolve(Location::new(origin, &name)).map(|it| it.node));
+        }
         for call in compilations(&self.tree()[directory].path, arguments) {
             let Some(source) = self.resolver.resolve(Location::new(origin, &call.file)) else { continue };
             if self.calls.known.insert((source.node, call.output_path())) {
                 self.calls.found.push((source.node, call));
             }
+        }
+    }
+
+    pub(super) fn mark_include_directories(&mut self) {
+        for &directory in &self.calls.included {
+            self.ledger.find(directory).into_iter().for_each(|entry| entry.access.uses |= Uses::INCLUDED);
         }
     }
 

@@ -45,9 +45,7 @@ impl Engine {
     /// Where the job's star targets start.
     pub(super) fn star_folders(&self, job: JobId) -> Vec<Name> {
         let stems = job_stems(self.graph.jobs.name(job));
-        let targets = JobTargets::new(self.rule(job), &stems);
-        let stars = targets.iter().filter(|(target, _)| is_own(target.flags));
-        stars.map(|(_, pattern)| path::parent(&pattern.prefix).into()).collect()
+        JobTargets::new(self.rule(job), &stems).star_directories()
     }
 
     /// Those of the entry that the job's targets match.

@@ -60,12 +60,12 @@ impl Engine {
     }
 
     /// lmake's own files stand in another place for each user.
-    pub(super) fn portable_name(&self, name: &[u8]) -> Name {
+    pub(super) fn portable_name(&self, name: &[u8], is_absent: bool) -> Name {
         let is_program =
             |rest: &[u8]| matches!(rest, b"ldepend" | b"ltarget" | b"lcheck_deps" | b"lcritical_barrier");
         let own = self.own_folders().into_iter().find_map(|(letter, folder)| {
             // The folder of the programs may hold any other tool too.
-            let rest = below(folder, name).filter(|rest| letter == b'p' || is_program(rest))?;
+            let rest = below(folder, name).filter(|rest| letter == b'p' || is_absent || is_program(rest))?;
             (!rest.is_empty()).then(|| [&[0, letter], rest].concat())
         });
         own.map_or_else(|| name.into(), Name::from)

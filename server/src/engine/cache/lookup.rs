@@ -12,6 +12,7 @@ use super::surroundings::is_condition;
 use super::{CacheNews, Lookup, in_background};
 use crate::cache::{Body, Directory, Entry, EntryFile, Found, Miss};
 use crate::engine::build::{Node, Phase};
+use crate::engine::listings::listings;
 use crate::engine::walk::{Pending, Step, Walk};
 use crate::engine::{ClientId, Engine};
 use crate::graph::{Dep, DepMarks, JobId, Resolution, Staleness};
@@ -102,7 +103,7 @@ impl Walk<'_> {
 
     fn ask(&mut self, job: JobId, cache: &Cache) {
         let (directory, key) = (Directory::new(cache), self.engine.cache_key(job));
-        let (client, place) = (self.build.client.id, self.engine.place(job));
+        let (client, place) = (self.build.client.id, self.engine.place(job, self.build.umask));
         in_background(&self.engine.caches.readers, &self.engine.post, move || {
             let (mut found, fault) = directory.list(key, &place.around.root);
             found.retain(|found| place.meets_conditions(&found.entry));
@@ -120,7 +121,7 @@ impl Walk<'_> {
         let mut deps = Vec::with_capacity(planned.len() + entry.hidden_deps.len());
         for (&(file, flags), &(content, marks)) in planned.iter().zip(&entry.static_deps) {
             let dep = Dep { file, content, flags, marks };
-            if !self.is_as_read(dep)? {
+            if !self.is_as_read(dep, true)? {
                 return Ok(None);
             }
             deps.push(dep);
@@ -137,7 +138,7 @@ impl Walk<'_> {
             }
             let file = self.engine.graph.files.intern(&name);
             let dep = Dep { file, content: hidden.content, flags: hidden.flags, marks: hidden.marks };
-            match self.is_as_read(dep) {
+            match self.is_as_read(dep, false) {
                 Ok(true) => deps.push(dep),
                 Ok(false) if is_pending => break,
                 Ok(false) => return Ok(None),
@@ -146,6 +147,12 @@ impl Walk<'_> {
         }
         if is_pending {
             return Err(Pending);
+        }
+        let graph = &self.engine.graph;
+        let mut built =
+            listings(graph, &deps).into_iter().filter_map(|it| self.engine.built_entries(job, &deps, it));
+        if !built.all(|built| built.were_seen(graph, &deps, 0)) {
+            return Ok(None);
         }
         Ok(self.add_counterparts(job, entry, &mut deps)?.then_some(deps))
     }
@@ -165,7 +172,7 @@ impl Walk<'_> {
             }
             let file = self.engine.graph.files.intern(&name);
             let dep = Dep { file, content: hidden.content, flags: hidden.flags, marks: DepMarks::empty() };
-            if !self.is_as_read(dep)? {
+            if !self.is_as_read(dep, false)? {
                 return Ok(false);
             }
             if deps.iter().all(|known| known.file != file) {

@@ -67,20 +67,23 @@ impl Walk<'_> {
             run.blocked.push((client, job));
             return Ok(Some(Step::Parked(Phase::Blocked)));
         }
-        let Some(mut preparation) = self.prepare(job, claims)? else { return Ok(Some(Step::Concluded)) };
+        let Some(mut preparation) = self.prepare(job, &targets, claims)? else {
+            return Ok(Some(Step::Concluded));
+        };
+        if let Some(step) = self.wait_for_pruning(job, &preparation) {
+            return Ok(Some(step));
+        }
         // A run would build on these.
         if !preparation.kept.is_empty() {
             return Ok(None);
         }
-        let clear = std::mem::take(&mut preparation.clear);
+
         let spec = JobSpec {
             root: self.engine.installation.root.clone(),
-            prune: targets.own_directories(&clear),
-            clear,
-            directories: targets.directories(),
+
             output_prefix: self.engine.local.output_prefix(job),
             umask: Some(self.build.umask),
-            ..JobSpec::default()
+            ..preparation.take_spec(&targets)
         };
         let empty_folders = self.engine.empty_folders(&found.entry, &targets);
         let grant = self.engine.pool.take(Demand::default(), None);

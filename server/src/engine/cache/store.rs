@@ -42,7 +42,8 @@ impl Engine {
     fn entry_of(&self, job: JobId, command: u64) -> Entry {
         let (record, files) = (&self.graph.jobs[job].record, &self.graph.files);
         let hidden = |&Dep { file, content, flags, marks }| {
-            let name = self.portable_name(files.name(file));
+            let name =
+                self.portable_name(files.name(file), content == lmake_proto::checksum::Checksum::ABSENT);
             EntryDep { name, content, flags, marks }
         };
         let file = |&Target { file, content, flags }| {
@@ -88,7 +89,7 @@ impl Walk<'_> {
             stderr: facts.has_stderr.then(|| prefix.with_suffix("stderr").into()),
             scratch: as_path(&to_bytes(&engine.config().local_admin_dir)).into(),
         };
-        let (place, star_folders) = (engine.place(job), engine.star_folders(job));
+        let (place, star_folders) = (engine.place(job, self.build.umask), engine.star_folders(job));
         let caches = &mut engine.caches;
         if Arc::strong_count(&caches.is_stuck) == 1 {
             caches.is_stuck.store(false, Ordering::Relaxed);

@@ -20,11 +20,13 @@ const NEIGHBOUR: u8 = b'n';
 const FIXED: u8 = b'f';
 /// A name in the folder of lmake's programs, which heads `PATH` and is another one for each user.
 const BESIDE_LMAKE: u8 = b'l';
+/// The bits of a umask that kept others from reading the result. It serves those who want the same.
+const UMASK: u8 = b'u';
 /// It always holds: see `folders`.
 pub(super) const EMPTY_FOLDER: u8 = b'd';
 
 pub(super) fn is_condition(name: &[u8]) -> bool {
-    matches!(name, [0, NEIGHBOUR | FIXED | BESIDE_LMAKE | EMPTY_FOLDER, ..])
+    matches!(name, [0, NEIGHBOUR | FIXED | BESIDE_LMAKE | UMASK | EMPTY_FOLDER, ..])
 }
 
 pub(super) fn condition(letter: u8, name: &[u8], content: Checksum) -> EntryDep {
@@ -48,6 +50,7 @@ pub(super) struct Place {
     programs: BString,
     /// The absolute directories of its `PATH`.
     search_path: Vec<BString>,
+    umask: u32,
 }
 
 impl Engine {
@@ -65,12 +68,13 @@ impl Engine {
         Neighbourhood { root: installation.root.clone(), named }
     }
 
-    pub(super) fn place(&self, job: JobId) -> Place {
+    pub(super) fn place(&self, job: JobId, umask: u32) -> Place {
         let variable = self.rule(job).recipe.environment.iter().find(|variable| variable.name == "PATH");
         let value = variable.map(|variable| to_bytes(&variable.value)).unwrap_or_default();
         let folders = value.split_str(":").filter(|folder| path::is_absolute(folder));
         Place {
             around: self.neighbourhood(job),
+            umask,
             programs: as_bytes(&self.installation.programs).into(),
             search_path: folders.map(path::normalize).collect(),
         }
@@ -87,8 +91,7 @@ impl Engine {
 }
 
 impl Place {
-    /// That a search in `PATH` would find this program again. A shell's misses outside the checkout are not
-    /// dependencies.
+    /// That a search in `PATH` would find this program again, even if the trace lacks its misses.
     fn search_conditions(&self, program: &[u8]) -> Vec<EntryDep> {
         let folder = path::parent(program);
         let word = &program[folder.len() + 1..];
@@ -132,6 +135,8 @@ impl Place {
 
         let mut conditions: Vec<_> = tracked.flat_map(|(name, _)| self.search_conditions(name)).collect();
         conditions.extend(untracked.map(|(name, content)| condition(NEIGHBOUR, name, content)));
+        let hidden_bits = u64::from(self.umask & 0o044);
+        conditions.extend((hidden_bits != 0).then(|| condition(UMASK, b"", Checksum(hidden_bits))));
         entry.hidden_deps.append(&mut conditions);
         entry.holds_root = surroundings.went_far;
         paths
@@ -142,6 +147,7 @@ impl Place {
             [0, NEIGHBOUR, name @ ..] => {
                 holds(&counterpart(name, &entry.root, &self.around.root), dep.content)
             }
+            [0, UMASK] => dep.content.0 & !u64::from(self.umask) == 0,
             [0, FIXED, name @ ..] => holds(name, dep.content),
             [0, BESIDE_LMAKE, name @ ..] => holds(&path::join(&self.programs, name), dep.content),
             _ => true,

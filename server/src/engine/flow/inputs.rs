@@ -12,7 +12,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::engine::Engine;
 use crate::engine::build::Build;
 use crate::engine::disk::{listed_directory, listing_name};
-use crate::engine::walk::SOURCE_DIRECTORY;
+use crate::graph::SEEN_DIRECTORY;
 use crate::graph::{Dep, DepMarks, FileId, FileMarks, JobId};
 use crate::look::{directory_path, entries, listing_digest};
 use crate::sealed::digest;
@@ -108,8 +108,7 @@ impl Engine {
         // A file of the user's that a job rewrites is on record as a target alone.
         let written = needed().flat_map(|each| &self.graph.jobs[each.job].record.targets);
         let is_users = |file: &FileId| {
-            !self.graph.files[*file].record.marks.contains(FileMarks::BUILT)
-                && !path::is_absolute(self.graph.files.name(*file))
+            !self.graph.files[*file].is_built() && !path::is_absolute(self.graph.files.name(*file))
         };
         files.extend(written.map(|target| target.file).filter(is_users));
         (needed().map(|each| each.job).collect(), files.into_iter().collect())
@@ -124,15 +123,17 @@ impl Engine {
         misses: &mut Option<Misses>,
     ) -> Awaited<Checksum> {
         let content = self.observe(dep.file).ok_or(dep.file)?;
-        let marks = self.graph.files[dep.file].record.marks;
+        let node = &self.graph.files[dep.file];
+        let is_directory = node.record.marks.contains(FileMarks::DIRECTORY);
         Ok(match content {
             // Jobs make and remove such a directory all the time.
-            Checksum::ABSENT if marks.contains(FileMarks::BUILT) && dep.content == SOURCE_DIRECTORY => {
-                dep.content
+            Checksum::ABSENT if node.is_built() && dep.content == SEEN_DIRECTORY => dep.content,
+            Checksum::ABSENT
+                if is_directory && (!node.is_built() || dep.marks.contains(DepMarks::SEARCHED)) =>
+            {
+                SEEN_DIRECTORY
             }
-            Checksum::ABSENT if marks & (FileMarks::DIRECTORY | FileMarks::BUILT) == FileMarks::DIRECTORY => {
-                SOURCE_DIRECTORY
-            }
+            _ if crate::engine::listings::is_built_entries(&self.graph, dep) => dep.content,
             _ => self
                 .searched_content(dep, self.graph.jobs[job].record.hidden_deps(), misses)
                 .unwrap_or(content),
@@ -146,6 +147,16 @@ impl Engine {
         deps: &[Dep],
         misses: &mut Option<Misses>,
     ) -> Option<Checksum> {
+        self.search_digest(dep.file, self.misses_in(dep, deps, misses)?)
+    }
+
+    /// The names that the job with these `deps` missed in a listing that it only searched, if it missed any.
+    pub(super) fn misses_in<'a>(
+        &self,
+        dep: &Dep,
+        deps: &[Dep],
+        misses: &'a mut Option<Misses>,
+    ) -> Option<&'a [Dep]> {
         if !dep.marks.contains(DepMarks::PROBED) {
             return None;
         }
@@ -161,23 +172,27 @@ impl Engine {
             }
             misses
         });
-        self.search_digest(dep.file, misses.get(directory.as_bstr())?)
+        misses.get(directory.as_bstr()).map(Vec::as_slice)
     }
 
-    /// For a listing, what a search can learn from it: its directories, and the names that differ only by
-    /// their case from one that the job missed. Where it missed none, it listed for another end, and all count.
     pub(in crate::engine) fn search_digest(&self, listing: FileId, deps: &[Dep]) -> Option<Checksum> {
         let directory = listed_directory(self.graph.files.name(listing))?;
+        Some(listing_digest(directory, self.search_filter(directory, deps)))
+    }
+
+    /// The entries that a search can learn from: the directories, and the names that differ only by their case
+    /// from one that the job missed. Where it missed none, it listed for another end, and all count.
+    pub(super) fn search_filter(&self, directory: &[u8], deps: &[Dep]) -> impl Fn(&[u8]) -> bool {
         let missed = deps.iter().filter(|dep| dep.content == Checksum::ABSENT);
         let missed = missed.map(|dep| self.graph.files.name(dep.file));
         let missed: FxHashSet<_> =
             missed.filter(|name| path::parent(name) == directory).map(<[u8]>::to_ascii_lowercase).collect();
-        Some(listing_digest(directory, |entry| {
+        move |entry| {
             let name = path::join(directory, entry);
             let is_searched = || !entry.starts_with(b".") && as_path(&name).is_dir();
             self.disk.counts_in_listing(&self.graph, &name)
                 && (missed.is_empty() || missed.contains(&name.to_ascii_lowercase()) || is_searched())
-        }))
+        }
     }
 
     pub(super) fn exists(&mut self, file: FileId) -> Awaited<bool> {

@@ -29,6 +29,7 @@ pub struct Judge<'a> {
     pub order: &'a Order,
     /// The contents of directories, which hold until a job runs.
     pub directories: &'a mut FxHashMap<FileId, Checksum>,
+    pub search_path: &'a mut super::search::SearchPath,
 }
 
 impl Judge<'_> {
@@ -52,6 +53,7 @@ impl Judge<'_> {
             State::Succeeded => None,
         });
         first!(self.changed_trace(rank, |_| true)?.map(Staleness::DepChanged));
+        first!(self.engine.changed_built_entries(definition.job).map(Staleness::DepChanged));
         if self.flow.policy.guards_writes { self.changed_write(rank) } else { Ok(None) }
     }
 
@@ -176,8 +178,24 @@ impl Judge<'_> {
         if self.flow.policy.guards_writes {
             return self.is_cleared_away(rank, dep.file, content);
         }
+        let (graph, is_updated) = (&self.engine.graph, dep.marks.contains(DepMarks::OWN));
+        // What jobs keep for themselves from one run to the next may go.
+        if is_updated && content == Checksum::ABSENT && graph.files[dep.file].is_built() {
+            return true;
+        }
         self.last_writer(dep.file, content).is_some_and(|writer| {
+            let updates_too = || {
+                let record = &graph.jobs[writer].record;
+                record.hidden_deps().iter().any(|it| it.file == dep.file && it.marks.contains(DepMarks::OWN))
+                    || record
+                        .target(dep.file)
+                        .is_some_and(|target| !target.flags.contains(TargetFlags::MATCH))
+                        && !graph
+                            .makers_of(&graph.jobs[self.flow[rank].job].record.deps)
+                            .any(|maker| maker == writer)
+            };
             is_mere_probe(dep)
+                || is_updated && updates_too()
                 || self.flow.ranks.get(&writer).is_some_and(|&writer| self.order.is_circular(rank, writer))
         })
     }
@@ -197,14 +215,17 @@ impl Judge<'_> {
     }
 
     /// The first file that `counts`, among those that the job read and that differ now.
-    pub fn changed_trace(&mut self, rank: Rank, counts: impl Fn(FileId) -> bool) -> Awaited<Option<FileId>> {
+    pub fn changed_trace(&mut self, rank: Rank, counts: impl Fn(&Dep) -> bool) -> Awaited<Option<FileId>> {
         let job = self.flow[rank].job;
         let (mut place, mut misses) = (0, None);
         while let Some(&dep) = self.engine.graph.jobs[job].record.hidden_deps().get(place) {
             let content = self.engine.traced_content(job, &dep, &mut misses)?;
             let differs = content != dep.content && !self.is_excused(rank, &dep, content)
                 || self.flow.policy.compares_dates && self.is_touched(job, dep.file);
-            first!((differs && counts(dep.file)).then_some(dep.file));
+            let graph = &self.engine.graph;
+            let is_program = dep.marks.contains(DepMarks::IN_PATH);
+            let differs = differs || is_program && !self.search_path.has_same_outcome(graph, &dep);
+            first!((differs && counts(&dep)).then_some(dep.file));
             place += 1;
         }
         Ok(None)

@@ -8,6 +8,7 @@ mod judge;
 mod order;
 mod record;
 mod rehearsal;
+mod search;
 mod show;
 mod walk;
 
@@ -131,7 +132,6 @@ impl Engine {
             let inputs = inputs.collect();
             for &file in targets.iter().filter(|_| given.command.is_some()) {
                 graph.makers.insert(file, rank);
-                self.set_built(file, true);
             }
             let (needs, command, flags) = (given.needs, given.command, given.flags);
             graph.definitions.push(Definition {
@@ -144,7 +144,26 @@ impl Engine {
                 flags,
             });
         }
+        self.declare(&graph);
         graph
+    }
+
+    /// What a job is to make is no source, for as long as its graph is the one at hand.
+    fn declare(&mut self, flow: &FlowGraph) {
+        let is_alone = self.builds.is_empty();
+        let mut toggled: Vec<_> =
+            self.declared.extract_if(.., |file| is_alone && !flow.makers.contains_key(file)).collect();
+        let known = toggled.len();
+        toggled.extend(
+            flow.makers.keys().filter(|&&file| !self.graph.files[file].state.contains(FileState::DECLARED)),
+        );
+        self.declared.extend(&toggled[known..]);
+        for file in toggled {
+            self.graph.files[file].state.toggle(FileState::DECLARED);
+            if !self.graph.files[file].record.marks.contains(crate::graph::FileMarks::BUILT) {
+                self.suspect_listing(file);
+            }
+        }
     }
 
     /// Many files are best looked at on all cores.

@@ -7,7 +7,7 @@ use petgraph::graph::DiGraph;
 use rustc_hash::FxHashSet;
 
 use super::FlowGraph;
-use crate::graph::{Dep, DepMarks, FileId, FileMarks, Graph, State};
+use crate::graph::{Dep, DepMarks, FileId, Graph, State};
 
 #[derive(Default)]
 pub struct Order {
@@ -41,13 +41,10 @@ impl FlowGraph {
     }
 
     fn writer(&self, graph: &Graph, file: FileId) -> Option<Rank> {
-        let record = &graph.files[file].record;
-        if record.marks.contains(FileMarks::BUILT)
-            && let Some(&maker) = self.makers.get(&file)
-        {
+        if let Some(&maker) = self.makers.get(&file) {
             return Some(maker);
         }
-        let (job, _) = record.made.filter(|&(_, content)| content != Checksum::ABSENT)?;
+        let (job, _) = graph.files[file].record.made.filter(|&(_, content)| content != Checksum::ABSENT)?;
         self.ranks.get(&job).copied()
     }
 
@@ -99,7 +96,9 @@ impl Order {
         let mut edges = Vec::new();
         for rank in 0..count as Rank {
             for dep in flow.orderly_deps(graph, rank) {
-                let writer = flow.writer(graph, dep.file).filter(|&writer| writer != rank);
+                // Jobs that take turns at updating a file have no order.
+                let is_shared = dep.marks.contains(DepMarks::OWN) && !flow.makers.contains_key(&dep.file);
+                let writer = flow.writer(graph, dep.file).filter(|&writer| writer != rank && !is_shared);
                 edges.extend(writer.map(|writer| (rank, writer, dep.file)));
             }
         }
@@ -111,8 +110,7 @@ impl Order {
         }
         for (reader, writer, file) in edges {
             // A job that only rewrites a user's file, as a formatter does, is not its maker.
-            if !order.is_circular(reader, writer) && graph.files[file].record.marks.contains(FileMarks::BUILT)
-            {
+            if !order.is_circular(reader, writer) && graph.files[file].is_built() {
                 order.traced[reader as usize].push(writer);
             }
         }

@@ -7,22 +7,25 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{Keyword, Line};
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::flow::{Deed, Outcome, Rank, TurnReport};
+use lmake_proto::job::Uses;
 use lmake_proto::job::{Access, JobResult, Read, Seen};
 use lmake_proto::path;
 use lmake_proto::request::Reply;
 use lmake_proto::stamp::{Moment, Status};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::FlowGraph;
 use super::inputs::Awaited;
-use super::{Definition, FlowGraph};
+use super::search::SearchPath;
 use crate::engine::build::{Build, JobFault, Node, Phase, Unreported};
 use crate::engine::digest::Input;
 use crate::engine::disk::{listed_directory, listing_name};
-use crate::engine::walk::SOURCE_DIRECTORY;
 use crate::engine::{ClientId, Engine};
+use crate::graph::SEEN_DIRECTORY;
 use crate::graph::{
     Dep, DepMarks, Failure, FileId, FileMarks, JobId, RunFacts, Staleness, State, Target, Tick,
 };
+use crate::look::{entries, was_there};
 use crate::look::{is_directory, status};
 
 const WRITTEN: TargetFlags = TargetFlags::WRITE
@@ -56,6 +59,10 @@ struct Trace {
     reads: Vec<(Input, Moment)>,
     written: FxHashMap<FileId, Option<(Status, Checksum)>>,
     directories: Vec<FileId>,
+    /// Written files that held something before, which the first command to write them kept.
+    updated: FxHashSet<FileId>,
+    /// Files that some command opened for more than appending.
+    opened: FxHashSet<FileId>,
 }
 
 fn results(deeds: &[Deed]) -> impl Iterator<Item = &JobResult> + Clone {
@@ -67,9 +74,13 @@ impl Engine {
     pub(in crate::engine) fn set_built(&mut self, file: FileId, is_built: bool) {
         if self.graph.files[file].record.marks.contains(FileMarks::BUILT) != is_built {
             self.graph.files.edit(file).marks.toggle(FileMarks::BUILT);
-            let listing = self.graph.files.find(&listing_name(path::parent(self.graph.files.name(file))));
-            self.suspect(listing.into_iter().collect());
+            self.suspect_listing(file);
         }
+    }
+
+    pub(super) fn suspect_listing(&mut self, entry: FileId) {
+        let listing = self.graph.files.find(&listing_name(path::parent(self.graph.files.name(entry))));
+        self.suspect(listing.into_iter().collect());
     }
 
     pub(super) fn give_turn(
@@ -134,10 +145,22 @@ impl Engine {
             return;
         }
         let file = self.graph.files.intern(&access.name);
+        let searched =
+            if access.uses.contains(Uses::INCLUDED) { DepMarks::SEARCHED } else { DepMarks::empty() };
         match access.read {
             Read::Content => read(file, DepMarks::empty()),
-            Read::Inode => read(file, DepMarks::PROBED),
+            Read::Inode => read(file, DepMarks::PROBED | searched),
             Read::No => {}
+        }
+        if access.read == Read::Content {
+            trace.opened.extend((!access.uses.contains(Uses::APPENDED)).then_some(file));
+        }
+        if access.written.is_some()
+            && !trace.written.contains_key(&file)
+            && (access.read == Read::Content || trace.opened.contains(&file))
+            && matches!(access.seen, Seen::File(_))
+        {
+            trace.updated.insert(file);
         }
         trace.written.extend(access.written.map(|written| (file, written.after)));
         let is_made_directory = || access.read == Read::Inode && is_directory(status(&access.name));
@@ -169,8 +192,16 @@ impl Engine {
         // A file counts as first seen, and as read if any command read it.
         let opened = trace.reads.iter().filter(|(input, _)| input.marks.is_empty());
         let opened: FxHashSet<_> = opened.map(|(input, _)| input.file).collect();
-        let mut known: FxHashSet<_> = trace.written.keys().copied().collect();
+        // What the job read and then wrote is, from now on, as the job left it. Guarded writes say that already.
+        let is_input = |file: &FileId| {
+            !guards_writes
+                && trace.updated.contains(file)
+                && trace.opened.contains(file)
+                && trace.written[file].is_some()
+        };
+        let mut known: FxHashSet<_> = trace.written.keys().copied().filter(|file| !is_input(file)).collect();
         trace.reads.retain_mut(|(input, _)| {
+            input.marks.set(DepMarks::OWN, is_input(&input.file));
             input.marks.set(DepMarks::PROBED, !opened.contains(&input.file));
             known.insert(input.file)
         });
@@ -221,7 +252,8 @@ impl Engine {
         }
     }
 
-    fn turn_deps(&mut self, definition: &Definition, turn: &Turn, trace: &Trace) -> Awaited<Box<[Dep]>> {
+    fn turn_deps(&mut self, flow: &FlowGraph, turn: &Turn, trace: &Trace) -> Awaited<Box<[Dep]>> {
+        let definition = &flow[turn.rank];
         let reads = || trace.reads.iter().filter(|(input, _)| !definition.targets.contains(&input.file));
         // Each is looked at before any is waited for, so that they are hashed side by side.
         let awaited =
@@ -241,21 +273,33 @@ impl Engine {
             file: input.file,
             content: match input.seen {
                 Seen::Directory if listed_directory(self.graph.files.name(input.file)).is_none() => {
-                    SOURCE_DIRECTORY
+                    SEEN_DIRECTORY
                 }
+                _ if input.marks.contains(DepMarks::OWN) => self.graph.files[input.file].record.content,
                 _ => self.content_read(input, turn.started_at, *started),
             },
             flags: input.flags,
             marks: input.marks,
         }));
-        let mut misses = None;
-        for place in 0..deps.len() {
-            if let Some(content) =
-                self.searched_content(&deps[place], &deps[definition.inputs.len()..], &mut misses)
+        let (mut misses, declared) = (None, definition.inputs.len());
+        for (place, (_, started)) in (declared..).zip(reads()) {
+            let dep = deps[place];
+            let Some(missed) = self.misses_in(&dep, &deps[declared..], &mut misses) else { continue };
+            // Whatever else came during the run, a search did not mind it.
+            let directory = listed_directory(self.graph.files.name(dep.file)).unwrap_or_default();
+            let counts = self.search_filter(directory, missed);
+            let mut found = entries(directory).filter(|(entry, _)| counts(entry));
+            if dep.content != Checksum::UNKNOWN
+                || found.all(|(entry, _)| was_there(&path::join(directory, &entry), *started))
             {
-                deps[place].content = content;
+                deps[place].content = self.search_digest(dep.file, missed).unwrap_or(Checksum::UNKNOWN);
             }
         }
+        if let Some(build) = self.builds.get(&turn.client) {
+            SearchPath::new(&self.installation.root, &build.environment)
+                .mark_searches(&self.graph, &mut deps[declared..]);
+        }
+        self.add_built_entries(definition.job, &mut deps, turn.started_at);
         Ok(deps.into())
     }
 
@@ -263,7 +307,7 @@ impl Engine {
     fn record_turn(&mut self, flow: &FlowGraph, turn: &Turn, trace: &Trace) -> Awaited<bool> {
         let definition = &flow[turn.rank];
         let job = definition.job;
-        let deps = self.turn_deps(definition, turn, trace)?;
+        let deps = self.turn_deps(flow, turn, trace)?;
         let mut targets = Vec::new();
         for &file in definition.targets.iter().chain(trace.written.keys()) {
             let flags = if definition.targets.contains(&file) { DECLARED } else { WRITTEN };

@@ -10,6 +10,7 @@ use super::FlowGraph;
 use super::inputs::Awaited;
 use super::judge::Judge;
 use super::order::Order;
+use super::search::SearchPath;
 use crate::engine::build::{FileFault, JobFault, Node, Phase};
 use crate::engine::walk::{Pending, Step, Walk};
 use crate::graph::{FileId, JobId, Staleness};
@@ -40,12 +41,14 @@ pub struct Course {
     /// The failure after which no job starts.
     halted_by: Option<JobId>,
     directories: FxHashMap<FileId, Checksum>,
+    search_path: SearchPath,
 }
 
 impl Course {
     pub(super) fn note_run(&mut self, flow: &FlowGraph, rank: Rank, has_failed: bool) {
         self.standings[rank as usize].ran_in = self.pass;
         self.directories.clear();
+        self.search_path.forget();
         // A job that only an old trace asked for may no longer matter.
         if has_failed && !flow.policy.keeps_going && self.order.is_required(rank) {
             self.halted_by.get_or_insert(flow[rank].job);
@@ -59,8 +62,8 @@ impl Walk<'_> {
         flow: &FlowGraph,
         ask: impl FnOnce(&mut Judge) -> Awaited<T>,
     ) -> Result<T, Pending> {
-        let Course { order, directories, .. } = &mut self.build.course;
-        ask(&mut Judge { engine: self.engine, flow, order, directories })
+        let Course { order, directories, search_path, .. } = &mut self.build.course;
+        ask(&mut Judge { engine: self.engine, flow, order, directories, search_path })
             .map_err(|file| self.wait_for(Node::Hash(file)))
     }
 
@@ -89,6 +92,8 @@ impl Walk<'_> {
 
     /// Whether there is anything to run.
     fn forecast(&mut self, flow: &FlowGraph) -> Result<bool, Pending> {
+        self.build.course.search_path =
+            SearchPath::new(&self.engine.installation.root, &self.build.environment);
         self.build.course.order = Order::new(flow, &self.engine.graph);
         let lacking =
             flow.policy.may_grow.then(|| flow.lacking(&self.engine.graph, &self.build.course.order));
@@ -185,8 +190,12 @@ impl Walk<'_> {
                 && flow[rank].command.is_some()
                 && self.build.concluded.contains(flow[rank].job)
                 && self.ask_judge(flow, |judge| {
-                    let changed =
-                        judge.changed_trace(rank, |file| fresh.contains_key(&file) && is_undeclared(file))?;
+                    let changed = judge.changed_trace(rank, |dep| {
+                        let is_new_directory = dep
+                            .marks
+                            .contains(crate::graph::DepMarks::SEARCHED | crate::graph::DepMarks::PROBED);
+                        is_new_directory || (fresh.contains_key(&dep.file) && is_undeclared(dep.file))
+                    })?;
                     // What a later job has cleaned away stays away.
                     Ok(changed.is_some() && judge.missing_target(rank)?.is_none())
                 })?;
