@@ -1,6 +1,6 @@
 //! Starts a server that keeps nothing of the client that happened to start it.
 
-use std::os::fd::OwnedFd;
+use std::os::fd::{OwnedFd, RawFd};
 use std::os::unix::net::UnixListener;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -38,31 +38,32 @@ pub fn start_server(root: &Path, state: Option<&Path>, listener: UnixListener) -
     command.arg(root).args(state).current_dir("/").env_clear();
     command.envs(KEPT_VARIABLES.iter().filter_map(|name| Some((name, env::var_os(name)?))));
     command.stdin(OwnedFd::from(listener)).stdout(Stdio::null()).stderr(Stdio::null());
-    // SAFETY: the client has one thread, so the child may call anything between fork and exec.
-    unsafe { command.pre_exec(detach) };
+    let last_signal = libc::SIGRTMAX();
+    let descriptor_limit = sysconf(SysconfVar::OPEN_MAX).ok().flatten().unwrap_or(1024).min(1 << 20) as RawFd;
+    // SAFETY: `detach` makes only async-signal-safe calls, as it must: under `--json` there is another thread.
+    unsafe { command.pre_exec(move || detach(last_signal, descriptor_limit)) };
     command.spawn().map_err(|error| cannot_run(&program, &error))
 }
 
-fn detach() -> io::Result<()> {
+fn detach(last_signal: libc::c_int, descriptor_limit: RawFd) -> io::Result<()> {
     setsid()?;
-    for signal in 1..=libc::SIGRTMAX() {
+    for signal in 1..=last_signal {
         // SAFETY: the default action runs none of our code. Signals that cannot be set are refused.
         unsafe { libc::signal(signal, libc::SIG_DFL) };
     }
     SigSet::empty().thread_set_mask()?;
-    close_others_on_exec();
+    close_others_on_exec(descriptor_limit);
     Ok(())
 }
 
 /// Closing them at once would also close the pipe on which `spawn` learns that `exec` failed.
-fn close_others_on_exec() {
+fn close_others_on_exec(limit: RawFd) {
     // SAFETY: the call takes no pointer and closes nothing yet.
     let refused = unsafe {
         libc::syscall(libc::SYS_close_range, FIRST_OTHER_DESCRIPTOR, u32::MAX, libc::CLOSE_RANGE_CLOEXEC) != 0
     };
     if refused {
-        let limit = sysconf(SysconfVar::OPEN_MAX).ok().flatten().unwrap_or(1024).min(1 << 20);
-        for descriptor in FIRST_OTHER_DESCRIPTOR..limit as libc::c_int {
+        for descriptor in FIRST_OTHER_DESCRIPTOR..limit {
             // SAFETY: as above; a descriptor that is not open is refused.
             unsafe { libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) };
         }

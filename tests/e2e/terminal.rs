@@ -43,7 +43,7 @@ impl Terminal {
         // SAFETY: both calls are async-signal-safe, and take no pointer.
         unsafe {
             command.pre_exec(|| {
-                libc::setsid();
+                nix::unistd::setsid()?;
                 libc::ioctl(libc::STDIN_FILENO, libc::TIOCSCTTY, 0);
                 Ok(())
             })

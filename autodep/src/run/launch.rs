@@ -74,7 +74,7 @@ pub struct Launch {
     plan: Plan,
     /// The arguments for a program that turns out to be a shell script with no `#!`.
     shell_arguments: Vec<u64>,
-    stack: Box<UnsafeCell<MaybeUninit<[u128; STACK_WORDS]>>>,
+    stack: Box<MaybeUninit<UnsafeCell<[u128; STACK_WORDS]>>>,
     process: AtomicI32,
     is_released: AtomicU32,
     /// The `Step` that failed, times 65536, plus the error.
@@ -91,8 +91,7 @@ impl Launch {
         Self {
             plan,
             shell_arguments,
-            // SAFETY: the content is allowed to be uninitialized.
-            stack: unsafe { Box::new_uninit().assume_init() },
+            stack: Box::new_uninit(),
             process: AtomicI32::new(0),
             is_released: AtomicU32::new(0),
             failure: AtomicU32::new(0),
@@ -109,7 +108,8 @@ impl Launch {
             127
         }
         let flags = libc::CLONE_VM | libc::CLONE_PARENT_SETTID | libc::SIGCHLD;
-        let (top, argument) = (self.stack.get().wrapping_add(1).cast(), (&raw const *self).cast_mut().cast());
+        let top = UnsafeCell::raw_get(self.stack.as_ptr()).wrapping_add(1).cast();
+        let argument = (&raw const *self).cast_mut().cast();
         // SAFETY: the child has its own stack, and touches neither the heap nor thread-local data.
         let result = unsafe { libc::clone(run, top, flags, argument, self.process.as_ptr()) };
         Errno::result(result).inspect_err(|&error| self.fail(Step::Create, error as i32)).is_ok()

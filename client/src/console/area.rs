@@ -83,8 +83,8 @@ pub fn erase() {
     if IS_SHOWN.swap(false, Ordering::SeqCst) {
         // The shell may have been quicker, and its prompt must stay.
         let sequence = if terminal::is_in_background() { ERASE_BELOW } else { ERASE };
-        // SAFETY: `write` is async-signal-safe, and reads no further than the text's length.
-        unsafe { libc::write(libc::STDOUT_FILENO, sequence.as_ptr().cast(), sequence.len()) };
+        // Showing the area has set `stdout` up, so this neither locks nor allocates.
+        let _ = nix::unistd::write(io::stdout(), sequence.as_bytes());
     }
 }
 
