@@ -7,9 +7,10 @@ use lmake_proto::request::Exit;
 use nix::errno::Errno;
 use nix::libc;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal, sigaction};
+use nix::sys::socket::{Shutdown, shutdown};
 
 const NO_SOCKET: i32 = -1;
-const SIGNALS: [Signal; 3] = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP];
+pub const SIGNALS: [Signal; 3] = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP];
 
 static SOCKET: AtomicI32 = AtomicI32::new(NO_SOCKET);
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -70,7 +71,6 @@ extern "C" fn on_signal(_: libc::c_int) {
         unsafe { libc::_exit(Exit::Interrupted.code().into()) };
     }
     let errno = Errno::last_raw();
-    // SAFETY: `shutdown` is async-signal-safe, and takes no pointer.
-    unsafe { libc::shutdown(socket, libc::SHUT_WR) };
+    let _ = shutdown(socket, Shutdown::Write);
     Errno::set_raw(errno);
 }

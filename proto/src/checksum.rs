@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use crate::cancel;
 use crate::stamp::{Kind, Status};
 
 const PLAIN_SEED: u64 = 0;
@@ -43,6 +44,7 @@ impl Checksum {
     }
 
     /// The file itself, even if it is a symbolic link. Directories and special files count as absent.
+    /// A hash that is cancelled is an error.
     pub fn of_file(path: &Path) -> io::Result<Self> {
         Status::of(path).map_or(Ok(Self::ABSENT), |status| Self::of_kind(path, status.kind))
     }
@@ -73,6 +75,7 @@ impl Checksum {
         let mut hasher = XxHash3_64::with_seed(seed);
         while size > 0 {
             hasher.write(&chunk[..size]);
+            cancel::check()?;
             size = file.read(&mut chunk)?;
         }
         Ok(Self(hasher.finish()))

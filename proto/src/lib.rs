@@ -2,6 +2,7 @@
 
 #![cfg_attr(test, allow(clippy::disallowed_methods))]
 
+pub mod cancel;
 pub mod checksum;
 pub mod compilation;
 pub mod daemon;

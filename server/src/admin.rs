@@ -15,6 +15,8 @@ use crate::text::to_bytes;
 const LOCAL_NAMES: &str = "db db.new db.damaged db.damaged-journal jobs compilations compilations.new";
 /// What else is written in `LMAKE`.
 const OTHER_NAMES: &str = "config rules sources makefiles version outputs last_output trace batches";
+pub const LOGS_FOLDER: &str = "jobs";
+pub const KEPT_TMP_FOLDER: &str = "kept_tmp";
 pub const LOCK_FILE: &str = "server.lock";
 
 fn local_names(directory: &Path) -> Vec<PathBuf> {
@@ -41,7 +43,7 @@ pub fn claim_home(directory: &Path) -> io::Result<OwnPath> {
         let mut names = local_names(directory);
         if !names.is_empty() {
             names.extend(OTHER_NAMES.split(' ').map(Into::into));
-            names.extend(temporary_names(directory, &["tmp", "kept_tmp"]));
+            names.extend(temporary_names(directory, &["tmp", KEPT_TMP_FOLDER]));
         }
         names
     })
@@ -75,7 +77,7 @@ impl LocalDirectory {
 
     /// With a suffix, it names each of the job's logs.
     pub fn output_prefix(&self, job: JobId) -> OwnPath {
-        self.0.join(format!("jobs/{}/{}", job.index() / 1000, job.index()))
+        self.0.join(format!("{LOGS_FOLDER}/{}/{}", job.index() / 1000, job.index()))
     }
 }
 
@@ -88,7 +90,7 @@ impl RemoteDirectory {
     pub fn claim(root: &[u8], setting: &str, has_kept_tmp: impl FnOnce() -> bool) -> Result<Self, String> {
         let directory = absolute(root, setting);
         let names =
-            || temporary_names(&directory, if has_kept_tmp() { &["tmp"] } else { &["tmp", "kept_tmp"] });
+            || temporary_names(&directory, if has_kept_tmp() { &["tmp"] } else { &["tmp", KEPT_TMP_FOLDER] });
         match claim(&directory, "remote", names) {
             Err((ErrorKind::AlreadyExists, cause)) => Err(cause),
             // No name of ours is taken, and it may be that only the nodes of a cluster can make it.
@@ -98,7 +100,7 @@ impl RemoteDirectory {
 
     pub fn tmp(&self, job: JobId, facts: &RunFacts) -> OwnPath {
         self.0.join(if facts.kept_tmp {
-            format!("kept_tmp/{}", job.index())
+            format!("{KEPT_TMP_FOLDER}/{}", job.index())
         } else {
             format!("tmp/{}", facts.slot)
         })

@@ -12,7 +12,7 @@ use std::path::Path;
 use lmake_proto::compilation::Compilation;
 use lmake_proto::frame::HEADER_SIZE;
 use lmake_proto::removal::OwnPath;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::sealed::{Durability, replace_file, seal, unseal};
@@ -113,11 +113,26 @@ impl Compilations {
         file.write_all_at(&bytes, index.end)?;
         index.add(key, bytes.len() as u64, calls.is_empty());
         if index.waste > TOLERATED_WASTE.max(index.end / 2) {
-            let entries: Vec<_> =
-                index.places.values().map(|&place| index.read(place)).collect::<Result<_, _>>()?;
-            replace_file(&path, &entries.concat(), Durability::Cache)?;
-            self.index = None;
+            self.rewrite(|_| true)?;
         }
+        Ok(())
+    }
+
+    /// Drops the calls of all other jobs.
+    pub fn retain<'a>(&mut self, jobs: impl Iterator<Item = &'a [u8]>) -> io::Result<()> {
+        let keys: FxHashSet<Key> = jobs.map(xxh3_64).collect();
+        if self.index()?.places.keys().all(|key| keys.contains(key)) {
+            return Ok(());
+        }
+        self.rewrite(|key| keys.contains(key))
+    }
+
+    fn rewrite(&mut self, stays: impl Fn(&Key) -> bool) -> io::Result<()> {
+        let index = &*self.index()?;
+        let places = index.places.iter().filter(|(key, _)| stays(key));
+        let entries: Vec<_> = places.map(|(_, &place)| index.read(place)).collect::<Result<_, _>>()?;
+        replace_file(&self.path, &entries.concat(), Durability::Cache)?;
+        self.index = None;
         Ok(())
     }
 }

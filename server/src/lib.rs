@@ -11,6 +11,7 @@ mod daemon;
 mod engine;
 mod frozen;
 mod graph;
+mod hasher;
 mod look;
 mod makefile;
 mod rules;
@@ -20,5 +21,6 @@ mod sealed;
 mod store;
 mod text;
 mod watcher;
+mod workers;
 
 pub use daemon::serve;

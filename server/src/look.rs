@@ -6,6 +6,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::JoinHandle;
 
+use lmake_proto::cancel;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::path::{as_path, is_absolute};
 use lmake_proto::stamp::{Kind, Moment, Stamp, Status};
@@ -42,7 +43,7 @@ pub fn listing_digest(directory: &[u8], counts: impl Fn(&[u8]) -> bool) -> Check
 /// The result of looking at a file.
 pub struct Sight {
     pub status: Option<Status>,
-    /// `None` if it is too large to hash on the spot.
+    /// `None` if it is too large to hash on the spot, or its hash was cancelled.
     pub content: Option<Checksum>,
     pub settled: bool,
 }
@@ -76,6 +77,7 @@ pub fn look(name: &[u8], record: &FileRecord, size_limit: u64) -> Sight {
         return Sight { status, content: Some(record.content), settled: true };
     }
     let content = (file.size <= size_limit).then(|| Checksum::of_kind(as_path(name), file.kind));
+    let content = content.filter(|content| content.is_ok() || !cancel::is_requested());
     let settled = file.is_settled(now) && !matches!(content, Some(Err(_)));
     Sight { status, content: content.map(|content| content.unwrap_or(stand_in_content(file))), settled }
 }

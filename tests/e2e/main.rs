@@ -17,6 +17,8 @@ mod crashes;
 mod daemon;
 mod edits;
 mod example;
+mod growth;
+mod hangs;
 mod inspecting;
 mod installing;
 mod job_commands;

@@ -85,13 +85,15 @@ pub fn serve(mut stream: TcpStream) -> io::Result<()> {
     let mut spec = loop {
         match server.message() {
             Some(ToRunner::Run(spec)) => break spec,
-            _ if server.is_gone || engine.is_interrupted => return Ok(()),
+            _ if server.is_gone() || engine.is_interrupted => return Ok(()),
             _ => engine.wait_for_server(&mut server),
         }
     };
     add_devices(&mut spec);
     let mut result = engine.run(&spec, Some(&mut server));
+    let scope = engine.cancellation_scope(Some(&server));
     check_outside_files(&spec, &mut result);
+    drop(scope);
     engine.tidy(&spec);
     if !spec.keep_tmp {
         let _ = spec.tmp.remove();

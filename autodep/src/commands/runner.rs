@@ -71,7 +71,7 @@ fn detach() -> io::Result<()> {
 
 fn serve(mut server: Server) -> io::Result<()> {
     let mut engine = Engine::new()?;
-    while !server.is_gone && !engine.is_interrupted {
+    while !server.is_gone() && !engine.is_interrupted {
         match server.message() {
             Some(ToRunner::Run(spec)) => {
                 let result = engine.run(&spec, Some(&mut server));
@@ -85,7 +85,7 @@ fn serve(mut server: Server) -> io::Result<()> {
             }
             // It was meant for a job that has ended since.
             Some(_) => {}
-            None if server.is_gone => {}
+            None if server.is_gone() => {}
             None => engine.wait_for_server(&mut server),
         }
     }

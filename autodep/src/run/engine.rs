@@ -3,10 +3,12 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bstr::BString;
+use lmake_proto::cancel;
 use lmake_proto::job::{Ending, JobResult, JobSpec, Method};
 use lmake_proto::path::as_bytes;
 use lmake_proto::stamp::Moment;
@@ -14,6 +16,7 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout};
 
+use super::cancellation::{Cancellation, STOP_SIGNALS};
 use super::family::{self, Waited};
 use super::jobserver::TokenPipe;
 use super::launch::{Launch, Plan};
@@ -34,6 +37,7 @@ use crate::trace::trap::Observer;
 
 pub struct Engine {
     signals: SignalFd,
+    cancellation: Rc<Cancellation>,
     listener: Listener,
     journal: Option<Reader>,
     pipes: [Pipe; 2],
@@ -51,11 +55,12 @@ pub struct Engine {
 impl Engine {
     /// Makes this process a subreaper. It must have no other thread yet, as they would take our signals.
     pub fn new() -> io::Result<Self> {
-        let signals = SigSet::from_iter([Signal::SIGCHLD, Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+        let signals = SigSet::from_iter(STOP_SIGNALS) | Signal::SIGCHLD;
         signals.thread_block()?;
         nix::sys::prctl::set_child_subreaper(true)?;
         Ok(Self {
             signals: SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?,
+            cancellation: Cancellation::new()?,
             listener: Listener::new()?,
             journal: Reader::new(),
             pipes: [Pipe::new()?, Pipe::new()?],
@@ -79,6 +84,11 @@ impl Engine {
         }
     }
 
+    /// While it lives, hashing ends when a signal or the server stops the job.
+    pub fn cancellation_scope(&self, server: Option<&Server>) -> cancel::Scope {
+        self.cancellation.scope(server)
+    }
+
     /// With no `server`, the job shares our standard streams and our terminal.
     pub fn run(&mut self, spec: &JobSpec, server: Option<&mut Server>) -> JobResult {
         let start = Instant::now();
@@ -99,9 +109,15 @@ impl Engine {
             stderr: BString::default(),
             retired: false,
         };
-        if let Err(cause) = self.prepare_and_run(spec, server, &mut result) {
-            result.ending = Ending::Broken(cause);
+        let _scope = self.cancellation_scope(server.as_deref());
+        match self.prepare_and_run(spec, server, &mut result) {
+            Err(cause) => result.ending = Ending::Broken(cause),
+            // However the job ended, what it left is not known.
+            Ok(()) if self.cancellation.has_happened.get() => result.ending = Ending::Killed,
+            Ok(()) => {}
         }
+        self.is_interrupted |= self.cancellation.is_signaled.get();
+        result.retired |= self.is_interrupted;
         result.duration = start.elapsed();
         result
     }
@@ -190,7 +206,7 @@ impl Engine {
                 // The process was never waited for, and may still be running on this memory.
                 std::mem::forget(launch);
             }
-            self.is_interrupted |= conclusion.is_interrupted;
+            self.cancellation.is_signaled.update(|was| was || conclusion.is_interrupted);
             conclude(conclusion, result).and(failure.map_or(Ok(()), Err))
         })();
 
@@ -259,14 +275,8 @@ fn start_here(launch: &Launch, tracer: Option<&Tracer>) -> Result<(), String> {
 }
 
 fn conclude(conclusion: Conclusion, result: &mut JobResult) -> Result<(), String> {
-    let Conclusion {
-        ending,
-        usage,
-        outputs: [stdout, stderr],
-        has_survivors,
-        killed_stragglers,
-        is_interrupted,
-    } = conclusion;
+    let Conclusion { ending, usage, outputs: [stdout, stderr], has_survivors, killed_stragglers, .. } =
+        conclusion;
     if let Some(usage) = usage {
         let time = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
         result.cpu_time = time(usage.ru_utime) + time(usage.ru_stime);
@@ -279,6 +289,6 @@ fn conclude(conclusion: Conclusion, result: &mut JobResult) -> Result<(), String
     }
     result.ending = ending.unwrap_or(Ending::Killed);
     (result.has_stdout, result.stderr) = (stdout.size > 0, stderr.head.unwrap_or_default());
-    result.retired = has_survivors || is_interrupted;
+    result.retired = has_survivors;
     stdout.failure.or(stderr.failure).map_or(Ok(()), Err)
 }

@@ -1,5 +1,6 @@
 //! Running a job: what comes before it, its processes, and what it prints.
 
+mod cancellation;
 pub mod engine;
 mod family;
 mod jobserver;

@@ -159,7 +159,7 @@ impl<'a, 'b> Supervision<'a, 'b> {
             Some(listener.as_fd()),
             Some(pipes[0].reader.as_fd()),
             Some(pipes[1].reader.as_fd()),
-            server.as_ref().filter(|server| !server.is_gone).map(|server| server.as_fd()),
+            server.as_ref().filter(|server| !server.is_gone()).map(|server| server.as_fd()),
         ];
         let left = self.alarm.map_or(JOURNAL_PERIOD, |alarm| alarm.saturating_duration_since(Instant::now()));
         let connections = self.questions.connections.iter().map(|connection| connection.interest());
@@ -179,7 +179,7 @@ impl<'a, 'b> Supervision<'a, 'b> {
         if stderr {
             self.pump(1);
         }
-        if ordered && let Some(server) = &mut self.senses.server {
+        if ordered && let Some(server) = &self.senses.server {
             server.fill();
         }
         // Ctrl-C reaches us before the `Kill` that it leads to, and must be heard in that order.
@@ -224,7 +224,7 @@ impl<'a, 'b> Supervision<'a, 'b> {
         if let Some(server) = &mut self.senses.server {
             self.questions.ask(server, self.observer);
             // Another server may start the same job at any moment, so there is no time for manners.
-            if server.is_gone {
+            if server.is_gone() {
                 self.kill(Ending::Killed, &[]);
             }
         }

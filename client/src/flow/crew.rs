@@ -5,9 +5,9 @@ use std::fs;
 use std::io::{self, BufReader};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 
-use std::process::{self, Child, Command};
+use std::process::{self, Child, Command, ExitStatus};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use lmake_proto::checksum::Checksum;
@@ -78,6 +78,19 @@ impl Runner {
         }
     }
 
+    /// Says why talking to it failed: `ErrorKind::Interrupted` if it was told to stop. Ctrl-C reaches the processes
+    /// of a group one by one, so a runner may have left before we get ours.
+    fn explain(&mut self, error: io::Error) -> io::Error {
+        use io::ErrorKind::{BrokenPipe, ConnectionReset, Interrupted, UnexpectedEof};
+        // Between jobs it leaves in good order, and as it starts it has yet to catch the signal.
+        let was_stopped = |status: ExitStatus| {
+            status.success()
+                || interrupt::SIGNALS.iter().any(|&signal| status.signal() == Some(signal as i32))
+        };
+        let has_left = matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof);
+        if has_left && self.process.wait().is_ok_and(was_stopped) { Interrupted.into() } else { error }
+    }
+
     /// One that has retired stays for as long as the processes that its job left.
     fn dismiss(self, has_retired: bool) {
         let Self { mut process, socket, scratch } = self;
@@ -110,7 +123,7 @@ impl<'a> Crew<'a> {
         if roster.is_stopped {
             return Err(io::ErrorKind::Interrupted.into());
         }
-        let runner = match roster.idle.pop() {
+        let mut runner = match roster.idle.pop() {
             Some(runner) => runner,
             None => {
                 roster.hired += 1;
@@ -123,14 +136,19 @@ impl<'a> Crew<'a> {
         };
         spec.tmp = runner.scratch.join("tmp");
         spec.output_prefix = runner.scratch.join("job");
-        frame::send(&mut &*runner.socket, &ToRunner::Run(Box::new(spec)))?;
+        if let Err(error) = frame::send(&mut &*runner.socket, &ToRunner::Run(Box::new(spec))) {
+            let error = runner.explain(error);
+            runner.dismiss(true);
+            return Err(error);
+        }
         roster.busy.push(runner.socket.clone());
         Ok(runner)
     }
 
+    /// It fails with `ErrorKind::Interrupted` if the request or the runner was told to stop.
     pub fn run(&self, spec: JobSpec) -> io::Result<Done> {
-        let runner = self.assign(spec)?;
-        let done = runner.result().map(|result| {
+        let mut runner = self.assign(spec)?;
+        let done = runner.result().map_err(|error| runner.explain(error)).map(|result| {
             let stdout =
                 result.has_stdout.then(|| fs::read(runner.scratch.join("job.stdout")).ok()).flatten();
             Done { result, stdout: stdout.unwrap_or_default() }

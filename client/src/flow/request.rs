@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::sync::{Mutex, PoisonError};
 use std::thread;
 
+use lmake_proto::cancel;
 use lmake_proto::flow::{Flow, Forecast, Record};
 use lmake_proto::frame;
 use lmake_proto::removal::Made;
@@ -14,7 +15,7 @@ use super::{Answer, Performer, Project, Session, Turn};
 use crate::connection::Connection;
 use crate::console::{Console, Page, Palette};
 use crate::error::{Error, Result};
-use crate::interrupt::Interrupts;
+use crate::interrupt::{self, Interrupts};
 use crate::{session, watch};
 
 /// With no console, the front end has told the story, and only the server's own remarks are left.
@@ -87,6 +88,7 @@ impl Project {
         let crew = Crew::new(self, session.console.is_some());
         let interrupts = Interrupts::forward_to(connection.socket());
         let perform = |rank, made: &[Made]| {
+            let _scope = cancel::when(interrupt::has_happened);
             let mut turn = Turn::new(&crew, made.iter().copied().collect());
             let outcome = performer.perform(rank, &mut turn);
             let mut socket = reports.lock().unwrap_or_else(PoisonError::into_inner);

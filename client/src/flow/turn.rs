@@ -139,7 +139,9 @@ impl<'a> Turn<'a> {
         };
         let Done { mut result, stdout } = match self.crew.run(spec) {
             Ok(done) => done,
-            Err(_) if self.crew.is_stopped() => return ended(Ending::Killed),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted || self.crew.is_stopped() => {
+                return ended(Ending::Killed);
+            }
             Err(error) => {
                 return ended(Ending::Broken(format!("lmake-runner was lost ({error}); try again")));
             }

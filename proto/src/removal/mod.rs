@@ -16,6 +16,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 pub use self::own::OwnPath;
+use crate::cancel;
 use crate::checksum::Checksum;
 use crate::stamp::{Kind, Stamp, Status};
 
@@ -32,6 +33,7 @@ impl Made {
         Status::of(path).filter(Status::is_file).is_some_and(|status| {
             status.stamp == self.stamp
                 || status.stamp.equals_apart_from_ctime(self.stamp)
+                    && self.content != Checksum::UNKNOWN
                     && Checksum::of_kind(path, status.kind).ok() == Some(self.content)
         })
     }
@@ -89,6 +91,8 @@ impl Quarantine {
         let Some(status) = Status::of(path) else { return Ok(None) };
         match proof {
             Proof::Made(made) if made.remove(path)? => Ok(None),
+            // The proof may be good, with no time left to tell.
+            Proof::Made(_) if let Err(error) = cancel::check() => Err(error),
             Proof::OtherName if status.has_other_names => fs::remove_file(path).map(|()| None),
             _ if !holds_file(path) => remove_empty_tree(path).map(|()| None),
             _ => self.take(path, name.strip_prefix("/").unwrap_or(name), status.kind).map(Some),
@@ -110,7 +114,10 @@ impl Quarantine {
                 Some(_) if content(&place).is_some_and(|kept| Some(kept) == content(path)) => {
                     fs::remove_file(path)?
                 }
-                Some(_) => continue,
+                Some(_) => {
+                    cancel::check()?;
+                    continue;
+                }
             }
             return Ok(place);
         }

@@ -15,6 +15,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fc
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
+use lmake_proto::cancel;
 use lmake_proto::path::as_path;
 use lmake_proto::removal::{OwnPath, remove_empty_directory};
 use nix::fcntl::OFlag;
@@ -162,7 +163,7 @@ impl Directory {
         let place = self.folder(key).join(format!("{:016x}", self.repo));
         let draft = place.with_extension(format!("{:016x}", RandomState::new().hash_one(Instant::now())));
         let written = self.reserve(&top, &place, &draft, size).and_then(|mut file| {
-            io::copy(&mut entry, &mut file)?;
+            cancel::copy(&mut entry, &mut file)?;
             file.flush()?;
             // On NFS, closing is what shows the content to other hosts.
             drop(file);
@@ -237,6 +238,7 @@ impl Directory {
                     return Err(io::Error::new(ErrorKind::TimedOut, cause));
                 }
                 Err(TryLockError::WouldBlock) => {
+                    cancel::check()?;
                     std::thread::sleep(Duration::from_micros(200) + began.elapsed() / 16);
                 }
             }

@@ -7,6 +7,8 @@ mod unpack;
 
 use std::io;
 
+use lmake_proto::cancel;
+
 pub use directory::{Directory, Found, JobKey};
 pub use entry::{Body, Entry, EntryDep, EntryFile};
 pub use pack::{Origin, pack};
@@ -15,7 +17,7 @@ pub use unpack::{Restored, unpack};
 /// Why an entry was not stored, or not restored.
 #[derive(Debug)]
 pub enum Miss {
-    /// Files came, went or changed meanwhile, which is nobody's fault.
+    /// Files came, went or changed meanwhile, or the work was cancelled, which is nobody's fault.
     Quiet,
     /// The user should hear of it.
     Fault(io::Error),
@@ -23,6 +25,6 @@ pub enum Miss {
 
 impl From<io::Error> for Miss {
     fn from(error: io::Error) -> Self {
-        Self::Fault(error)
+        if cancel::is_requested() { Self::Quiet } else { Self::Fault(error) }
     }
 }

@@ -6,6 +6,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use bstr::{BString, ByteSlice};
+use lmake_proto::cancel;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::TargetFlags;
 use lmake_proto::path::{as_bytes, as_path};
@@ -85,6 +86,9 @@ impl Packer<'_> {
             let size = file.read(&mut buffer[overlap..])?;
             if size == 0 {
                 return Ok(total);
+            }
+            if total > 0 {
+                cancel::check()?;
             }
             let chunk = &buffer[overlap..overlap + size];
             watch(chunk);

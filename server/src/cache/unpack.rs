@@ -8,6 +8,7 @@ use std::path::Path;
 use bstr::BString;
 use lmake_autodep::make_directory;
 use lmake_proto::Name;
+use lmake_proto::cancel;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::job::{JobSpec, SHOWN_STDERR_SIZE};
 use lmake_proto::path::{self, as_path};
@@ -33,6 +34,7 @@ fn verify(file: &mut File, expected: u64) -> io::Result<()> {
     let start = file.stream_position()?;
     let (mut reader, mut hasher) = (BufReader::with_capacity(CHUNK_SIZE, &*file), Xxh3::new());
     while let chunk @ [_, ..] = reader.fill_buf()? {
+        cancel::check()?;
         hasher.update(chunk);
         let size = chunk.len();
         reader.consume(size);
@@ -57,7 +59,7 @@ fn is_free(name: &[u8], cleared: &FxHashSet<&[u8]>) -> bool {
 }
 
 fn copy(payload: &mut impl Read, size: u64, file: &mut File) -> io::Result<()> {
-    match io::copy(&mut payload.take(size), file)? {
+    match cancel::copy(&mut payload.take(size), file)? {
         copied if copied == size => Ok(()),
         _ => Err(damage("it is cut short")),
     }
@@ -135,6 +137,7 @@ pub fn unpack(
     empty_folders: &[Name],
     quarantined: &mut Vec<(Name, Name)>,
 ) -> Result<Restored, Miss> {
+    cancel::check()?;
     let mut file = found.open()?;
     verify(&mut file, found.entry.payload).map_err(|error| blame(&found.path, error))?;
     let cleared = spec.clear.iter().map(|clear| &clear.name).chain(&spec.prune);

@@ -247,9 +247,8 @@ fn run_server(root: &Path, state: Option<&Path>) -> io::Result<()> {
     listener.local_addr().map_err(|_| io::Error::other("lmake starts its server by itself; run lmake"))?;
     listener.set_nonblocking(true)?;
     nix::unistd::dup2_stdin(std::fs::File::open("/dev/null")?)?;
-    let threads = std::thread::available_parallelism().map_or(2, |cores| cores.get().max(2));
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(threads).build()?;
+    // Blocking threads have no common limit, or a slow cache could hold them all. See `Workers`.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let tasks = tokio::task::LocalSet::new();
     let result = tasks.block_on(&runtime, live(root, state, listener));
     // The sockets close as the process ends, and so tell clients that it has.

@@ -13,6 +13,7 @@ use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::{Message, Post};
 use crate::graph::{FileId, FileMarks, FileRecord, FileState, Graph, IdSet, Tick};
+use crate::hasher::Hasher;
 use crate::look::{
     Sight, Survey, directory_path, entries, in_parallel, is_as_recorded, is_directory, listing_digest, look,
     stamp, status,
@@ -35,6 +36,7 @@ static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 pub struct Disk {
     pub id: u64,
     watcher: Watcher,
+    pub hasher: Hasher,
     post: Post,
     pub tick: Tick,
     /// Without one, as in an explicit flow, a source is any file that no job built.
@@ -58,6 +60,7 @@ impl Disk {
         let mut disk = Self {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             watcher: Watcher::new(watch),
+            hasher: Hasher::default(),
             post,
             tick: 1,
             has_source_list: true,
@@ -222,10 +225,8 @@ impl Disk {
             None => look(name, &node.record, INLINE_HASH_SIZE),
         };
         if sight.content.is_none() {
-            let (name, post, id) = (name.to_owned(), self.post.clone(), self.id);
-            let hash =
-                move || post.send(Message::Hashed(id, file, look(&name, &FileRecord::default(), u64::MAX)));
-            tokio::task::spawn_blocking(hash);
+            let (size, post, id) = (sight.status.map_or(0, |status| status.size), self.post.clone(), self.id);
+            self.hasher.start(file, name, size, move |sight| post.send(Message::Hashed(id, file, sight)));
             graph.files[file].state.insert(FileState::HASHING);
         }
         self.accept(graph, file, &sight)
@@ -233,7 +234,9 @@ impl Disk {
 
     pub fn hashed(&mut self, graph: &mut Graph, file: FileId, sight: &Sight) {
         graph.files[file].state.remove(FileState::HASHING);
-        self.accept(graph, file, sight);
+        if self.hasher.finish(file) {
+            self.accept(graph, file, sight);
+        }
     }
 
     /// Starts to look at many files on the other cores, ahead of the walk.

@@ -106,6 +106,7 @@ impl Engine {
             }
         }
         questions.into_iter().for_each(|(job, question)| self.pose(job, question));
+        self.cancel_work_of(id);
     }
 
     pub fn interrupt_all(&mut self, why: &[Line]) {
@@ -286,6 +287,7 @@ impl Engine {
         }
         if !self.is_busy() {
             self.evaluator.abandon_queries();
+            self.cancel_idle_hashes();
         }
     }
 

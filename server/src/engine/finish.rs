@@ -157,12 +157,21 @@ impl Engine {
     pub(super) fn try_to_finish(&mut self, job: JobId) -> Option<()> {
         let awaited = &mut self.runs.get_mut(&job)?.digest.as_mut()?.awaited;
         while let Some(&file) = awaited.last() {
-            self.disk.observe(&mut self.graph, file)?;
+            if self.disk.observe(&mut self.graph, file).is_none() {
+                break;
+            }
             awaited.pop();
         }
+        let is_whole = awaited.is_empty();
+        if !is_whole && self.is_run_wanted(job) {
+            return None;
+        }
         let mut run = self.runs.remove(&job)?;
-        let Digest { result, sorted, .. } = *run.digest.take()?;
-        self.finish(job, run, result, sorted);
+        let mut digest = *run.digest.take()?;
+        if !is_whole {
+            self.abandon_digest(&mut digest);
+        }
+        self.finish(job, run, digest.result, digest.sorted);
         Some(())
     }
 

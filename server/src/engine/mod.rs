@@ -2,6 +2,7 @@
 
 mod build;
 mod cache;
+mod cancel;
 mod clean;
 mod commands;
 mod compdb;
@@ -57,7 +58,7 @@ use crate::makefile::evaluator::Evaluator;
 use crate::rules::RuleSet;
 use crate::runners::{Runners, Slot};
 use crate::scheduler::Pool;
-use crate::store::{Opened, Store};
+use crate::store::{JobFiles, Opened, Store};
 
 use build::Build;
 use disk::Disk;
@@ -176,7 +177,14 @@ impl Engine {
     }
 
     pub fn close(mut self) -> io::Result<()> {
-        let closed = self.store.close(&mut self.graph);
+        let is_idle = !self.is_busy();
+        let rules = self.installation.state.is_none().then_some(&*self.rules);
+        let files =
+            JobFiles { local: &self.local, remote: &self.remote, compilations: &mut self.compilations };
+        let closed = match is_idle {
+            true => self.store.collect_and_close(&mut self.graph, rules, files),
+            false => self.store.close(&mut self.graph),
+        };
         // Freeing a million nodes one by one would only delay the exit.
         std::mem::forget(self.graph);
         closed

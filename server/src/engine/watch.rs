@@ -51,6 +51,12 @@ pub struct Watches {
     suspicions: u64,
 }
 
+impl Watches {
+    pub fn is_empty(&self) -> bool {
+        self.by_client.is_empty()
+    }
+}
+
 impl Engine {
     /// Call it before the client's build starts.
     pub fn start_watch(&mut self, client: ClientId) {

@@ -15,6 +15,7 @@ use nix::sys::uio::pwritev;
 use crate::sealed::{seal, unseal};
 
 const HEADER_SIZE: usize = 16;
+const DRAFT: &str = "journal.new";
 
 pub struct Journal {
     file: File,
@@ -41,13 +42,29 @@ fn header(length: u64) -> io::Result<Vec<u8>> {
     seal(&length.to_le_bytes())
 }
 
+pub fn is_empty(directory: &OwnPath, generation: u64) -> bool {
+    fs::read(path(directory, generation)).ok() == header(HEADER_SIZE as u64).ok()
+}
+
 impl Journal {
     pub fn create(directory: &OwnPath, generation: u64) -> io::Result<Self> {
-        let draft = directory.join("journal.new");
-        let file = draft.create()?;
+        let journal = Self::draft(directory, generation)?;
+        journal.publish(directory).map(|()| journal)
+    }
+
+    /// It is no part of the store until `publish`.
+    pub fn draft(directory: &OwnPath, generation: u64) -> io::Result<Self> {
+        let file = directory.join(DRAFT).create()?;
         file.write_all_at(&header(HEADER_SIZE as u64)?, 0)?;
-        draft.rename(&path(directory, generation))?;
         Ok(Self { file, generation, length: HEADER_SIZE as u64 })
+    }
+
+    pub fn publish(&self, directory: &OwnPath) -> io::Result<()> {
+        directory.join(DRAFT).rename(&path(directory, self.generation))
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.file.sync_all()
     }
 
     /// Gives each sound entry to `replay`, and tells whether that was all that had been committed.

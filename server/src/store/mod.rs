@@ -2,8 +2,13 @@
 //!
 //! Every commit goes to the journal at once, so killing the server loses nothing. From time to time
 //! another thread folds the journal into the pages. They count once `journal.0` is gone.
+//!
+//! A store that is closed with much `garbage` in it goes through a `compaction`.
 
 mod checkpoint;
+mod compaction;
+mod garbage;
+mod job_files;
 mod journal;
 mod pages;
 
@@ -17,9 +22,12 @@ use bstr::{BStr, BString};
 use lmake_proto::removal::OwnPath;
 use serde::{Deserialize, Serialize};
 
-use crate::graph::{FileMarks, FileRecord, Globals, Graph, Id, JobRecord, Node, Table};
+use crate::graph::{FileMarks, FileRecord, Globals, Graph, Id, IdSet, JobId, JobRecord, Node, Table};
+use crate::rules::RuleSet;
 use crate::sealed::{seal, unseal};
 use checkpoint::Checkpointer;
+use garbage::Extent;
+pub use job_files::JobFiles;
 use journal::Journal;
 use pages::{PAGE_SIZE, Pages};
 
@@ -101,6 +109,10 @@ pub struct Store {
     jobs: Progress,
     globals: Globals,
     checkpointer: Checkpointer,
+    /// As it was loaded.
+    extent: Extent,
+    /// The jobs that the requests of a flow have named since then.
+    pub requested: IdSet<JobId>,
 }
 
 pub struct Opened {
@@ -169,6 +181,12 @@ impl Store {
         draft.rename(directory)
     }
 
+    fn new(directory: &OwnPath, journal: Journal, files: Progress, jobs: Progress, graph: &Graph) -> Self {
+        let (directory, globals, extent) = (directory.to_owned(), graph.globals.clone(), Extent::of(graph));
+        let (checkpointer, requested) = Default::default();
+        Self { directory, journal, files, jobs, globals, checkpointer, extent, requested }
+    }
+
     fn load(directory: &OwnPath) -> io::Result<Opened> {
         let generations = journal::generations(directory)?;
         let pages = (!generations.contains(&0)).then(|| Pages::open(directory)).transpose()?;
@@ -193,14 +211,12 @@ impl Store {
         }
         for &generation in &generations {
             if !(first..=journal.generation).contains(&generation) {
-                is_whole &= generation < first;
+                // A compaction that was cut short leaves the old store's last journal.
+                is_whole &= generation < first || first == 0 && journal::is_empty(directory, generation);
                 journal::path(directory, generation).remove()?;
             }
         }
-        let globals = graph.globals.clone();
-        let directory = directory.to_owned();
-        let mut store =
-            Self { directory, journal, files, jobs, globals, checkpointer: Checkpointer::default() };
+        let mut store = Self::new(directory, journal, files, jobs, &graph);
         let notice = if is_whole { None } else { Some(store.salvage(&mut graph)?) };
         Ok(Opened { store, graph, notice })
     }
@@ -282,10 +298,35 @@ impl Store {
         self.checkpointer.write_slice(graph, &self.directory)
     }
 
+    /// Leaves all of the committed graph in the pages, unless a checkpoint fails.
+    fn fold(&mut self, graph: &Graph) {
+        while self.advance_checkpoint(graph, 0) {}
+    }
+
     pub fn close(mut self, graph: &mut Graph) -> io::Result<()> {
         self.commit(graph)?;
-        while self.advance_checkpoint(graph, 0) {}
+        self.fold(graph);
         Ok(())
+    }
+
+    /// As `close`, and drops what nothing can use. No job may be running. Explicit flows have no `rules`.
+    pub fn collect_and_close(
+        self,
+        graph: &mut Graph,
+        rules: Option<&RuleSet>,
+        mut files: JobFiles,
+    ) -> io::Result<()> {
+        if rules.is_none() {
+            files.remove_tmp_of_dead_clients();
+        }
+        let is_in_use = |job| match rules {
+            Some(rules) => rules.index_of_job(graph.jobs.name(job)).is_some(),
+            None => self.requested.contains(job),
+        };
+        match garbage::find_live(graph, self.extent, rules.is_none(), is_in_use) {
+            Some(live) => self.compact(graph, &live, &mut files),
+            None => self.close(graph),
+        }
     }
 }
 

@@ -96,3 +96,28 @@ fn large_pages_are_not_rewritten_for_every_few_jobs() {
     // The one page ends at 3 MB: twelve times the least limit, but only four doublings of it.
     assert!((1..=4).contains(&store.journal.generation), "{} checkpoints", store.journal.generation);
 }
+
+#[test]
+fn crash_just_after_a_compaction_takes_effect_leaves_the_new_graph_whole() {
+    for checkpoints in 1..=3 {
+        let folder = tempfile::tempdir().unwrap();
+        let directory = OwnPath::trusted(folder.path().join("db"));
+        for content in 0..checkpoints {
+            let Opened { store, mut graph, .. } = Store::open(&directory).unwrap();
+            make(&mut graph, b"old", content);
+            store.close(&mut graph).unwrap();
+        }
+        let mut compact = Graph::default();
+        make(&mut compact, b"new", 7);
+        compaction::replace(&directory, &mut compact, checkpoints).unwrap();
+        // The old journal had yet to be removed.
+        Journal::create(&directory, checkpoints).unwrap();
+
+        for _ in 0..2 {
+            let Opened { store, mut graph, notice } = Store::open(&directory).unwrap();
+            assert_eq!((notice, contents(&graph)), (None, contents(&compact)));
+            make(&mut graph, b"new", 7);
+            store.close(&mut graph).unwrap();
+        }
+    }
+}

@@ -83,7 +83,7 @@ impl Walk<'_> {
                         self.build.rehearsal.hits.insert(job);
                         return Ok(None);
                     }
-                    Ok(()) if let Some(step) = self.restore_hit(job, reason, &found, deps)? => {
+                    Ok(()) if let Some(step) = self.restore_hit(job, cache, reason, &found, deps)? => {
                         return Ok(Some(step));
                     }
                     Err(Miss::Fault(fault)) => self.build.warn_of_cache(&cache.name, &fault),
@@ -103,7 +103,7 @@ impl Walk<'_> {
     fn ask(&mut self, job: JobId, cache: &Cache) {
         let (directory, key) = (Directory::new(cache), self.engine.cache_key(job));
         let (client, place) = (self.build.client.id, self.engine.place(job));
-        in_background(&self.engine.caches.readers, &self.engine.post, move || {
+        in_background(&self.engine.caches.traffic(&cache.dir).readers, &self.engine.post, move || {
             let (mut found, fault) = directory.list(key, &place.around.root);
             found.retain(|found| place.meets_conditions(&found.entry));
             CacheNews::Listed(client, job, found, fault)

@@ -18,12 +18,12 @@ use lmake_proto::event::Line;
 use lmake_proto::neighbourhood::Surroundings;
 use lmake_proto::request::Reply;
 use rustc_hash::FxHashMap;
-use tokio::sync::Semaphore;
 
 use super::build::{Build, Node, Phase};
 use super::{ClientId, Engine, Message, Post};
 use crate::cache::Found;
 use crate::graph::JobId;
+use crate::workers::{Task, Workers};
 use restore::{Restoration, Unpacked};
 
 /// More than the cores, as they mostly wait for a file server.
@@ -57,45 +57,52 @@ pub enum CacheNews {
     },
 }
 
-pub struct Caches {
-    readers: Arc<Semaphore>,
-    writers: Arc<Semaphore>,
-    /// They start once the store holds that their jobs did.
-    unsent: Vec<Restoration>,
+/// The work on one cache. No limit is shared, so that a slow cache delays only the jobs that use it.
+struct Traffic {
+    readers: Workers,
+    writers: Workers,
     restoring: usize,
     /// Jobs that have a hit, and wait for fewer to be restoring.
     waiting: VecDeque<(ClientId, JobId)>,
-    /// Jobs whose last run may be stored, if its dependencies turn out to be up to date.
-    storable: FxHashMap<JobId, Surroundings>,
-    tickets: u64,
     /// Set when a wait for the lock was in vain, so that the stores behind it do not each wait again.
     is_stuck: Arc<AtomicBool>,
 }
 
-impl Default for Caches {
+impl Default for Traffic {
     fn default() -> Self {
         Self {
-            readers: Arc::new(Semaphore::new(READING_THREADS)),
-            writers: Arc::new(Semaphore::new(WRITING_THREADS)),
-            unsent: Vec::new(),
+            readers: Workers::new(READING_THREADS),
+            writers: Workers::new(WRITING_THREADS),
             restoring: 0,
             waiting: VecDeque::new(),
-            storable: FxHashMap::default(),
-            tickets: 0,
             is_stuck: Arc::default(),
         }
     }
 }
 
-fn in_background(threads: &Arc<Semaphore>, post: &Post, work: impl FnOnce() -> CacheNews + Send + 'static) {
-    let (threads, post) = (threads.clone(), post.clone());
-    tokio::spawn(async move {
-        let permit = threads.acquire_owned().await;
-        tokio::task::spawn_blocking(move || {
-            post.send(Message::Cache(work()));
-            drop(permit);
-        });
-    });
+#[derive(Default)]
+pub struct Caches {
+    /// By the cache's directory.
+    traffic: FxHashMap<String, Traffic>,
+    /// They start once the store holds that their jobs did.
+    unsent: Vec<Restoration>,
+    restorations: FxHashMap<JobId, Task>,
+    /// Jobs whose last run may be stored, if its dependencies turn out to be up to date.
+    storable: FxHashMap<JobId, Surroundings>,
+    /// By ticket.
+    stores: FxHashMap<u64, (ClientId, Task)>,
+    tickets: u64,
+}
+
+impl Caches {
+    fn traffic(&mut self, directory: &str) -> &mut Traffic {
+        self.traffic.entry(directory.to_owned()).or_default()
+    }
+}
+
+fn in_background(workers: &Workers, post: &Post, work: impl FnOnce() -> CacheNews + Send + 'static) -> Task {
+    let post = post.clone();
+    workers.spawn(move || post.send(Message::Cache(work())))
 }
 
 impl Build {
@@ -115,12 +122,21 @@ impl Build {
 }
 
 impl Engine {
+    /// Cancels what this interrupted client was storing, and the restorations that no other build wants.
+    pub(super) fn cancel_cache_work(&self, client: ClientId) {
+        let stores = self.caches.stores.values().filter(|(owner, _)| *owner == client);
+        stores.for_each(|(_, task)| task.cancel());
+        let restorations = self.caches.restorations.iter().filter(|&(&job, _)| !self.is_run_wanted(job));
+        restorations.for_each(|(_, task)| task.cancel());
+    }
+
     pub(super) fn hear_cache(&mut self, news: CacheNews) {
         match news {
             CacheNews::Listed(client, job, found, fault) => self.listed(client, job, found, fault),
             CacheNews::Unpacked(unpacked) => self.unpacked(*unpacked),
             CacheNews::Room => self.wake_waiting_hits(),
             CacheNews::Stored { client, ticket, cache, fault } => {
+                self.caches.stores.remove(&ticket);
                 if let Some(build) = self.builds.get_mut(&client) {
                     fault.inspect(|fault| build.warn_of_cache(&cache, fault));
                     build.conclude(Node::Storing(ticket));

@@ -19,14 +19,16 @@ use crate::engine::walk::{Pending, Step, Walk};
 use crate::engine::{Engine, Message};
 use crate::graph::{Dep, FileMarks, JobId, RunFacts, Staleness, Target};
 use crate::look::stand_in_content;
+use crate::makefile::description::Cache;
 use crate::rules::{JobTargets, job_stems};
 use crate::scheduler::Demand;
 
-/// Each new run is checked against all the others, so they must stay few.
+/// For each cache. Each new run is checked against all the others, so they must stay few.
 const MAX_RESTORING: usize = 64;
 
 pub struct Restoration {
     job: JobId,
+    cache_directory: String,
     reason: Staleness,
     found: Arc<Found>,
     deps: Vec<Dep>,
@@ -45,13 +47,15 @@ impl Walk<'_> {
     pub(super) fn restore_hit(
         &mut self,
         job: JobId,
+        cache: &Cache,
         reason: Staleness,
         found: &Arc<Found>,
         deps: Vec<Dep>,
     ) -> Result<Option<Step>, Pending> {
         let client = self.build.client.id;
-        if self.engine.caches.restoring >= MAX_RESTORING {
-            self.engine.caches.waiting.push_back((client, job));
+        let traffic = self.engine.caches.traffic(&cache.dir);
+        if traffic.restoring >= MAX_RESTORING {
+            traffic.waiting.push_back((client, job));
             return Ok(Some(Step::Parked(Phase::Blocked)));
         }
         let rules = self.engine.rules.clone();
@@ -85,9 +89,10 @@ impl Walk<'_> {
         let empty_folders = self.engine.empty_folders(&found.entry, &targets);
         let grant = self.engine.pool.take(Demand::default(), None);
         self.begin_run(job, grant, preparation);
-        self.engine.caches.restoring += 1;
+        self.engine.caches.traffic(&cache.dir).restoring += 1;
         self.engine.caches.unsent.push(Restoration {
             job,
+            cache_directory: cache.dir.clone(),
             reason,
             found: found.clone(),
             deps,
@@ -102,22 +107,24 @@ impl Engine {
     /// Call it once the store holds that these jobs are starting.
     pub(in crate::engine) fn start_restorations(&mut self) {
         for restoration in std::mem::take(&mut self.caches.unsent) {
-            in_background(&self.caches.readers, &self.post, move || {
+            let (job, traffic) = (restoration.job, self.caches.traffic(&restoration.cache_directory));
+            let task = in_background(&traffic.readers, &self.post, move || {
                 let mut quarantined = Vec::new();
                 let Restoration { found, spec, empty_folders, .. } = &restoration;
                 let result = unpack(found, spec, empty_folders, &mut quarantined);
                 CacheNews::Unpacked(Box::new(Unpacked { restoration, quarantined, result }))
             });
+            self.caches.restorations.insert(job, task);
         }
-        if !self.caches.waiting.is_empty() && self.caches.restoring < MAX_RESTORING {
+        if self.caches.traffic.values().any(|it| !it.waiting.is_empty() && it.restoring < MAX_RESTORING) {
             self.post.send(Message::Cache(CacheNews::Room));
         }
     }
 
     /// The store could not be written.
     pub(in crate::engine) fn abandon_restorations(&mut self, why: &Line) {
-        for Restoration { job, .. } in std::mem::take(&mut self.caches.unsent) {
-            self.caches.restoring -= 1;
+        for Restoration { job, cache_directory, .. } in std::mem::take(&mut self.caches.unsent) {
+            self.caches.traffic(&cache_directory).restoring -= 1;
             if let Some(run) = self.runs.get(&job) {
                 self.graph.jobs.edit(job).state = run.previous_state.clone();
             }
@@ -126,14 +133,17 @@ impl Engine {
     }
 
     pub(super) fn wake_waiting_hits(&mut self) {
-        let room = MAX_RESTORING.saturating_sub(self.caches.restoring).min(self.caches.waiting.len());
-        for (client, job) in self.caches.waiting.drain(..room) {
-            self.builds.get_mut(&client).into_iter().for_each(|build| build.wake_if_blocked(job));
+        for traffic in self.caches.traffic.values_mut() {
+            let room = MAX_RESTORING.saturating_sub(traffic.restoring).min(traffic.waiting.len());
+            for (client, job) in traffic.waiting.drain(..room) {
+                self.builds.get_mut(&client).into_iter().for_each(|build| build.wake_if_blocked(job));
+            }
         }
     }
 
     pub(super) fn unpacked(&mut self, Unpacked { restoration, quarantined, result }: Unpacked) {
-        self.caches.restoring -= 1;
+        self.caches.traffic(&restoration.cache_directory).restoring -= 1;
+        self.caches.restorations.remove(&restoration.job);
         let Some(run) = self.runs.get(&restoration.job) else { return };
         let claimed = run.preparation.claims.files().collect();
         self.suspect(claimed);

@@ -74,6 +74,7 @@ impl Walk<'_> {
         let engine = &mut *self.engine;
         let Some(surroundings) = engine.caches.storable.remove(&job) else { return };
         let Some(cache) = &engine.rule(job).recipe.cache else { return };
+        let cache_directory = cache.dir.clone();
         let (directory, cache, key) = (Directory::new(cache), cache.name.clone(), engine.cache_key(job));
         let compilations = engine.compilations.get(engine.graph.jobs.name(job)).unwrap_or_default();
         let mut entry = Entry { compilations, ..engine.entry_of(job, key.command) };
@@ -89,14 +90,14 @@ impl Walk<'_> {
             scratch: as_path(&to_bytes(&engine.config().local_admin_dir)).into(),
         };
         let (place, star_folders) = (engine.place(job), engine.star_folders(job));
-        let caches = &mut engine.caches;
-        if Arc::strong_count(&caches.is_stuck) == 1 {
-            caches.is_stuck.store(false, Ordering::Relaxed);
+        engine.caches.tickets += 1;
+        let (ticket, traffic) = (engine.caches.tickets, engine.caches.traffic(&cache_directory));
+        if Arc::strong_count(&traffic.is_stuck) == 1 {
+            traffic.is_stuck.store(false, Ordering::Relaxed);
         }
-        caches.tickets += 1;
-        let (client, ticket, is_stuck) = (self.build.client.id, caches.tickets, caches.is_stuck.clone());
+        let (client, is_stuck) = (self.build.client.id, traffic.is_stuck.clone());
         self.build.visits.entry(Node::Storing(ticket)).or_default().phase = Phase::Blocked;
-        in_background(&caches.writers, &engine.post, move || {
+        let task = in_background(&traffic.writers, &engine.post, move || {
             let stored = (!is_stuck.load(Ordering::Relaxed)).then(|| {
                 let own_paths = place.complete(&mut entry, &surroundings);
                 if !star_folders.is_empty() {
@@ -109,5 +110,6 @@ impl Walk<'_> {
             is_stuck.fetch_or(has_waited, Ordering::Relaxed);
             CacheNews::Stored { client, ticket, cache, fault }
         });
+        engine.caches.stores.insert(ticket, (client, task));
     }
 }

@@ -124,6 +124,7 @@ impl Engine {
                 job = self.graph.jobs.intern(&key);
             }
             graph.ranks.insert(job, rank);
+            self.store.requested.insert(job);
             let files = &mut self.graph.files;
             let targets: Vec<_> =
                 given.targets.iter().chain(&given.optional_target).map(|name| files.intern(name)).collect();

@@ -83,6 +83,10 @@ impl Engine {
         self.sequence += 1;
         let record = self.graph.jobs.edit(job);
         let reason = if record.state == State::NeverRan { Staleness::NeverRan } else { reason };
+        if record.state == State::NeverRan {
+            // A compaction that was cut short may have left another job's under this id.
+            let _ = self.local.output_prefix(job).with_suffix("script").remove();
+        }
         record.state = State::Started;
         record.run = RunFacts {
             sequence: self.sequence,
