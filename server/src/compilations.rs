@@ -151,7 +151,7 @@ mod tests {
     #[test]
     fn last_whole_entry_of_each_job_wins_and_the_file_stays_small() {
         let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("compilations");
+        let path = OwnPath::trusted(folder.path().join("compilations"));
         let mut log = Compilations::new(path.clone());
         log.set(b"steady", &calls(0)).unwrap();
         (1..=500).for_each(|number| log.set(b"busy", &calls(number)).unwrap());
