@@ -12,7 +12,7 @@ use std::path::Path;
 use lmake_proto::compilation::Compilation;
 use lmake_proto::frame::HEADER_SIZE;
 use lmake_proto::removal::OwnPath;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::sealed::{Durability, replace_file, seal, unseal};
@@ -113,11 +113,26 @@ impl Compilations {
         file.write_all_at(&bytes, index.end)?;
         index.add(key, bytes.len() as u64, calls.is_empty());
         if index.waste > TOLERATED_WASTE.max(index.end / 2) {
-            let entries: Vec<_> =
-                index.places.values().map(|&place| index.read(place)).collect::<Result<_, _>>()?;
-            replace_file(&path, &entries.concat(), Durability::Cache)?;
-            self.index = None;
+            self.rewrite(|_| true)?;
         }
+        Ok(())
+    }
+
+    /// Drops the calls of all other jobs.
+    pub fn retain<'a>(&mut self, jobs: impl Iterator<Item = &'a [u8]>) -> io::Result<()> {
+        let keys: FxHashSet<Key> = jobs.map(xxh3_64).collect();
+        if self.index()?.places.keys().all(|key| keys.contains(key)) {
+            return Ok(());
+        }
+        self.rewrite(|key| keys.contains(key))
+    }
+
+    fn rewrite(&mut self, stays: impl Fn(&Key) -> bool) -> io::Result<()> {
+        let index = &*self.index()?;
+        let places = index.places.iter().filter(|(key, _)| stays(key));
+        let entries: Vec<_> = places.map(|(_, &place)| index.read(place)).collect::<Result<_, _>>()?;
+        replace_file(&self.path, &entries.concat(), Durability::Cache)?;
+        self.index = None;
         Ok(())
     }
 }
@@ -136,8 +151,8 @@ mod tests {
     #[test]
     fn last_whole_entry_of_each_job_wins_and_the_file_stays_small() {
         let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("compilations");
-        let mut log = Compilations::new(OwnPath::trusted(&path));
+        let path = OwnPath::trusted(folder.path().join("compilations"));
+        let mut log = Compilations::new(path.clone());
         log.set(b"steady", &calls(0)).unwrap();
         (1..=500).for_each(|number| log.set(b"busy", &calls(number)).unwrap());
         log.set(b"torn", &calls(0)).unwrap();
@@ -145,8 +160,8 @@ mod tests {
         assert!(bytes.len() < 2 * TOLERATED_WASTE as usize);
         fs::write(&path, &bytes[..bytes.len() - 1]).unwrap();
 
-        Compilations::new(OwnPath::trusted(&path)).set(b"later", &calls(7)).unwrap();
-        let mut log = Compilations::new(OwnPath::trusted(path));
+        Compilations::new(path.clone()).set(b"later", &calls(7)).unwrap();
+        let mut log = Compilations::new(path);
         let found = ["steady", "busy", "torn", "later"].map(|job| log.get(job.as_bytes()).unwrap());
         assert_eq!(found, [calls(0), calls(500), Vec::new(), calls(7)]);
     }

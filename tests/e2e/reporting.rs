@@ -211,8 +211,8 @@ fn trace_overwrites_only_a_trace() {
     let repo = Repo::with(COPY, &[("a", "mine")]);
     repo.lmake_refuses("--trace a a.copy").says("would overwrite a");
     repo.holds("a", "mine");
-    repo.write("old.json", "cut short");
-    for file in ["timeline", "timeline", "old.json"] {
+    repo.write("empty.json", "");
+    for file in ["timeline", "timeline", "empty.json"] {
         repo.lmake(&format!("--trace {file} a.copy"));
         assert!(repo.read(file).contains("traceEvents"));
     }

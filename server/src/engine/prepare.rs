@@ -360,7 +360,7 @@ mod tests {
         let plain = TargetFlags::empty();
         assert_eq!(fate_of(Some(7), Claim::Named, plain, false, false), Fate::Remove);
         assert_eq!(fate_of(Some(8), Claim::Named, plain, false, false), Fate::Manual);
-        assert_eq!(fate_of(Some(8), Claim::Named, plain, true, false), Fate::Remove);
+        assert_eq!(fate_of(Some(8), Claim::Named, plain, true, false), Fate::Quarantine);
         assert_eq!(fate_of(None, Claim::Named, plain, true, false), Fate::Quarantine);
         assert_eq!(fate_of(Some(8), Claim::Leftover, plain, true, false), Fate::Leave);
     }

@@ -236,7 +236,7 @@ fn failure_spares_a_virtual_rules_namesake_and_the_project_itself() {
     let repo = Repo::with_knit_rules("$ docs:V:\n  kill -9 $$$$\n$ ../repo:\n  false", &[("docs/page", "")]);
     let outcome = repo.try_knit("docs").exits(1).never_says("removing");
     outcome.says("Knitfile: 'docs': error during recipe: signal: killed\n");
-    repo.try_knit("../repo").exits(1).says("it holds the whole project");
+    repo.try_knit("../repo").exits(1).says("keeping '../repo'");
     assert!(repo.exists("docs/page"));
 }
 

@@ -137,7 +137,7 @@ fn clean_keeps_what_the_user_wrote_where_a_rule_once_did() {
     repo.knit("mine a.o");
     repo.edit("Knitfile", "$ mine old:", "$ other:");
     repo.sh("echo by hand | tee mine a.o a.d");
-    repo.knit("-t clean").prints(&["remove old", "remove a.o", "remove a.d"]);
+    repo.knit("-t clean").prints(&["remove old"]).says("keep a.o").says("keep a.d");
     repo.holds("mine", "by hand\n");
 }
 

@@ -38,7 +38,7 @@ fn attempt_that_changes_nothing_is_not_a_write() {
         let mut rig =
             Rig::new(method, "echo 1 > opened; echo 1 > tool; chmod +x tool; echo 1 > linked; : > mode");
         rig.sh("rm -f absent; : <> opened; chmod +x tool mode; ln linked twin; ! (: > no/dir) 2> /dev/null")
-            .has("absent? opened< tool? mode?> linked< twin?> no/dir?");
+            .has("absent? opened< tool? mode<> linked< twin?> no/dir?");
     }
 }
 

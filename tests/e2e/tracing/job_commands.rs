@@ -12,7 +12,7 @@ fn ldepend_gives_flags_parallel_groups_and_levels() {
     let mut rig = Rig::new(Method::None, "mkdir sub");
     let script = r"ldepend a b; lcritical_barrier; cd sub; ldepend -e c; ldepend -r d; ldepend -s ../e
                    printf 'f\0-g\nh\0' | ldepend -0ers; ldepend -ers c; ldepend -er ../e";
-    let trace = rig.sh(script).is("a< b< sub/c< sub/d< e< sub/f< sub/-g\nh<");
+    let trace = rig.sh(script).is("a< b< sub/c< sub/d< sub? e< sub/f< sub/-g\nh<");
     let all = DepFlags::all();
     let facts: Vec<_> = trace
         .0

@@ -73,7 +73,7 @@ fn cleaning_spares_a_source_that_a_link_has_put_in_a_targets_place() {
 #[test]
 fn admin_directory_with_files_of_the_user_is_refused() {
     for (setting, file) in [("remote_admin_dir", "work/tmp/0/mine"), ("local_admin_dir", "work/db/mine")] {
-        let repo = Repo::with(&format!("lmake.config.{setting} = 'work'\n{COPY}"), &[("a", "")]);
+        let repo = Repo::with(&format!("lmake.{setting} = 'work'\n{COPY}"), &[("a", "")]);
         repo.write(file, "mine");
         assert_ne!(repo.try_lmake("a.copy").says("work").code, Some(0));
         repo.holds(file, "mine");
