@@ -25,6 +25,7 @@ mod knit;
 mod latex;
 mod limits;
 mod lua;
+mod makefile_inputs;
 mod model;
 mod python_commands;
 mod python_module;

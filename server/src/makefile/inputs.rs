@@ -2,10 +2,11 @@
 
 use bstr::{BString, ByteSlice};
 use lmake_proto::checksum::Checksum;
-use lmake_proto::job::{Access, Seen};
+use lmake_proto::job::{Access, Read, Seen};
 use lmake_proto::path::{ADMIN_DIRECTORY, as_path, is_absolute};
 use lmake_proto::stamp::{Moment, Stamp, Status};
 use lmake_proto::{Environment, Name};
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::look::{listing_digest, status};
@@ -42,6 +43,15 @@ struct Input {
     content: Option<Checksum>,
     /// For a listed directory, the stamp that its entries had, once settled.
     listed: Option<Option<Stamp>>,
+    /// Its stamp is too recent to prove anything, so the content must tell.
+    is_recent: bool,
+}
+
+/// What some files held just before a reading.
+pub type Contents = FxHashMap<Name, Checksum>;
+
+fn file_content(name: &[u8], status: Option<Status>) -> Option<Checksum> {
+    Checksum::of_kind(as_path(name), status.filter(Status::is_file)?.kind).ok()
 }
 
 fn entries(directory: &[u8]) -> Checksum {
@@ -53,9 +63,7 @@ impl Input {
         let status = status(&name);
         let content = match status {
             Some(_) if listed => Some(entries(&name)),
-            Some(status) if status.is_file() && !is_absolute(&name) => {
-                Checksum::of_kind(as_path(&name), status.kind).ok()
-            }
+            Some(_) if !is_absolute(&name) => file_content(&name, status),
             _ => None,
         };
         // Whatever changed while Python ran may have been read before or after.
@@ -64,7 +72,39 @@ impl Input {
             && status.is_none_or(is_steady)
             && (content.is_none() || status == crate::look::status(&name));
         let seen = if is_sound { status.into() } else { Seen::Unknown };
-        Self { name, seen, content, listed: listed.then(|| status.map(|status| status.stamp)) }
+        Self {
+            name,
+            seen,
+            content,
+            listed: listed.then(|| status.map(|status| status.stamp)),
+            is_recent: false,
+        }
+    }
+
+    /// For a file that Python itself changed, and left as `seen`. Only a later change is a reason to read again.
+    fn as_left(name: Name, seen: Seen) -> Self {
+        let status = status(&name);
+        let content = file_content(&name, status);
+        let seen = if seen == crate::look::status(&name).into() { seen } else { Seen::Unknown };
+        Self { name, seen, content, listed: None, is_recent: true }
+    }
+
+    fn traced(access: Access, started: Moment, before: &Contents) -> Self {
+        let Access { name, seen, listed, written, .. } = access;
+        if let Some(written) = written {
+            let left = written.after.map(|(status, _)| status);
+            // A directory may have taken the place of the file.
+            let left = left.or_else(|| status(&name).filter(|status| !status.is_file()));
+            return Self::as_left(name, left.into());
+        }
+        // A `chmod` or a `touch` at each reading gives a new stamp each time, and changes nothing.
+        if let Some(&content) = before.get(&name) {
+            let input = Self::as_left(name.clone(), status(&name).into());
+            if input.content == Some(content) {
+                return input;
+            }
+        }
+        Self::new(name, Some(seen), listed, started)
     }
 
     fn is_current(&mut self, now: Moment) -> bool {
@@ -80,11 +120,11 @@ impl Input {
                     _ => true,
                 }
             }
-            (Seen::File(stamp), Some(status)) if stamp != status.stamp => {
+            (Seen::File(stamp), Some(status)) if stamp != status.stamp || self.is_recent => {
                 let is_same = self.content.is_some()
                     && self.content == Checksum::of_kind(as_path(&self.name), status.kind).ok();
                 if is_same && status.is_settled(now) {
-                    self.seen = Seen::File(status.stamp);
+                    (self.seen, self.is_recent) = (Seen::File(status.stamp), false);
                 }
                 is_same
             }
@@ -97,14 +137,22 @@ impl Input {
 pub struct Files(Vec<Input>);
 
 impl Files {
-    pub fn traced(accesses: Vec<Access>, started: Moment) -> Self {
-        let read = accesses.into_iter().filter(|access| access.written.is_none());
-        Self(read.map(|access| Input::new(access.name, Some(access.seen), access.listed, started)).collect())
+    /// A file that Python wrote without a look at it tells the rules nothing, and is left out.
+    pub fn traced(accesses: Vec<Access>, started: Moment, before: &Contents) -> Self {
+        let read = accesses.into_iter().filter(|access| access.written.is_none() || access.read != Read::No);
+        Self(read.map(|access| Input::traced(access, started, before)).collect())
+    }
+
+    /// What the files that changed during the last reading hold now.
+    pub fn doubtful_contents(&self) -> Contents {
+        let names = self.0.iter().filter(|input| input.seen == Seen::Unknown).map(|input| &input.name);
+        names.filter_map(|name| Some((name.clone(), file_content(name, status(name))?))).collect()
     }
 
     /// They are never current.
     pub fn unknown() -> Self {
-        Self(vec![Input { name: Name::default(), seen: Seen::Unknown, content: None, listed: None }])
+        let name = Name::default();
+        Self(vec![Input { name, seen: Seen::Unknown, content: None, listed: None, is_recent: false }])
     }
 
     /// For a file that was read after `started`, with no tracer.

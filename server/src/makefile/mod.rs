@@ -22,7 +22,7 @@ use crate::rules::RuleSet;
 use crate::sealed::{Durability, digest, replace_file, seal, unseal};
 use crate::text::to_bytes;
 use description::Description;
-use inputs::{Files, Inputs};
+use inputs::{Contents, Files, Inputs};
 pub use installation::{Installation, unpack_python};
 use python::Python;
 
@@ -119,7 +119,8 @@ impl Makefile {
     }
 
     async fn read_rules(python: &mut Python<'_>, old: Option<Self>) -> Result<Self, Vec<Line>> {
-        let (mut description, rules_inputs) = python.read::<Description>("python3", "rules").await?;
+        let before = old.as_ref().map(|old| old.rules_inputs.files.doubtful_contents()).unwrap_or_default();
+        let (mut description, rules_inputs) = python.read::<Description>("python3", "rules", &before).await?;
         RuleSet::new(&description, python.installation).validate()?;
         for (path, text) in [("config", &mut description.config_text), ("rules", &mut description.rules_text)]
         {
@@ -143,7 +144,8 @@ impl Makefile {
             (old, _) => Self::read_rules(python, old).await?,
         };
         if makefile.sources.is_none() {
-            let (sources, inputs) = python.read(&makefile.description.python, "sources").await?;
+            let (sources, inputs) =
+                python.read(&makefile.description.python, "sources", &Contents::default()).await?;
             (makefile.sources, makefile.sources_inputs) = (Some(source_names(sources)), Some(inputs));
         }
         makefile.sources_digest = digest(&makefile.sources);

@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 use tokio::io::AsyncWriteExt;
 
 use super::description::Reading;
-use super::inputs::{Files, Inputs};
+use super::inputs::{Contents, Files, Inputs};
 use super::{Installation, unpack_python};
 use crate::channel::receive;
 use crate::runners;
@@ -61,6 +61,7 @@ impl<'a> Python<'a> {
         &mut self,
         python: &str,
         mode: &str,
+        before: &Contents,
     ) -> Result<(T, Inputs), Vec<Line>> {
         // The runner has another current directory.
         let prefix = OwnPath::trusted(as_path(&self.installation.root).join(OwnPath::admin("reading")));
@@ -96,7 +97,7 @@ impl<'a> Python<'a> {
         // Our own package never changes under its name, but Python caches its bytecode there.
         let mut accesses = result.accesses;
         accesses.retain(|access| !as_path(&access.name).starts_with(&self.installation.python_path));
-        let mut files = Files::traced(accesses, result.started);
+        let mut files = Files::traced(accesses, result.started, before);
         if result.incomplete.is_some() {
             files = Files::unknown();
         }
