@@ -162,3 +162,50 @@ fn sub_repository_keeps_its_rules_to_itself_and_wins_there() {
     repo.lmake("a/b/x.out");
     repo.holds("a/b/x.out", "outer");
 }
+
+#[test]
+fn class_that_lacks_only_a_cmd_is_named_with_the_way_out() {
+    let rules = "
+        class Everything(Rule):
+            target = 'all'
+        class Object(Rule):
+            targets = {'OBJ': '{File:.+}.o'}
+        class Link(Rule):
+            target = 'prog'
+            dep = 'main.o'
+            cmd = 'cat'
+        class Base(Rule):
+            target = '{File:.+}.copy'
+        class Copy(Base):
+            dep = '{File}'
+            cmd = 'cat'
+        class LacksItsStem(Rule):
+            target = '{Undefined}.x'
+    ";
+    let repo = Repo::with(rules, &[]);
+    repo.lmake_fails("all").says("class Everything (Lmakefile.py:3) matches it").says("cmd = 'true'");
+    repo.lmake_fails("prog").says("class Object").says("cmd = 'touch $OBJ'");
+    repo.lmake_fails("absent.copy").never_says("class Base");
+    repo.edit("Lmakefile.py", "'all'", "'all'; cmd = 'true'");
+    repo.lmake("all");
+}
+
+#[test]
+fn asking_for_a_directory_names_the_way_out() {
+    let rules = "
+        class Page(Rule):
+            target = 'site/{Name:.+}.html'
+            dep = 'text/{Name}.md'
+            cmd = 'cat'
+        class Pack(Rule):
+            target = 'pack'
+            deps = {'TEXT': 'text'}
+            cmd = 'true'
+    ";
+    let repo = Repo::with(rules, &[("text/a.md", ""), ("text/b.md", "")]);
+    repo.lmake_fails("site").says("consider : lmake site/a.html site/b.html");
+    repo.lmake("site/a.html");
+    repo.lmake_fails("site/").says("consider : lmake site/a.html site/b.html");
+    repo.lmake_fails("text").says("it is a directory").says("a rule that has them as deps");
+    repo.lmake_fails("pack").says("in deps, name the files");
+}

@@ -2,7 +2,7 @@
 
 use lmake_proto::Name;
 use lmake_proto::event::Line;
-use lmake_proto::flags::DepFlags;
+use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::near::nearest;
 use lmake_proto::path::{self, as_path};
 use lmake_proto::stamp::{Kind, Status};
@@ -10,9 +10,12 @@ use lmake_proto::stamp::{Kind, Status};
 use super::Engine;
 use super::select::{Buildable, Halt, Search};
 use crate::graph::{FileId, Maker, Resolution, Uphill};
+use crate::rules::STDOUT_KEY;
+use crate::rules::pattern::{Pattern, pieces};
 
 const MAX_LINES: usize = 24;
 const MAX_DEPTH: usize = 4;
+const MAX_SUGGESTED_FILES: usize = 3;
 
 struct Explanation<'a> {
     search: Search<'a>,
@@ -70,6 +73,51 @@ impl Explanation<'_> {
             }
         }
         Ok(())
+    }
+
+    fn classes_without_command(&mut self, name: &[u8]) {
+        let description = self.search.engine.description.clone();
+        for class in &description.unfinished {
+            let Some(target) = class.targets.iter().find(|target| {
+                let pattern = Pattern::new(pieces(&target.pattern), class.stems.as_slice().into());
+                TargetFlags::from_bits_truncate(target.flags).contains(TargetFlags::MATCH)
+                    && matches!(pattern.matches(name, 0), Ok(Some(_)))
+            }) else {
+                continue;
+            };
+            let fact = format!("class {} ({}) matches it, but has no cmd", class.name, class.origin);
+            self.say(1, Line::new(fact + ", so it is only a base for rules"));
+            let command = match target.key.as_str() {
+                STDOUT_KEY => "true".into(),
+                key => format!("touch ${key}"),
+            };
+            let hint = format!("consider : give it a cmd; cmd = '{command}' will do to gather its deps");
+            self.say(1, Line::new(hint));
+        }
+    }
+
+    /// What is known to be buildable in `directory`, in order.
+    fn targets_in(&mut self, directory: &[u8]) -> Vec<Name> {
+        let targets = self.targets.get_or_insert_with(|| self.search.engine.known_targets());
+        let is_inside = |name: &&Name| path::below(directory, name).is_some_and(|rest| !rest.is_empty());
+        let mut inside: Vec<_> = targets.iter().filter(is_inside).cloned().collect();
+        inside.sort_unstable();
+        inside.dedup();
+        inside
+    }
+
+    fn directory(&mut self, name: &[u8]) {
+        self.say(1, Line::new("it is a directory, and lmake builds only files"));
+        let targets = self.targets_in(name);
+        if self.chain.len() > 1 {
+            return self.say(1, Line::new("consider : in deps, name the files that the job needs from it"));
+        }
+        if !targets.is_empty() {
+            let shown = targets.iter().take(MAX_SUGGESTED_FILES);
+            let line = shown.fold(Line::new("consider : lmake"), |line, name| line.text(" ").argument(name));
+            self.say(1, line.text(if targets.len() > MAX_SUGGESTED_FILES { " ..." } else { "" }));
+        }
+        self.say(1, Line::new("consider : to build many files under one name, a rule that has them as deps"));
     }
 
     fn file(&mut self, name: Name) -> Result<(), Halt> {
@@ -135,10 +183,15 @@ impl Explanation<'_> {
         } else {
             let line_count = self.lines.len();
             self.rules(name)?;
+            self.classes_without_command(name);
             let is_an_end = self.chain.len() == 1 || self.lines.len() == line_count;
             let kind = Status::of(as_path(name)).map(|status| status.kind);
             match kind {
-                Some(Kind::Directory) => self.say(1, Line::new("it is a directory; name a file")),
+                Some(Kind::Directory) => self.directory(name),
+                None if self.lines.len() == line_count && !self.targets_in(name).is_empty() => {
+                    self.directory(name);
+                    return Ok(());
+                }
                 Some(_) => {
                     self.say(1, Line::new("the file exists, but it is not a source"));
                     let hint = self.search.engine.dangling_hint(name);

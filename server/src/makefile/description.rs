@@ -37,6 +37,8 @@ pub struct Description {
     pub config: Config,
     /// Without virtual rules, in the order of their definition.
     pub rules: Vec<RuleDescription>,
+    /// Classes that would be rules if they had a `cmd`, to explain why their targets cannot be built.
+    pub unfinished: Vec<RuleDescription>,
     /// Canonical names from the root. `None` if Lmakefile.py leaves them to `auto_sources()`.
     pub sources: Option<Vec<String>>,
     /// The text of `LMAKE/config`.
@@ -103,7 +105,7 @@ pub struct RuleDescription {
     pub job_name: Vec<PatternPiece>,
     /// In matching order: static targets, then star targets.
     pub targets: Vec<TargetDescription>,
-    /// `None` for an anti-rule.
+    /// `None` for an anti-rule, and for an unfinished class.
     pub recipe: Option<Recipe>,
 }
 

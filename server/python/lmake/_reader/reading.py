@@ -38,7 +38,7 @@ def _describe() -> dict[str, Any]:
     # These come first, so that no module of the repository can hide one that they need.
     from . import digest
     from .config import check_config, describe_config
-    from .translation import translate_rules
+    from .translation import translate_rules, translate_unfinished
 
     lmake.fix_imports()
     sys.path.insert(0, lmake.root_dir)
@@ -50,6 +50,7 @@ def _describe() -> dict[str, Any]:
         "python": sys.executable,
         "config": describe_config(config),
         "rules": rules,
+        "unfinished": translate_unfinished(lmake.rules, config),
         "sources": _explicit_sources(),
         "config_text": digest.config_text(config),
         "rules_text": digest.rules_text(rules),

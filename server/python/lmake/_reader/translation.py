@@ -64,6 +64,14 @@ def translate_rules(classes: Iterable[Any], config: dict[str, Any]) -> list[dict
     return list(rules.values())
 
 
+def translate_unfinished(classes: Iterable[Any], config: dict[str, Any]) -> list[dict[str, Any]]:
+    """The classes that have a matching target but no `cmd`, and that no class with a `cmd` derives from."""
+    translations = [_Translation(Attributes(cls), config) for cls in dict.fromkeys(_check_classes(classes))]
+    bases = {base for each in translations if each.has_command for base in each.cls.__mro__}
+    described = (each.unfinished() for each in translations if each.cls not in bases)
+    return [each for each in described if each is not None]
+
+
 def _check_classes(classes: object) -> list[type]:
     listed: list[Any] = list(classes) if isinstance(classes, Iterable) else [classes]
     for cls in listed:
@@ -78,6 +86,7 @@ class _Translation:
         self.config = config
         self.cls = attributes.cls
         self.is_anti = issubclass(self.cls, AntiRule)
+        self.has_command = self.is_anti or bool(attributes.layers("cmd"))
         self.origin = attributes.origin(self.cls)
 
     def rule(self) -> dict[str, Any] | None:
@@ -85,13 +94,24 @@ class _Translation:
         virtual = vars(self.cls).get("virtual")
         if virtual:
             return None
-        has_command = self.is_anti or bool(self.attributes.layers("cmd"))
-        self.targets = self._targets() if has_command else []
+        self.targets = self._targets() if self.has_command else []
         if not any(target.flags["match"] for target in self.targets):
             if virtual is None:
                 return None
             with self.attributes.blame(Entry(virtual, self.cls, "virtual")):
-                raise BadValueError(f"a rule needs {'a matching target' if has_command else 'a cmd'}")
+                raise BadValueError(f"a rule needs {'a matching target' if self.has_command else 'a cmd'}")
+        return self._describe()
+
+    def unfinished(self) -> dict[str, Any] | None:
+        if vars(self.cls).get("virtual"):
+            return None
+        try:
+            self.targets = self._targets()
+            return self._describe() if any(target.flags["match"] for target in self.targets) else None
+        except (BadValueError, MakefileError):
+            return None  # A base may leave its stems to others.
+
+    def _describe(self) -> dict[str, Any]:
         repository = _sub_repository(self.origin.file)
         self.cwd = self.attributes.get("cwd", lambda value: _directory(value, repository))
         job_name = self._job_name()
@@ -106,7 +126,7 @@ class _Translation:
             "stems": self.stems.stems,
             "job_name": name_pieces,
             "targets": sorted(targets, key=lambda target: target["flags"] & TARGET_FLAGS["star"]),
-            "recipe": None if self.is_anti else self._recipe(),
+            "recipe": self._recipe() if self.has_command and not self.is_anti else None,
         }
 
     def _priority(self, repository: str) -> float:
