@@ -5,23 +5,23 @@
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
-fn collect(directory: &Path, files: &mut Vec<PathBuf>) -> io::Result<()> {
-    for entry in fs::read_dir(directory)? {
-        let path = entry?.path();
-        if path.is_dir() {
-            collect(&path, files)?;
-        } else if path.extension().is_some_and(|extension| extension == "py" || extension == "typed") {
-            files.push(path);
+fn collect(path: &Path, files: &mut Vec<PathBuf>) -> io::Result<()> {
+    if path.is_dir() {
+        for entry in fs::read_dir(path)? {
+            collect(&entry?.path(), files)?;
         }
+    } else if path.extension().is_some_and(|extension| extension == "py" || extension == "typed") {
+        files.push(path.to_owned());
     }
     Ok(())
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    println!("cargo::rerun-if-changed=python/lmake");
+    let entries = ["lmake", "sitecustomize.py", "_lmake_finders.py"];
+    entries.iter().for_each(|entry| println!("cargo::rerun-if-changed=python/{entry}"));
     let top = PathBuf::from(env::var("CARGO_MANIFEST_DIR")?).join("python");
     let mut files = Vec::new();
-    collect(&top.join("lmake"), &mut files)?;
+    entries.iter().try_for_each(|entry| collect(&top.join(entry), &mut files))?;
     files.sort();
     let mut table = String::from("&[\n");
     for path in files {

@@ -28,6 +28,7 @@ mod lua;
 mod makefile_inputs;
 mod model;
 mod python_commands;
+mod python_imports;
 mod python_module;
 mod python_package;
 mod reporting;

@@ -128,7 +128,8 @@ fn module_that_is_not_built_yet_is_found_with_fixed_imports() {
                 import made_e
     "#;
     let repo = Repo::with(rules, &[("package/__init__.py", "")]);
-    repo.lmake_fails("plain").says("made_a");
+    repo.lmake("plain");
+    repo.holds("plain", "a\n");
     repo.lmake("dynamic by-hand function");
     assert_eq!(["dynamic", "by-hand", "function"].map(|name| repo.read(name)), ["b\nc\n", "d\n", "e\n"]);
 }

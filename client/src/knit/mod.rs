@@ -7,6 +7,7 @@ mod groups;
 mod knitfile;
 mod language;
 mod profile;
+mod python;
 mod recipes;
 mod rule;
 mod settings;

@@ -8,11 +8,11 @@ use lmake_proto::flow::{Forecast, Outcome, Rank, Verdict};
 use lmake_proto::job::{Ending, Method, TrackOutside};
 use lmake_proto::path::parent;
 
-use super::Fault;
 use super::echo::{Echo, targets};
 use super::graph::Job;
 use super::rule::Flags;
 use super::settings::Settings;
+use super::{Fault, python};
 use crate::flow::{Performer, Program, Project, Turn};
 
 /// From signal 1 on, in Knit's words.
@@ -112,6 +112,10 @@ impl<'a> Recipes<'a> {
                 arguments: vec![self.settings.shell.clone()],
                 script: Some(command.clone()),
                 directory: self.project.name(&job.directory),
+                environment: match self.settings.trace {
+                    true => python::environment(command, &self.project.root),
+                    false => Vec::new(),
+                },
                 is_captured: self.echo.owns_terminal(),
                 method: if self.settings.trace { Method::Auto } else { Method::None },
                 track_outside: TrackOutside::Programs,

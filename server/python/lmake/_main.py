@@ -11,6 +11,7 @@ def cache_bytecode(package: str) -> None:
 
         mask = os.umask(0o022)
         compileall.compile_dir(package, quiet=2)
+        compileall.compile_dir(os.path.dirname(package), maxlevels=0, quiet=2)
         os.umask(mask)
 
 

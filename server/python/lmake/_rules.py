@@ -110,7 +110,7 @@ class PyRule(Rule):
 
 
 class DynamicPyRule(PyRule):
-    """Every Python that the job starts may import modules that are yet to be built."""
+    """Every Python that the job starts calls `fix_imports()`, whatever the rule's `PYTHONPATH`."""
 
 
 class RustRule(Rule):
