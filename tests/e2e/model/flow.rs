@@ -4,13 +4,18 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
+use super::hold;
+use crate::harness::Repo;
+
 pub const SOURCE_COUNT: usize = 6;
 /// The first sources always exist; the others come and go.
 pub const FIXED_SOURCE_COUNT: usize = 3;
 /// A job that reads this fails.
 pub const POISON: u32 = 9;
 /// So few that a job often makes the same value again.
-const MODULUS: u32 = 4;
+pub const MODULUS: u32 = 4;
+/// What a target holds while its job runs, and after it fails.
+pub const UNFINISHED: u32 = 8;
 
 pub fn source_name(index: usize) -> String {
     format!("src/s{index}")
@@ -23,7 +28,7 @@ pub enum Value {
     Error,
 }
 
-enum Read {
+pub enum Read {
     Static(String),
     Hidden(String),
     /// What it reads depends on what it has read so far.
@@ -31,9 +36,9 @@ enum Read {
 }
 
 pub struct Job {
-    reads: Vec<Read>,
+    pub reads: Vec<Read>,
     /// It makes `pN/0` or `pN/1`, instead of `tN`.
-    is_star: bool,
+    pub is_star: bool,
     pub salt: u32,
 }
 
@@ -73,16 +78,20 @@ impl Flow {
         }
     }
 
-    /// Each run adds a line to `log`: the job, its salt, and `FILE=VALUE` for each file that it read.
-    pub fn rules(&self, log: &str) -> String {
+    /// Each run adds a line to `../log`: the job, its salt, and `FILE=VALUE` for each file that it read.
+    pub fn rules(&self, repo: &Repo) -> String {
+        let log = repo.outside("log");
         let mut rules = format!(
             "class Base(Rule):\n    cmd = '''\n\
-             take() {{ v=none; if [ -e $1 ]; then read v < $1; fi; trace=\"$trace $1=$v\"\n\
+             take() {{ v=none; if [ -e $1 ]; then read v rest < $1; fi; trace=\"$trace $1=$v\"\n\
              case $v in {POISON}) bad=1;; [0-8]) sum=$((3 * sum + v + 1));; esac; }}\n\
              check() {{ if [ -n \"$bad\" ]; then echo $trace >> {log}; exit 1; fi; }}'''\n"
         );
         for (index, job) in self.jobs.iter().enumerate() {
             let mut script = format!("trace=\"{index} {}\"; sum={}", job.salt, job.salt);
+            if !job.is_star && index % 2 == 1 {
+                script += &format!("; echo {UNFINISHED} > t{index}");
+            }
             let mut deps = String::new();
             for (rank, read) in job.reads.iter().enumerate() {
                 script += &match read {
@@ -100,6 +109,7 @@ impl Flow {
                 true => (format!("p{index}/{{*:[01]}}"), format!("p{index}/$((sum / {MODULUS} % 2))")),
                 false => (format!("t{index}"), format!("t{index}")),
             };
+            script += &format!("; {}", hold::point(repo, index));
             rules += &format!(
                 "class J{index}(Base):\n    targets = {{'OUT': '{pattern}'}}\n    deps = {{{deps}}}\n    \
                  cmd = '{script}; check; echo $trace >> {log}; echo $((sum % {MODULUS})) > {file}'\n"

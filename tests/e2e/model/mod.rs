@@ -1,9 +1,14 @@
-//! Random flows, edits and faults, checked against a model: each build equals a clean one, and no job
-//! runs without cause. `LMAKE_SEEDS=FIRST..END` chooses other seeds.
+//! Random flows, edits and faults, checked against a model: each build equals a clean one, no job runs
+//! without cause, and nothing that the user wrote is lost. `LMAKE_SEEDS=FIRST..END` chooses other seeds.
 
 mod flow;
+mod hold;
+mod knit;
+mod user;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 use std::{env, fs, thread};
@@ -12,14 +17,16 @@ use fastrand::Rng;
 
 use crate::harness::{Background, Outcome, Repo};
 use flow::{FIXED_SOURCE_COUNT, Flow, POISON, SOURCE_COUNT, Value, source_name};
+use hold::Hold;
+use user::UserFiles;
 
-const DEFAULT_SEEDS: &str = "0..16";
 const STEPS: usize = 14;
 
 struct World {
     repo: Repo,
     random: Rng,
     flow: Flow,
+    user: UserFiles,
     watch: bool,
     has_cache: bool,
     /// The line that each job logged when it last ran.
@@ -39,6 +46,7 @@ impl World {
             repo: Repo::bare(),
             random,
             flow,
+            user: UserFiles::default(),
             watch,
             has_cache: seed % 4 == 3,
             last_runs,
@@ -53,7 +61,7 @@ impl World {
 
     fn write_rules(&self) {
         let watch = if self.watch { "True" } else { "False" };
-        let rules = self.flow.rules(&self.repo.outside("log"));
+        let rules = self.flow.rules(&self.repo);
         // With a new `repo` key each time, a job comes to have several entries.
         let cache = format!(
             "config.caches.team = dict(tag='dir', dir='..', repo={}, size=10**7)\nRule.cache = 'team'\n",
@@ -123,16 +131,41 @@ impl World {
 
     fn spoil_target(&mut self) {
         let target = self.random_target();
-        if self.repo.exists(&target) {
+        let job = self.flow.maker(&target).unwrap();
+        let is_star = self.flow.jobs[job].is_star;
+        let name = match self.random.u32(..8) {
+            0 if is_star => Some(format!("p{job}/notes")),
             // What is left of a rule that no longer applies would be dangling.
-            let is_removed = self.random.bool() || self.flow.value(&target) == Value::Absent;
-            if is_removed {
-                self.repo.remove(&target)
-            } else {
-                self.repo.write(&target, "7\n")
+            _ if self.flow.value(&target) == Value::Absent => None,
+            0 => {
+                self.user.remove(&self.repo, &target);
+                Some(format!("{target}/notes"))
             }
-            self.excused.extend(self.flow.maker(&target));
-            self.tell(format!("{target} is {}", if is_removed { "removed" } else { "edited by hand" }));
+            1..3 => None,
+            // A star job may write over a file that lmake does not know to be its target.
+            _ => (!is_star || self.repo.exists(&target)).then(|| target.clone()),
+        };
+        match &name {
+            Some(name) => self.user.write(&self.repo, name),
+            None => self.user.remove(&self.repo, &target),
+        }
+        self.excused.insert(job);
+        self.tell(name.map_or(format!("{target} is removed"), |name| format!("{name} is written by hand")));
+    }
+
+    fn clean(&mut self) {
+        let target = if self.random.bool() { self.random_target() } else { String::new() };
+        self.tell(self.repo.try_lmake(&format!("--clean {target}")));
+        self.excused.extend(0..self.flow.jobs.len());
+        self.check_nothing_is_lost();
+    }
+
+    fn check_nothing_is_lost(&self) {
+        let lost = self.user.lost(&self.repo);
+        self.require(lost.is_none(), &format!("nothing of the user's is lost, such as {lost:?}"));
+        for (name, number) in &self.flow.sources {
+            let is_intact = fs::read_to_string(self.repo.path(name)).ok() == Some(format!("{number}\n"));
+            self.require(is_intact, &format!("the source {name} is left alone"));
         }
     }
 
@@ -217,7 +250,7 @@ impl World {
             let targets = self.flow.targets(job);
             if targets.iter().all(|target| self.flow.value(target) == Value::Absent) {
                 for target in targets.iter().filter(|target| self.repo.exists(target)) {
-                    self.repo.remove(target);
+                    self.user.remove(&self.repo, target);
                     self.excused.insert(job);
                 }
             }
@@ -230,57 +263,79 @@ impl World {
         let clients: Vec<_> = targets.iter().map(|target| self.start(target)).collect();
         let outcomes: Vec<_> = clients.into_iter().map(Background::finish).collect();
         outcomes.iter().for_each(|outcome| self.tell(outcome));
+        self.check_nothing_is_lost();
         self.check_causes(&outcomes);
         targets.iter().zip(&outcomes).for_each(|(target, outcome)| self.check_result(target, outcome));
     }
 
-    /// Nothing is asked of this build but that it ends; the next must be right.
+    /// Nothing is asked of this build but that it ends and loses nothing; the next must be right.
     fn disturbed_build(&mut self, fault: u32) {
-        let target = self.random_target();
-        let client = self.start(&target);
-        thread::sleep(Duration::from_micros(self.random.u64(..40_000)));
+        let (target, is_timed) = (self.random_target(), self.random.bool());
+        let held: Vec<_> = (0..self.flow.jobs.len()).filter(|_| self.random.bool() && !is_timed).collect();
+        let hold = Hold::new(&self.repo, held.into_iter());
+        // Without `-m`, a hand edit may stop the build.
+        let mut client = if fault == 3 { self.repo.start(&target) } else { self.start(&target) };
+        if is_timed {
+            thread::sleep(Duration::from_micros(self.random.u64(..40_000)));
+        }
+        let is_running = is_timed || hold.wait(&self.repo, &mut client);
         match fault {
             0 => self.edit_source(),
-            1 => client.interrupt(),
-            _ => self.repo.kill_server_if_any(),
+            1 if is_running => client.interrupt(),
+            2 => self.repo.kill_server_if_any(),
+            _ => {}
         }
+        drop(hold);
         let outcome = client.finish();
         self.tell(format!("with fault {fault}: {outcome}"));
+        self.check_nothing_is_lost();
         self.take_runs();
         self.excused.extend(0..self.flow.jobs.len());
     }
 
     fn step(&mut self) {
         for _ in 0..self.random.u32(..3) {
-            match self.random.u32(..12) {
+            match self.random.u32(..15) {
                 0..6 => self.edit_source(),
-                6..9 => self.spoil_target(),
-                9 => self.add_or_remove_source(),
-                10 => self.change_rule(),
+                6..11 => self.spoil_target(),
+                11 => self.add_or_remove_source(),
+                12 => self.change_rule(),
+                13 => self.clean(),
                 _ => drop(self.repo.lmake("--stop")),
             }
         }
         match self.random.u32(..20) {
-            fault @ 0..3 => self.disturbed_build(fault),
-            3..7 => self.build(3),
+            fault @ 0..4 => self.disturbed_build(fault),
+            4..8 => self.build(3),
             _ => self.build(1),
         }
     }
 }
 
-#[test]
-fn every_build_equals_a_clean_one_and_no_job_runs_without_cause() {
-    let seeds = env::var("LMAKE_SEEDS").unwrap_or(DEFAULT_SEEDS.into());
+fn for_each_seed(default_seeds: &str, check: impl Fn(u64) + Sync) {
+    let seeds = env::var("LMAKE_SEEDS").unwrap_or(default_seeds.into());
     let (first, end) = seeds.split_once("..").expect("LMAKE_SEEDS is FIRST..END");
     let (next, end) = (AtomicU64::new(first.parse().unwrap()), end.parse().unwrap());
+    let failed = Mutex::new(Vec::new());
     let work = || {
         while let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < end
         {
-            let mut world = World::new(seed);
-            (0..STEPS).for_each(|_| world.step());
-            world.build(2);
+            if panic::catch_unwind(AssertUnwindSafe(|| check(seed))).is_err() {
+                failed.lock().unwrap().push(seed);
+            }
         }
     };
     thread::scope(|scope| [scope.spawn(work), scope.spawn(work)].map(drop));
+    let failed = failed.into_inner().unwrap();
+    assert!(failed.is_empty(), "these seeds failed: {failed:?}");
+}
+
+#[test]
+fn every_build_equals_a_clean_one_no_job_runs_without_cause_and_nothing_is_lost() {
+    for_each_seed("0..16", |seed| {
+        let mut world = World::new(seed);
+        (0..STEPS).for_each(|_| world.step());
+        world.build(2);
+    });
 }
