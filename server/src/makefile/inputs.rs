@@ -17,6 +17,7 @@ use crate::text::to_bytes;
 const STARTUP_VARIABLES: [&str; 8] =
     ["PATH", "HOME", "VIRTUAL_ENV", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "LD_LIBRARY_PATH"];
 const STARTUP_PREFIXES: [&str; 5] = ["PYTHON", "PYENV_", "CONDA_", "ASDF_", "MISE_"];
+const MAX_HASHED_SIZE: u64 = 64 << 20;
 /// A shell changes these between two commands. They count only where they are read by name.
 const SHELL_VARIABLES: [&str; 4] = ["PWD", "OLDPWD", "SHLVL", "_"];
 
@@ -50,8 +51,10 @@ struct Input {
 /// What some files held just before a reading.
 pub type Contents = FxHashMap<Name, Checksum>;
 
+/// A large file goes by its stamp alone: this runs on the server's main thread, which nothing interrupts.
 fn file_content(name: &[u8], status: Option<Status>) -> Option<Checksum> {
-    Checksum::of_kind(as_path(name), status.filter(Status::is_file)?.kind).ok()
+    let file = status.filter(|status| status.is_file() && status.size <= MAX_HASHED_SIZE)?;
+    Checksum::of_kind(as_path(name), file.kind).ok()
 }
 
 fn entries(directory: &[u8]) -> Checksum {
@@ -122,7 +125,7 @@ impl Input {
             }
             (Seen::File(stamp), Some(status)) if stamp != status.stamp || self.is_recent => {
                 let is_same = self.content.is_some()
-                    && self.content == Checksum::of_kind(as_path(&self.name), status.kind).ok();
+                    && self.content == file_content(&self.name, Some(status));
                 if is_same && status.is_settled(now) {
                     (self.seen, self.is_recent) = (Seen::File(status.stamp), false);
                 }
