@@ -1,12 +1,13 @@
 //! An explicit job graph, from a front end that has evaluated its own file.
 //!
-//! The server decides which jobs are stale and when each may run. It then gives the job's *turn* to the
+//! The server decides which jobs are stale and when each may run. It then hands the run to the
 //! client, whose own runners have the user's terminal, and records the traces that come back.
 
 use bitflags::bitflags;
 use bstr::BString;
 use serde::{Deserialize, Serialize};
 
+use crate::origin::Origin;
 use crate::Name;
 use crate::checksum::Checksum;
 use crate::event::JobName;
@@ -14,15 +15,17 @@ use crate::job::{Access, JobResult};
 use crate::removal::Made;
 
 /// A job's place in `Flow::jobs`.
-pub type Rank = u32;
+pub type JobIndex = u32;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Flow {
     /// Each comes after those that it needs. One that no goal needs runs only if the traces show that a
     /// needed job reads its targets.
     pub jobs: Vec<FlowJob>,
-    pub goals: Vec<Rank>,
+    pub goals: Vec<JobIndex>,
     pub policy: Policy,
+/// Given if the same evaluation is sure to give the same graph for as long as this holds.
+pub origin: Option<Origin>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -34,7 +37,7 @@ pub struct FlowJob {
     /// A target that counts as missing only if the job's last run made it.
     pub optional_target: Option<Name>,
     /// The jobs that come first. One at a time, they run depth first, in this order.
-    pub needs: Vec<Rank>,
+    pub needs: Vec<JobIndex>,
     /// The files that it is declared to depend on. Links are followed, and a directory counts with all
     /// that is below it.
     pub inputs: Vec<Input>,
@@ -95,7 +98,7 @@ pub enum Verdict {
 }
 
 /// The needed jobs, in the order that they would run one at a time.
-pub type Forecast = Vec<(Rank, Verdict)>;
+pub type Forecast = Vec<(JobIndex, Verdict)>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
@@ -106,9 +109,9 @@ pub enum Outcome {
     Failed(String),
 }
 
-/// One thing that was done during a turn.
+/// One thing that was done during a run in the client.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Deed {
+pub enum Step {
     Ran {
         result: Box<JobResult>,
         /// It lists a directory only to find subdirectories, or a name whatever its case.
@@ -119,7 +122,7 @@ pub enum Deed {
     MadeDirectory(Name),
 }
 
-impl Deed {
+impl Step {
     pub fn accesses(&self) -> &[Access] {
         match self {
             Self::Ran { result, .. } => &result.accesses,
@@ -129,12 +132,12 @@ impl Deed {
     }
 }
 
-/// Ends a turn. It is the only message that a client sends after its request.
+/// Ends a run in the client. It is the only message that a client sends after its request.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct TurnReport {
-    pub rank: Rank,
+pub struct RunReport {
+    pub rank: JobIndex,
     pub outcome: Outcome,
-    pub deeds: Vec<Deed>,
+    pub steps: Vec<Step>,
     /// Its commands, for `lshow -s`.
     pub script: BString,
     /// What they printed, where that was gathered for lmake's console.

@@ -13,6 +13,7 @@ pub mod frame;
 pub mod job;
 pub mod near;
 pub mod neighbourhood;
+pub mod origin;
 pub mod path;
 pub mod remote;
 pub mod removal;

@@ -5,8 +5,9 @@ use std::time::Duration;
 use bstr::BString;
 use serde::{Deserialize, Serialize};
 
+use crate::checksum::Checksum;
 use crate::event::{ConsoleSettings, Event, JobName, Line, Progress, Summary, Timeline};
-use crate::flow::{Flow, Forecast, Rank, Record};
+use crate::flow::{Flow, Forecast, JobIndex, Record};
 use crate::removal::Made;
 use crate::report::{Question, Report};
 use crate::{Environment, Name};
@@ -37,12 +38,15 @@ pub enum Action {
         change: Freeze,
         only: Option<FrozenKind>,
     },
-    /// The client answers each `Reply::Turn` with a `TurnReport`.
+    /// The client answers each `Reply::Run` with a `RunReport`.
     Flow {
         flow: Flow,
         options: BuildOptions,
     },
     Forecast(Flow),
+/// As `Flow`, with the graph that the server has under this `Origin::key`. The first reply after the settings is
+/// `Reply::Graph` or `Reply::NoGraph`. With nothing to run, no forecast follows.
+Resident { key: Checksum, options: BuildOptions },
     /// The targets whose names start so.
     Complete(Name),
     Records,
@@ -110,13 +114,17 @@ pub enum Reply {
         jobs: Vec<JobName>,
         files: Vec<Name>,
     },
-    Forecast(Forecast),
+    /// From the graph's `Origin`; `details` is given if there are jobs to run.
+Graph { summary: BString, details: Option<BString> },
+/// Nothing was done: the front end must evaluate its file, and send an `Action::Flow`.
+NoGraph,
+Forecast(Forecast),
     /// See `Policy::may_grow`.
     Lacking(Vec<Name>),
     /// With the files at or below the job's targets that are as jobs made them.
-    Turn(Rank, Vec<Made>),
+    Run(JobIndex, Vec<Made>),
     /// The job looked stale, and is not.
-    Skipped(Rank),
+    Skipped(JobIndex),
     Records(Vec<Record>),
     Completions(Vec<Name>),
     /// The last reply, unless the client watches.

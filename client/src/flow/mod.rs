@@ -7,7 +7,7 @@ mod request;
 mod turn;
 
 use lmake_proto::Name;
-use lmake_proto::flow::{Forecast, Outcome, Rank};
+use lmake_proto::flow::{Forecast, Outcome, JobIndex};
 use lmake_proto::request::BuildOptions;
 
 pub use self::outputs::{Output, Proofs};
@@ -34,7 +34,7 @@ pub trait Performer: Sync {
     /// Comes before any turn.
     fn expect(&self, _forecast: &Forecast) {}
     /// The job looked stale, but turns out not to be.
-    fn skip(&self, _rank: Rank) {}
+    fn skip(&self, _rank: JobIndex) {}
     /// Each running job has a thread.
-    fn perform(&self, rank: Rank, turn: &mut Turn) -> Outcome;
+    fn perform(&self, rank: JobIndex, turn: &mut Turn) -> Outcome;
 }

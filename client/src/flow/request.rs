@@ -101,7 +101,7 @@ impl Project {
                 match reply {
                     Reply::Forecast(forecast) => performer.expect(&forecast),
                     Reply::Skipped(rank) => performer.skip(rank),
-                    Reply::Turn(rank, made) => {
+                    Reply::Run(rank, made) => {
                         let (perform, copy) = (&perform, made.clone());
                         // Out of threads, the build goes on a job at a time.
                         if thread::Builder::new().spawn_scoped(scope, move || perform(rank, &copy)).is_err() {

@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use bstr::{BString, ByteVec};
 use lmake_proto::checksum::Checksum;
-use lmake_proto::flow::{Deed, Outcome, Rank, TurnReport};
+use lmake_proto::flow::{Step, Outcome, JobIndex, RunReport};
 use lmake_proto::job::{
     Access, Command, Ending, JobSpec, Method, Read, Seen, Tracing, TrackOutside, Written,
 };
@@ -36,7 +36,7 @@ pub struct Program {
     pub timeout: Option<Duration>,
     pub method: Method,
     pub track_outside: TrackOutside,
-    /// See `Deed::Ran`.
+    /// See `Step::Ran`.
     pub only_searches: bool,
 }
 
@@ -51,7 +51,7 @@ pub struct Turn<'a> {
     crew: &'a Crew<'a>,
     /// As the turn began.
     proofs: Proofs,
-    deeds: Vec<Deed>,
+    steps: Vec<Step>,
     script: BString,
     stdout: BString,
     stderr: BString,
@@ -85,18 +85,18 @@ fn environment(directory: &Path, added: Environment) -> Environment {
 impl<'a> Turn<'a> {
     pub(super) fn new(crew: &'a Crew<'a>, proofs: Proofs) -> Self {
         let (script, stdout, stderr) = Default::default();
-        Self { crew, proofs, deeds: Vec::new(), script, stdout, stderr }
+        Self { crew, proofs, steps: Vec::new(), script, stdout, stderr }
     }
 
-    pub(super) fn into_report(self, rank: Rank, outcome: Outcome) -> TurnReport {
-        let Self { deeds, script, stdout, stderr, .. } = self;
-        TurnReport { rank, outcome, deeds, script, stdout, stderr }
+    pub(super) fn into_report(self, rank: JobIndex, outcome: Outcome) -> RunReport {
+        let Self { steps, script, stdout, stderr, .. } = self;
+        RunReport { rank, outcome, steps, script, stdout, stderr }
     }
 
     /// For each program that has run, the files that it left.
     pub fn written(&self) -> impl DoubleEndedIterator<Item = impl Iterator<Item = &[u8]>> {
-        self.deeds.iter().filter_map(|deed| {
-            let Deed::Ran { result, .. } = deed else { return None };
+        self.steps.iter().filter_map(|step| {
+            let Step::Ran { result, .. } = step else { return None };
             let left = result
                 .accesses
                 .iter()
@@ -107,8 +107,8 @@ impl<'a> Turn<'a> {
 
     /// Of the program that has just run.
     pub fn last_accesses(&self) -> &[Access] {
-        match self.deeds.last() {
-            Some(Deed::Ran { result, .. }) => &result.accesses,
+        match self.steps.last() {
+            Some(Step::Ran { result, .. }) => &result.accesses,
             _ => &[],
         }
     }
@@ -150,7 +150,7 @@ impl<'a> Turn<'a> {
         let ending =
             if has_failed && self.crew.is_stopped() { Ending::Killed } else { result.ending.clone() };
         let stderr = std::mem::take(&mut result.stderr);
-        self.deeds.push(Deed::Ran { result, only_searches: program.only_searches });
+        self.steps.push(Step::Ran { result, only_searches: program.only_searches });
         if is_captured {
             return Ran { ending, stdout: stdout.into(), stderr };
         }
@@ -166,7 +166,7 @@ impl<'a> Turn<'a> {
             fs::create_dir_all(self.path(name))?;
             self.script.push_str([b"mkdir -p ", &shell_quote(name)[..], b"\n"].concat());
         }
-        self.deeds.extend(missing.into_iter().map(|name| Deed::MadeDirectory(name.into())));
+        self.steps.extend(missing.into_iter().map(|name| Step::MadeDirectory(name.into())));
         Ok(())
     }
 
@@ -184,7 +184,7 @@ impl<'a> Turn<'a> {
         let real = self.path(name).canonicalize().ok().map(|real| project.name(as_bytes(&real)));
         for name in [Some(name.into()), real.filter(|real| real != name)].into_iter().flatten() {
             let seen = self.status(&name).into();
-            self.deeds.push(Deed::Touched(Access { read: Read::Content, ..Access::new(name, seen) }));
+            self.steps.push(Step::Touched(Access { read: Read::Content, ..Access::new(name, seen) }));
         }
     }
 
@@ -207,7 +207,7 @@ impl<'a> Turn<'a> {
             // It may have built on what it found there.
             let read = if seen == Seen::Absent { Read::No } else { Read::Content };
             let written = Some(Written { after: Some((status, Checksum::UNKNOWN)) });
-            self.deeds.push(Deed::Touched(Access {
+            self.steps.push(Step::Touched(Access {
                 read,
                 written,
                 ..Access::new(project.name(as_bytes(&path)), seen)
@@ -220,7 +220,7 @@ impl<'a> Turn<'a> {
     fn proofs_now(&self) -> Proofs {
         // For each file: whether a command read what no job had made, and what the last one left.
         let mut files: FxHashMap<&Name, (bool, Option<Made>)> = FxHashMap::default();
-        for access in self.deeds.iter().flat_map(Deed::accesses) {
+        for access in self.steps.iter().flat_map(Step::accesses) {
             let (is_mixed, left) = files.entry(&access.name).or_default();
             *is_mixed |= left.is_none()
                 && access.read == Read::Content
@@ -251,6 +251,6 @@ impl<'a> Turn<'a> {
     pub fn wrote(&mut self, name: &[u8]) {
         let status = self.status(name).filter(Status::is_file);
         let written = Some(Written { after: status.map(|status| (status, Checksum::UNKNOWN)) });
-        self.deeds.push(Deed::Touched(Access { written, ..Access::new(name.into(), Seen::Unknown) }));
+        self.steps.push(Step::Touched(Access { written, ..Access::new(name.into(), Seen::Unknown) }));
     }
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use bstr::{BString, ByteSlice};
-use lmake_proto::flow::{Forecast, Outcome, Rank, Verdict};
+use lmake_proto::flow::{Forecast, Outcome, JobIndex, Verdict};
 use lmake_proto::job::{Ending, Method, TrackOutside};
 use lmake_proto::path::parent;
 
@@ -77,7 +77,7 @@ impl<'a> Recipes<'a> {
         }
     }
 
-    fn with_recipe(&self, rank: Rank) -> Option<&'a Job> {
+    fn with_recipe(&self, rank: JobIndex) -> Option<&'a Job> {
         self.jobs.get(rank as usize).filter(|job| !job.commands.is_empty())
     }
 
@@ -171,7 +171,7 @@ impl Performer for Recipes<'_> {
         self.echo.expect(steps);
     }
 
-    fn skip(&self, rank: Rank) {
+    fn skip(&self, rank: JobIndex) {
         let Some(job) = self.with_recipe(rank) else { return };
         if self.settings.debug {
             self.debug(job, "skipped, as its prerequisites are unchanged");
@@ -180,7 +180,7 @@ impl Performer for Recipes<'_> {
         self.echo.end();
     }
 
-    fn perform(&self, rank: Rank, turn: &mut Turn) -> Outcome {
+    fn perform(&self, rank: JobIndex, turn: &mut Turn) -> Outcome {
         let Some(job) = self.with_recipe(rank) else { return Outcome::Done };
         self.start(job);
         if let Err(cause) = self.make_directories(job, turn) {

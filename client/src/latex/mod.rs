@@ -10,7 +10,7 @@ mod rerun;
 use bstr::{BString, ByteSlice};
 use lmake_proto::Name;
 use lmake_proto::event::JobName;
-use lmake_proto::flow::{Flow, FlowJob, JobFlags, Policy, Rank};
+use lmake_proto::flow::{Flow, FlowJob, JobFlags, Policy, JobIndex};
 use lmake_proto::job::TrackOutside;
 
 use crate::flow::Program;
@@ -26,7 +26,7 @@ pub struct Document<'a> {
     pub name: Name,
     /// All that decides what runs, apart from files that the turn depends on and TeX's environment.
     pub settings: &'a [u8],
-    pub needs: Vec<Rank>,
+    pub needs: Vec<JobIndex>,
     pub is_forced: bool,
 }
 
@@ -46,7 +46,7 @@ impl Document<'_> {
 pub fn flow<'a>(documents: impl IntoIterator<Item = Document<'a>>) -> Flow {
     let jobs: Vec<_> = documents.into_iter().map(Document::into_job).collect();
     Flow {
-        goals: (0..jobs.len() as Rank).collect(),
+        goals: (0..jobs.len() as JobIndex).collect(),
         jobs,
         policy: Policy { guards_writes: true, ..Policy::default() },
     }

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use lmake_proto::daemon::Hello;
 use lmake_proto::event::Line;
-use lmake_proto::flow::TurnReport;
+use lmake_proto::flow::RunReport;
 use lmake_proto::job::FromRunner;
 use lmake_proto::request::{Exit, Reply, Request};
 use nix::unistd::Pid;
@@ -39,7 +39,7 @@ impl Client {
 pub enum Message {
     /// The request is missing if this build of lmake cannot read it.
     Connected(ClientId, tokio::net::unix::OwnedWriteHalf, Hello, Option<Box<Request>>),
-    TurnEnded(ClientId, Box<TurnReport>),
+    TurnEnded(ClientId, Box<RunReport>),
     /// The client was interrupted, or is gone.
     HungUp(ClientId),
     FromRunner(Slot, FromRunner),

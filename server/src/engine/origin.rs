@@ -3,7 +3,7 @@
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::Line;
-use lmake_proto::flow::Deed;
+use lmake_proto::flow::Step;
 use lmake_proto::job::{Read, Seen};
 use lmake_proto::path;
 use lmake_proto::removal::Made;
@@ -79,13 +79,13 @@ impl Engine {
     }
     /// Marks what a turn made out of the user's own text, as `>>` and `sed -i` do. Call it while the records
     /// are those from before the turn.
-    pub(super) fn note_origins(&mut self, job: JobId, deeds: &[Deed]) {
-        let written = deeds.iter().flat_map(Deed::accesses).filter(|access| access.written.is_some());
+    pub(super) fn note_origins(&mut self, job: JobId, steps: &[Step]) {
+        let written = steps.iter().flat_map(Step::accesses).filter(|access| access.written.is_some());
         // Each is here until its first write, with its stamp once a command has read it.
         let mut intact: FxHashMap<_, _> = written.map(|access| (&access.name, None)).collect();
         // What a lost turn wrote is on no record.
         let follows_lost_turn = self.graph.jobs[job].record.run.reason == Staleness::Interrupted;
-        for access in deeds.iter().flat_map(Deed::accesses) {
+        for access in steps.iter().flat_map(Step::accesses) {
             let Some(read) = intact.get_mut(&access.name) else { continue };
             if let (Read::Content, Seen::File(stamp)) = (access.read, access.seen) {
                 *read = Some(stamp);

@@ -1,7 +1,7 @@
 //! Turns the chosen rules into jobs, each after those that it needs, and reports cycles.
 
 use bstr::{BString, ByteSlice};
-use lmake_proto::flow::Rank;
+use lmake_proto::flow::JobIndex;
 use lmake_proto::path::as_path;
 
 use super::choice::{Choice, Mention};
@@ -79,7 +79,7 @@ impl Graph<'_> {
 
         self.ranks.resize(names.count(), None);
         for target in &choice.owned {
-            self.ranks[target.index()] = Some(self.jobs.len() as Rank);
+            self.ranks[target.index()] = Some(self.jobs.len() as JobIndex);
         }
         let (depfile, flags) = (depfile.map(path), choice.flags | mention.flags);
         let choice = &mut self.chooser.choices[index];

@@ -8,7 +8,7 @@ mod meta;
 mod names;
 
 use bstr::{BString, ByteSlice};
-use lmake_proto::flow::Rank;
+use lmake_proto::flow::JobIndex;
 use lmake_proto::path::as_bytes;
 
 use self::choice::{Chooser, Mention, Missing};
@@ -48,7 +48,7 @@ pub struct Graph<'a> {
     /// By choice.
     progress: Vec<Progress>,
     /// By name: the job that makes it.
-    ranks: Vec<Option<Rank>>,
+    ranks: Vec<Option<JobIndex>>,
 }
 
 /// A chain of prerequisites can be far deeper than the stack.
@@ -116,7 +116,7 @@ impl<'a> Graph<'a> {
         self.chooser.names.path(name)
     }
 
-    pub fn rank(&self, name: NameId) -> Option<Rank> {
+    pub fn rank(&self, name: NameId) -> Option<JobIndex> {
         *self.ranks.get(name.index())?
     }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bstr::ByteVec;
-use lmake_proto::flow::{Flow, Outcome, Rank};
+use lmake_proto::flow::{Flow, Outcome, JobIndex};
 use lmake_proto::path::as_bytes;
 use lmake_proto::request::Exit;
 use rustc_hash::FxHashMap;
@@ -71,7 +71,7 @@ impl Build<'_> {
     fn flow(&self, is_forced: bool) -> Flow {
         let fingerprints: Vec<_> =
             self.sources.iter().map(|source| source.fingerprint(&self.settings.conduct)).collect();
-        let mut ranks_of_file: FxHashMap<&Path, Vec<Rank>> = FxHashMap::default();
+        let mut ranks_of_file: FxHashMap<&Path, Vec<JobIndex>> = FxHashMap::default();
         latex::flow((0..).zip(self.sources).zip(&fingerprints).map(|((rank, source), fingerprint)| {
             let mut name = self.project.name(as_bytes(&source.file));
             let earlier = ranks_of_file.entry(&source.file).or_default();
@@ -80,7 +80,7 @@ impl Build<'_> {
             }
             // One at a time, a file is judged only after the one before it, whose output it may read.
             let needs = match self.is_serial() {
-                true => Rank::checked_sub(rank, 1).into_iter().collect(),
+                true => JobIndex::checked_sub(rank, 1).into_iter().collect(),
                 false => source.needs.iter().chain(earlier.last()).copied().collect(),
             };
             earlier.push(rank);
@@ -101,7 +101,7 @@ impl Build<'_> {
 }
 
 impl Performer for Build<'_> {
-    fn perform(&self, rank: Rank, turn: &mut Turn) -> Outcome {
+    fn perform(&self, rank: JobIndex, turn: &mut Turn) -> Outcome {
         let place = rank as usize;
         if self.is_serial() {
             self.tell_up_to_date(place);

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use bstr::BString;
-use lmake_proto::flow::Rank;
+use lmake_proto::flow::JobIndex;
 use lmake_proto::path::{as_bytes, as_path, normalize};
 
 use super::Fault;
@@ -22,7 +22,7 @@ pub struct Source {
     reads_whole_file: bool,
     /// From a project, in place of the file's own.
     given: Option<Given>,
-    pub needs: Vec<Rank>,
+    pub needs: Vec<JobIndex>,
 }
 
 #[derive(Debug)]
@@ -78,7 +78,7 @@ impl Source {
         })
     }
 
-    fn of_project(file: &File, directory: &Path, needs: Vec<Rank>, settings: &Settings) -> Self {
+    fn of_project(file: &File, directory: &Path, needs: Vec<JobIndex>, settings: &Settings) -> Self {
         let own = file.file_type.as_ref();
         let pattern = |known: Option<&FileType>| known.map(|known| known.pattern.clone()).unwrap_or_default();
         let given = |lines| Given { lines: bstr::join("\n", lines).into(), pattern: pattern(own) };
@@ -95,24 +95,24 @@ impl Source {
     /// In the order that they run one at a time.
     pub fn of_projects(projects: &[Project], settings: &Settings) -> Vec<Self> {
         let mut sources = Vec::new();
-        let mut ranks: Vec<Range<Rank>> = Vec::new();
+        let mut ranks: Vec<Range<JobIndex>> = Vec::new();
         for project in projects {
             let directory = match &project.working_directory {
                 Some(directory) => resolve_directory(&settings.conduct.start_directory.join(directory)),
                 None => settings.working_directory.clone(),
             };
-            let first = sources.len() as Rank;
+            let first = sources.len() as JobIndex;
             let mut needs: Vec<_> =
                 project.dependencies.iter().flat_map(|&other| ranks[other].clone()).collect();
             // Each priority needs the one above it, and through that all the rest.
             for peers in project.files.chunk_by(|left, right| left.priority == right.priority) {
-                let start = sources.len() as Rank;
+                let start = sources.len() as JobIndex;
                 sources.extend(
                     peers.iter().map(|file| Self::of_project(file, &directory, needs.clone(), settings)),
                 );
-                needs = (start..sources.len() as Rank).collect();
+                needs = (start..sources.len() as JobIndex).collect();
             }
-            ranks.push(first..sources.len() as Rank);
+            ranks.push(first..sources.len() as JobIndex);
         }
         sources
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use bstr::BString;
-use lmake_proto::flow::{Outcome, Rank};
+use lmake_proto::flow::{Outcome, JobIndex};
 use lmake_proto::job::Ending;
 use lmake_proto::request::Exit;
 
@@ -42,7 +42,7 @@ pub fn build<'a>(
     let mut flow = latex::flow(documents.iter().enumerate().map(|(rank, document)| {
         // Two that write the same files must not run together.
         let namesake = documents[..rank].iter().rposition(|earlier| earlier.base == document.base);
-        let needs = namesake.into_iter().map(|rank| rank as Rank).collect();
+        let needs = namesake.into_iter().map(|rank| rank as JobIndex).collect();
         latex::Document { tool: "llmk", name: name(document), settings: &settings[rank], needs, is_forced }
     }));
     flow.policy.keeps_going = session.console.is_some();
@@ -69,7 +69,7 @@ fn settings(document: &Document, is_silent: bool) -> Vec<u8> {
 }
 
 impl Performer for Builder<'_> {
-    fn perform(&self, rank: Rank, turn: &mut Turn) -> Outcome {
+    fn perform(&self, rank: JobIndex, turn: &mut Turn) -> Outcome {
         self.has_run[rank as usize].store(true, Ordering::Relaxed);
         let Stop { line, ending } = match sequence::run(self.documents[rank as usize], self.manner, turn) {
             Ok(outcome) => return outcome,

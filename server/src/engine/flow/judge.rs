@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::{DepFlags, TargetFlags};
-use lmake_proto::flow::{JobFlags, Rank};
+use lmake_proto::flow::{JobFlags, JobIndex};
 use lmake_proto::path::is_absolute;
 use rustc_hash::FxHashMap;
 
@@ -33,7 +33,7 @@ pub struct Judge<'a> {
 }
 
 impl Judge<'_> {
-    pub fn staleness(&mut self, rank: Rank) -> Awaited<Option<Staleness>> {
+    pub fn staleness(&mut self, rank: JobIndex) -> Awaited<Option<Staleness>> {
         let definition = &self.flow[rank];
         first!(definition.flags.contains(JobFlags::ALWAYS).then_some(Staleness::Forced));
         first!(self.missing_target(rank)?.map(Staleness::TargetMissing));
@@ -57,7 +57,7 @@ impl Judge<'_> {
         if self.flow.policy.guards_writes { self.changed_write(rank) } else { Ok(None) }
     }
 
-    pub fn missing_target(&mut self, rank: Rank) -> Awaited<Option<FileId>> {
+    pub fn missing_target(&mut self, rank: JobIndex) -> Awaited<Option<FileId>> {
         let Definition { job, targets, has_optional_target, .. } = &self.flow[rank];
         let record = &self.engine.graph.jobs[*job].record;
         let was_not_made =
@@ -112,7 +112,7 @@ impl Judge<'_> {
         graph.jobs.edit(job).static_count += inputs.len() as u32;
     }
 
-    pub fn changed_input(&mut self, rank: Rank) -> Awaited<Option<FileId>> {
+    pub fn changed_input(&mut self, rank: JobIndex) -> Awaited<Option<FileId>> {
         let definition = &self.flow[rank];
         if self.flow.policy.compares_dates {
             return Ok(self.newer_input(definition));
@@ -161,12 +161,12 @@ impl Judge<'_> {
     }
 
     /// The same, if it is a job of this flow.
-    fn last_writer_here(&self, file: FileId, content: Checksum) -> Option<Rank> {
+    fn last_writer_here(&self, file: FileId, content: Checksum) -> Option<JobIndex> {
         self.flow.ranks.get(&self.last_writer(file, content)?).copied()
     }
 
     /// Whether a later job removed the file, so that a full build would not leave it either.
-    fn is_cleared_away(&self, rank: Rank, file: FileId, content: Checksum) -> bool {
+    fn is_cleared_away(&self, rank: JobIndex, file: FileId, content: Checksum) -> bool {
         content == Checksum::ABSENT
             && self
                 .last_writer_here(file, content)
@@ -174,7 +174,7 @@ impl Judge<'_> {
     }
 
     /// Whether running the job again for this change could go on for ever, or undo the work of others.
-    fn is_excused(&self, rank: Rank, dep: &Dep, content: Checksum) -> bool {
+    fn is_excused(&self, rank: JobIndex, dep: &Dep, content: Checksum) -> bool {
         if self.flow.policy.guards_writes {
             return self.is_cleared_away(rank, dep.file, content);
         }
@@ -215,7 +215,7 @@ impl Judge<'_> {
     }
 
     /// The first file that `counts`, among those that the job read and that differ now.
-    pub fn changed_trace(&mut self, rank: Rank, counts: impl Fn(&Dep) -> bool) -> Awaited<Option<FileId>> {
+    pub fn changed_trace(&mut self, rank: JobIndex, counts: impl Fn(&Dep) -> bool) -> Awaited<Option<FileId>> {
         let job = self.flow[rank].job;
         let (mut place, mut misses) = (0, None);
         while let Some(&dep) = self.engine.graph.jobs[job].record.hidden_deps().get(place) {
@@ -232,7 +232,7 @@ impl Judge<'_> {
     }
 
     /// Jobs of one flow may share a file, so it is enough that one of them left it so.
-    fn changed_write(&mut self, rank: Rank) -> Awaited<Option<Staleness>> {
+    fn changed_write(&mut self, rank: JobIndex) -> Awaited<Option<Staleness>> {
         for target in self.engine.graph.jobs[self.flow[rank].job].record.targets.clone() {
             let content = self.engine.observe(target.file).ok_or(target.file)?;
             let is_shared = || match content {

@@ -17,7 +17,7 @@ use std::rc::Rc;
 use bstr::ByteSlice;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{JobName, Line};
-use lmake_proto::flow::{Flow, JobFlags, Policy, Rank};
+use lmake_proto::flow::{Flow, JobFlags, Policy, JobIndex};
 use lmake_proto::request::{BuildOptions, Exit};
 use nix::unistd::Pid;
 use rustc_hash::FxHashMap;
@@ -41,7 +41,7 @@ pub struct Definition {
     targets: Vec<FileId>,
     /// The last target counts as missing only if the last run made it.
     has_optional_target: bool,
-    needs: Vec<Rank>,
+    needs: Vec<JobIndex>,
     /// Each with whether it is discovered.
     inputs: Vec<(FileId, bool)>,
     command: Option<Checksum>,
@@ -50,12 +50,12 @@ pub struct Definition {
 
 pub struct FlowGraph {
     definitions: Vec<Definition>,
-    goals: Vec<Rank>,
+    goals: Vec<JobIndex>,
     policy: Policy,
     is_forecast: bool,
-    ranks: FxHashMap<JobId, Rank>,
+    ranks: FxHashMap<JobId, JobIndex>,
     /// Of the declared targets.
-    makers: FxHashMap<FileId, Rank>,
+    makers: FxHashMap<FileId, JobIndex>,
 }
 
 impl FlowGraph {
@@ -75,10 +75,10 @@ impl FlowGraph {
     }
 }
 
-impl std::ops::Index<Rank> for FlowGraph {
+impl std::ops::Index<JobIndex> for FlowGraph {
     type Output = Definition;
 
-    fn index(&self, rank: Rank) -> &Definition {
+    fn index(&self, rank: JobIndex) -> &Definition {
         &self.definitions[rank as usize]
     }
 }

@@ -2,7 +2,7 @@
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::TargetFlags;
-use lmake_proto::flow::{JobFlags, Rank};
+use lmake_proto::flow::{JobFlags, JobIndex};
 use petgraph::graph::DiGraph;
 use rustc_hash::FxHashSet;
 
@@ -12,13 +12,13 @@ use crate::graph::{Dep, DepMarks, FileId, Graph, State};
 #[derive(Default)]
 pub struct Order {
     /// By rank: the jobs that come first because of what it read.
-    traced: Vec<Vec<Rank>>,
+    traced: Vec<Vec<JobIndex>>,
     /// By rank. Jobs with the same number depend on each other. Empty if none do.
     circles: Vec<u32>,
     /// By rank: the goals need it, whatever the traces say.
     is_required: Vec<bool>,
     /// The needed jobs, each after all that it waits for.
-    pub sequence: Vec<Rank>,
+    pub sequence: Vec<JobIndex>,
 }
 
 /// `rm -f` and `test -e` ask for no file.
@@ -29,7 +29,7 @@ pub fn is_mere_probe(dep: &Dep) -> bool {
 impl FlowGraph {
     /// The hidden dependencies that may bring other jobs in. A job that always runs and makes no file, such
     /// as `clean` or `test`, stays where the user put it.
-    fn orderly_deps<'a>(&self, graph: &'a Graph, rank: Rank) -> impl Iterator<Item = &'a Dep> + use<'a> {
+    fn orderly_deps<'a>(&self, graph: &'a Graph, rank: JobIndex) -> impl Iterator<Item = &'a Dep> + use<'a> {
         let definition = &self[rank];
         let is_action = definition.flags.contains(JobFlags::ALWAYS) && definition.targets.is_empty();
         let deps = if is_action || definition.command.is_none() {
@@ -40,7 +40,7 @@ impl FlowGraph {
         deps.iter().filter(|dep| !is_mere_probe(dep))
     }
 
-    fn writer(&self, graph: &Graph, file: FileId) -> Option<Rank> {
+    fn writer(&self, graph: &Graph, file: FileId) -> Option<JobIndex> {
         if let Some(&maker) = self.makers.get(&file) {
             return Some(maker);
         }
@@ -49,7 +49,7 @@ impl FlowGraph {
     }
 
     /// The jobs that wrote what this one read, and that a job has since removed. It cannot run without them.
-    pub(super) fn suppliers(&self, graph: &Graph, rank: Rank) -> Vec<Rank> {
+    pub(super) fn suppliers(&self, graph: &Graph, rank: JobIndex) -> Vec<JobIndex> {
         let record = &graph.jobs[self[rank].job].record;
         // A run that failed for the lack of a file has only looked for it.
         let is_wanted = |dep: &&Dep| !is_mere_probe(dep) || record.state != State::Succeeded;
@@ -57,10 +57,10 @@ impl FlowGraph {
             |&file: &FileId| graph.files[file].record.made.is_some_and(|(_, left)| left == Checksum::ABSENT);
         let wanted = record.hidden_deps().iter().filter(is_wanted).map(|dep| dep.file);
         let removed: Vec<_> = wanted.filter(is_removed).collect();
-        let wrote_one = |&other: &Rank| {
+        let wrote_one = |&other: &JobIndex| {
             removed.iter().any(|&file| graph.jobs[self[other].job].record.target(file).is_some())
         };
-        (0..self.definitions.len() as Rank).filter(wrote_one).collect()
+        (0..self.definitions.len() as JobIndex).filter(wrote_one).collect()
     }
 
     /// Files that needed jobs read, and that are declared targets of jobs that this flow does not have.
@@ -78,7 +78,7 @@ impl FlowGraph {
     }
 }
 
-fn circles(flow: &FlowGraph, traced: impl Iterator<Item = (Rank, Rank)>) -> Vec<u32> {
+fn circles(flow: &FlowGraph, traced: impl Iterator<Item = (JobIndex, JobIndex)>) -> Vec<u32> {
     let declared = (0..).zip(&flow.definitions);
     let declared =
         declared.flat_map(|(rank, definition)| definition.needs.iter().map(move |&need| (rank, need)));
@@ -94,7 +94,7 @@ impl Order {
     pub fn new(flow: &FlowGraph, graph: &Graph) -> Self {
         let count = flow.definitions.len();
         let mut edges = Vec::new();
-        for rank in 0..count as Rank {
+        for rank in 0..count as JobIndex {
             for dep in flow.orderly_deps(graph, rank) {
                 // Jobs that take turns at updating a file have no order.
                 let is_shared = dep.marks.contains(DepMarks::OWN) && !flow.makers.contains_key(&dep.file);
@@ -124,7 +124,7 @@ impl Order {
         order
     }
 
-    fn depth_first(&self, flow: &FlowGraph) -> Vec<Rank> {
+    fn depth_first(&self, flow: &FlowGraph) -> Vec<JobIndex> {
         let (mut sequence, mut is_seen) = (Vec::new(), vec![false; flow.definitions.len()]);
         let mut stack = vec![(None, 0)];
         while let Some((parent, place)) = stack.pop() {
@@ -141,24 +141,24 @@ impl Order {
     }
 
     /// One of what a job waits for, declared then traced; with no job, one of the goals.
-    pub fn prerequisite(&self, flow: &FlowGraph, of: Option<Rank>, place: usize) -> Option<Rank> {
+    pub fn prerequisite(&self, flow: &FlowGraph, of: Option<JobIndex>, place: usize) -> Option<JobIndex> {
         let Some(rank) = of else { return flow.goals.get(place).copied() };
         let needs = &flow[rank].needs;
         needs.get(place).or_else(|| self.traced[rank as usize].get(place - needs.len())).copied()
     }
 
-    pub fn is_circular(&self, one: Rank, other: Rank) -> bool {
+    pub fn is_circular(&self, one: JobIndex, other: JobIndex) -> bool {
         one == other
             || (self.circles.get(one as usize))
                 .is_some_and(|&circle| circle != u32::MAX && circle == self.circles[other as usize])
     }
 
     /// One at a time, whether `one` runs before `other`.
-    pub fn comes_before(&self, one: Rank, other: Rank) -> bool {
+    pub fn comes_before(&self, one: JobIndex, other: JobIndex) -> bool {
         one != other && self.sequence.iter().find(|&&rank| rank == one || rank == other) == Some(&one)
     }
 
-    pub fn is_required(&self, rank: Rank) -> bool {
+    pub fn is_required(&self, rank: JobIndex) -> bool {
         self.is_required[rank as usize]
     }
 }

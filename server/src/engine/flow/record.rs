@@ -6,7 +6,7 @@ use bstr::BString;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{Keyword, Line};
 use lmake_proto::flags::{DepFlags, TargetFlags};
-use lmake_proto::flow::{Deed, Outcome, Rank, TurnReport};
+use lmake_proto::flow::{Step, Outcome, JobIndex, RunReport};
 use lmake_proto::job::Uses;
 use lmake_proto::job::{Access, JobResult, Read, Seen};
 use lmake_proto::path;
@@ -39,7 +39,7 @@ pub const DIRECTORY: TargetFlags = TargetFlags::empty();
 
 pub struct Turn {
     pub client: ClientId,
-    pub rank: Rank,
+    pub rank: JobIndex,
     pub began: Instant,
     /// The client hears of it once the store holds that the job is starting.
     pub is_sent: bool,
@@ -49,7 +49,7 @@ pub struct Turn {
     /// What each declared input held at the start.
     contents: Vec<Checksum>,
     /// The report, while files that it names are being hashed.
-    ended: Option<Box<(TurnReport, Trace)>>,
+    ended: Option<Box<(RunReport, Trace)>>,
 }
 
 /// All the commands of a turn as one.
@@ -65,8 +65,8 @@ struct Trace {
     opened: FxHashSet<FileId>,
 }
 
-fn results(deeds: &[Deed]) -> impl Iterator<Item = &JobResult> + Clone {
-    deeds.iter().filter_map(|deed| if let Deed::Ran { result, .. } = deed { Some(&**result) } else { None })
+fn results(steps: &[Step]) -> impl Iterator<Item = &JobResult> + Clone {
+    steps.iter().filter_map(|step| if let Step::Ran { result, .. } = step { Some(&**result) } else { None })
 }
 
 impl Engine {
@@ -86,7 +86,7 @@ impl Engine {
     pub(super) fn give_turn(
         &mut self,
         build: &mut Build,
-        rank: Rank,
+        rank: JobIndex,
         job: JobId,
         reason: Staleness,
         contents: Vec<Checksum>,
@@ -126,7 +126,7 @@ impl Engine {
             let Some(build) = self.builds.get(&turn.client) else { continue };
             let targets = build.flow.iter().flat_map(|flow| &flow[turn.rank].targets);
             let made = targets.flat_map(|&file| self.files_at(file)).filter_map(|file| self.proof(file));
-            build.client.send(&Reply::Turn(turn.rank, made.collect()));
+            build.client.send(&Reply::Run(turn.rank, made.collect()));
         }
         self.turns.values_mut().for_each(|turn| turn.is_sent = true);
     }
@@ -173,20 +173,20 @@ impl Engine {
         }
     }
 
-    fn trace(&mut self, job: JobId, deeds: &mut [Deed], guards_writes: bool) -> Trace {
+    fn trace(&mut self, job: JobId, steps: &mut [Step], guards_writes: bool) -> Trace {
         let (mut trace, began) = (Trace::default(), self.graph.jobs[job].record.run.started);
-        for deed in deeds {
-            match deed {
-                Deed::Ran { result, only_searches } => {
+        for step in steps {
+            match step {
+                Step::Ran { result, only_searches } => {
                     let marks = if *only_searches { DepMarks::PROBED } else { DepMarks::empty() };
                     for access in std::mem::take(&mut result.accesses) {
                         self.take_access(&mut trace, access, result.started, marks);
                     }
                 }
-                Deed::Touched(access) => {
+                Step::Touched(access) => {
                     self.take_access(&mut trace, access.clone(), began, DepMarks::empty())
                 }
-                Deed::MadeDirectory(name) => {
+                Step::MadeDirectory(name) => {
                     let directory = self.graph.files.intern(name);
                     self.set_built(directory, true);
                     trace.directories.push(directory);
@@ -221,16 +221,16 @@ impl Engine {
         trace
     }
 
-    pub(in crate::engine) fn turn_ended(&mut self, client: ClientId, mut report: TurnReport) {
+    pub(in crate::engine) fn turn_ended(&mut self, client: ClientId, mut report: RunReport) {
         let is_meant =
             |turn: &Turn| turn.client == client && turn.rank == report.rank && turn.ended.is_none();
         let Some((&job, _)) = self.turns.iter().find(|(_, turn)| is_meant(turn)) else { return };
         self.catch_up();
-        self.note_compilations(job, results(&report.deeds));
-        self.note_origins(job, &report.deeds);
+        self.note_compilations(job, results(&report.steps));
+        self.note_origins(job, &report.steps);
         let flow = self.builds.get(&client).and_then(|build| build.flow.clone());
         let guards_writes = flow.as_ref().is_some_and(|flow| flow.policy.guards_writes);
-        let trace = self.trace(job, &mut report.deeds, guards_writes);
+        let trace = self.trace(job, &mut report.steps, guards_writes);
         self.suspect(trace.written.keys().copied().collect());
         for (&file, &after) in &trace.written {
             self.disk.written(&mut self.graph, file, after);
@@ -356,8 +356,8 @@ impl Engine {
         !text.is_empty()
     }
 
-    fn conclude_turn(&mut self, job: JobId, turn: &Turn, report: TurnReport, has_changed: bool) {
-        let results = || results(&report.deeds);
+    fn conclude_turn(&mut self, job: JobId, turn: &Turn, report: RunReport, has_changed: bool) {
+        let results = || results(&report.steps);
         let (name, duration) = (self.job_name(job), turn.began.elapsed());
         let mut notices: Vec<_> = results().filter_map(|result| result.warning.clone()).collect();
         notices.retain(|warning| self.warnings.insert(warning.clone()));

@@ -1,7 +1,7 @@
 //! Tells a flow's forecast as the events of a dry run.
 
 use lmake_proto::event::{Keyword, Line};
-use lmake_proto::flow::{JobFlags, Rank, Verdict};
+use lmake_proto::flow::{JobFlags, JobIndex, Verdict};
 
 use super::FlowGraph;
 use crate::engine::walk::Walk;
@@ -12,12 +12,12 @@ impl Walk<'_> {
     pub(super) fn tell_forecast(
         &mut self,
         flow: &FlowGraph,
-        rank: Rank,
+        rank: JobIndex,
         reason: Option<Staleness>,
         verdicts: &[Verdict],
     ) {
         let (definition, engine) = (&flow[rank], &*self.engine);
-        let is_stale = |rank: Rank| verdicts[rank as usize] != Verdict::UpToDate;
+        let is_stale = |rank: JobIndex| verdicts[rank as usize] != Verdict::UpToDate;
         let Some(command) = definition.command.filter(|_| is_stale(rank)) else { return };
         let record = &engine.graph.jobs[definition.job].record;
         let is_sound = record.state == State::Succeeded && record.command == flow.digest_on_record(command).0;
@@ -40,7 +40,7 @@ impl Walk<'_> {
             }
             None => {
                 let counts =
-                    |&need: &Rank| is_stale(need) && !flow[need].flags.contains(JobFlags::ORDER_ONLY);
+                    |&need: &JobIndex| is_stale(need) && !flow[need].flags.contains(JobFlags::ORDER_ONLY);
                 let Some(need) = self.prerequisites(flow, Some(rank)).find(counts) else { return };
                 (unless_same, Line::new("dep may change ").file(&engine.job_name(flow[need].job).name))
             }

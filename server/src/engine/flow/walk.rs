@@ -2,7 +2,7 @@
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{Keyword, Line};
-use lmake_proto::flow::{JobFlags, Rank, Verdict};
+use lmake_proto::flow::{JobFlags, JobIndex, Verdict};
 use lmake_proto::request::Reply;
 use rustc_hash::FxHashMap;
 
@@ -45,7 +45,7 @@ pub struct Course {
 }
 
 impl Course {
-    pub(super) fn note_run(&mut self, flow: &FlowGraph, rank: Rank, has_failed: bool) {
+    pub(super) fn note_run(&mut self, flow: &FlowGraph, rank: JobIndex, has_failed: bool) {
         self.standings[rank as usize].ran_in = self.pass;
         self.directories.clear();
         self.search_path.forget();
@@ -67,7 +67,7 @@ impl Walk<'_> {
             .map_err(|file| self.wait_for(Node::Hash(file)))
     }
 
-    fn verdict(&self, flow: &FlowGraph, rank: Rank, staleness: Staleness) -> Verdict {
+    fn verdict(&self, flow: &FlowGraph, rank: JobIndex, staleness: Staleness) -> Verdict {
         let name = |file| self.engine.graph.files.name(file).into();
         match staleness {
             Staleness::Forced => Verdict::Always,
@@ -85,8 +85,8 @@ impl Walk<'_> {
     pub(super) fn prerequisites<'a>(
         &'a self,
         flow: &'a FlowGraph,
-        of: Option<Rank>,
-    ) -> impl Iterator<Item = Rank> + 'a {
+        of: Option<JobIndex>,
+    ) -> impl Iterator<Item = JobIndex> + 'a {
         (0..).map_while(move |place| self.build.course.order.prerequisite(flow, of, place))
     }
 
@@ -110,7 +110,7 @@ impl Walk<'_> {
         let reasons: Vec<_> = reasons.into_iter().collect::<Result<_, _>>()?;
         let mut verdicts = vec![Verdict::UpToDate; flow.definitions.len()];
         for (&rank, &reason) in sequence.iter().zip(&reasons) {
-            let is_stale = |need: Rank| {
+            let is_stale = |need: JobIndex| {
                 verdicts[need as usize] != Verdict::UpToDate
                     && !flow[need].flags.contains(JobFlags::ORDER_ONLY)
             };
@@ -146,14 +146,14 @@ impl Walk<'_> {
                 self.tell_forecast(flow, rank, reason, &verdicts);
             }
         }
-        let take = |rank: Rank| (rank, std::mem::replace(&mut verdicts[rank as usize], Verdict::UpToDate));
+        let take = |rank: JobIndex| (rank, std::mem::replace(&mut verdicts[rank as usize], Verdict::UpToDate));
         self.build.client.send(&Reply::Forecast(sequence.into_iter().map(take).collect()));
         Ok(has_work && !flow.is_forecast)
     }
 
     /// Returns a job among them that failed. One at a time, a job is not even judged before its turn, as
     /// those before it may change any file.
-    fn await_prerequisites(&mut self, flow: &FlowGraph, of: Option<Rank>) -> Result<Option<JobId>, Pending> {
+    fn await_prerequisites(&mut self, flow: &FlowGraph, of: Option<JobIndex>) -> Result<Option<JobId>, Pending> {
         let index = of.map_or(flow.definitions.len(), |rank| rank as usize);
         let (mut place, mut outcome) = (self.build.course.standings[index].place, Ok(()));
         while let Some(need) = self.build.course.order.prerequisite(flow, of, place) {
@@ -166,7 +166,7 @@ impl Walk<'_> {
             }
         }
         outcome?;
-        let counts = |&need: &Rank| {
+        let counts = |&need: &JobIndex| {
             self.build.failed.contains_key(&flow[need].job)
                 && (self.build.course.order.is_required(need)
                     || of.is_some_and(|rank| flow[rank].needs.contains(&need)))
@@ -177,7 +177,7 @@ impl Walk<'_> {
     /// Starts one more pass if a job read a file, without declaring it, before this build made it.
     fn start_mending(&mut self, flow: &FlowGraph) -> Result<bool, Pending> {
         let course = &mut self.build.course;
-        let is_fresh = |rank: Rank| course.standings[rank as usize].ran_in == course.pass;
+        let is_fresh = |rank: JobIndex| course.standings[rank as usize].ran_in == course.pass;
         let fresh: FxHashMap<_, _> = flow.makers.iter().filter(|&(_, &rank)| is_fresh(rank)).collect();
         if fresh.is_empty() || course.pass == MAX_PASSES {
             return Ok(false);
@@ -248,7 +248,7 @@ impl Walk<'_> {
         Some(Step::Parked(Phase::Blocked))
     }
 
-    fn reason_to_run(&mut self, flow: &FlowGraph, rank: Rank) -> Result<Option<Staleness>, Pending> {
+    fn reason_to_run(&mut self, flow: &FlowGraph, rank: JobIndex) -> Result<Option<Staleness>, Pending> {
         let course = &self.build.course;
         let is_due = course.standings[rank as usize].is_due;
         let reason = if course.pass == 1 {
