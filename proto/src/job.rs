@@ -139,7 +139,9 @@ pub struct JobSpec {
     /// The runner adds `tmp_variables`, and what tracing needs.
     pub environment: Environment,
     pub tracing: Tracing,
-    pub clear: Vec<Clear>,
+    /// Absolute, with no symbolic link. Whatever the job reads or looks for in them is reported.
+pub source_directories: Vec<Name>,
+pub clear: Vec<Clear>,
     /// Directories that are then removed, in this order, if they are empty.
     pub prune: Vec<Name>,
     /// Directories that are the job's alone. The empty ones in them go too.
@@ -224,6 +226,17 @@ pub struct JobResult {
     pub retired: bool,
 }
 
+impl JobResult {
+    /// The job has done nothing yet.
+    pub fn new(ending: Ending, started: Moment) -> Self {
+        Self {
+            ending, accesses: Vec::new(), surroundings: Surroundings::default(), compilations: Vec::new(), incomplete: None,
+            method: Method::default(), warning: None, quarantined: Vec::new(), started, duration: Duration::ZERO,
+            cpu_time: Duration::ZERO, peak_memory: 0, has_stdout: false, stderr: BString::default(), retired: false,
+        }
+    }
+}
+
 /// What stood under a name when the job first touched it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Seen {
@@ -272,6 +285,15 @@ bitflags! {
         const ALTERED = 1 << 2;
         /// Its `Read::Content` only stands for adding to it.
         const APPENDED = 1 << 3;
+// The rest is for a run of several commands.
+/// One of them brought it into being.
+const CREATED = 1 << 4;
+/// One of them opened it to read.
+const OPENED = 1 << 5;
+/// Those that listed it only searched it: see `Step::Ran`.
+const SEARCHED = 1 << 6;
+/// The front end made this directory for the job.
+const MADE_FOR_JOB = 1 << 7;
     }
 }
 
@@ -300,7 +322,8 @@ pub struct Access {
     pub parallel: bool,
     /// How many critical barriers came before it.
     pub level: u32,
-}
+/// In a run of several commands, the start of the first to come to the file.
+pub started: Option<Moment>, }
 
 impl Access {
     /// Nothing has been done to the file yet.
@@ -317,8 +340,10 @@ impl Access {
             dep_flags,
             flags_on,
             flags_off,
-            parallel: false,
-            level: 0,
-        }
-    }
+            parallel: false, level: 0, started: None } }
+
+/// A file that came and went is nobody's business.
+pub fn is_fleeting(&self) -> bool {
+    self.seen == Seen::Absent && !self.uses.contains(Uses::CREATED) && self.written.is_some_and(|it| it.after.is_none())
+}
 }

@@ -1,26 +1,47 @@
 //! The daemon of one repository. Its current directory is the root, so names from the root are paths.
+//!
+//! A module imports only those that come before it here.
 
 #![cfg_attr(test, allow(clippy::disallowed_methods))]
 
-mod admin;
+mod channel;
+mod events;
+mod files;
+mod hints;
+mod process;
+mod sealed;
+mod stack;
+mod text;
+mod workers;
+
+mod client;
+mod graph;
+
+mod store;
+
+mod plan;
+
+mod disk;
+
+mod rules;
+
+mod makefile;
+
+mod planner;
+
 mod backend;
 mod cache;
-mod channel;
-mod compilations;
-mod daemon;
+
+mod record;
+
+mod exec;
+
+mod build;
+
+mod query;
+
 mod engine;
-mod frozen;
-mod graph;
-mod hasher;
-mod look;
-mod makefile;
-mod rules;
-mod runners;
-mod scheduler;
-mod sealed;
-mod store;
-mod text;
-mod watcher;
-mod workers;
+
+mod daemon;
 
 pub use daemon::serve;

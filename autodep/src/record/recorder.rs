@@ -50,7 +50,7 @@ pub struct Recorder<'a> {
     pub shim: Option<BString>,
     calls: compiling::Calls,
     searches: searches::Searches,
-    neighbourhood: Option<Neighbourhood>,
+    source_directories: Vec<Name>, neighbourhood: Option<Neighbourhood>,
     /// Those that are not tracked.
     neighbours: Ledger,
     went_far: bool,
@@ -87,7 +87,7 @@ impl<'a> Recorder<'a> {
             shim: None,
             calls: compiling::Calls::default(),
             searches: searches::Searches::new(spec),
-            neighbourhood: spec.neighbourhood.clone(),
+            source_directories: spec.source_directories.clone(), neighbourhood: spec.neighbourhood.clone(),
             neighbours: Ledger::default(),
             went_far: false,
         };
@@ -258,7 +258,8 @@ impl<'a> Recorder<'a> {
                 Some(entry)
             }
             Zone::Outside => {
-                let is_tracked = match (self.tracing.track_outside, role) {
+                let is_source = self.source_directories.iter().any(|it| below(it, &tree[node].path).is_some());
+let is_tracked = match (self.tracing.track_outside, role) { _ if is_source => true,
                     (_, Role::Named) => true,
                     (TrackOutside::None, _) | (TrackOutside::Programs, Role::Data) => false,
                     (TrackOutside::Programs, Role::Program) => !is_job_command(&tree[node].path),
@@ -269,7 +270,7 @@ impl<'a> Recorder<'a> {
                 }
                 let name = file.spelling.as_ref().unwrap_or(&tree[node].path);
                 let is_neighbour = self.neighbourhood.as_ref().is_some_and(|it| it.branch(name).is_some());
-                self.went_far |= self.resolver.has_climbed && !is_neighbour && node != TOP;
+                self.went_far |= self.resolver.has_climbed && !is_source && !is_neighbour && node != TOP;
                 let ledger = if is_tracked { &mut self.ledger } else { &mut self.neighbours };
                 (is_tracked || is_neighbour).then(|| {
                     ledger.outside(node, name, || match as_path(name).metadata().ok().map(Facts::from) {

@@ -92,23 +92,7 @@ impl Engine {
     /// With no `server`, the job shares our standard streams and our terminal.
     pub fn run(&mut self, spec: &JobSpec, server: Option<&mut Server>) -> JobResult {
         let start = Instant::now();
-        let mut result = JobResult {
-            ending: Ending::Killed,
-            accesses: Vec::new(),
-            surroundings: Default::default(),
-            compilations: Vec::new(),
-            incomplete: None,
-            method: spec.tracing.method,
-            warning: None,
-            quarantined: Vec::new(),
-            started: Moment::file_clock(),
-            duration: Duration::ZERO,
-            cpu_time: Duration::ZERO,
-            peak_memory: 0,
-            has_stdout: false,
-            stderr: BString::default(),
-            retired: false,
-        };
+        let mut result = JobResult { method: spec.tracing.method, ..JobResult::new(Ending::Killed, Moment::file_clock()) };
         let _scope = self.cancellation_scope(server.as_deref());
         match self.prepare_and_run(spec, server, &mut result) {
             Err(cause) => result.ending = Ending::Broken(cause),

@@ -24,7 +24,7 @@ use tokio::sync::{Notify, OnceCell, Semaphore, mpsc, oneshot, watch};
 use tokio::task::{AbortHandle, spawn_local};
 use tokio::time::{sleep, timeout};
 
-use super::door::Door;
+use super::listener::Listener;
 use super::{Backend, Standing, Submission, Words, by_name};
 use crate::makefile::description::RemoteBackend;
 
@@ -32,7 +32,7 @@ const DIRECTORY: &str = "batches";
 const SUBMISSIONS_AT_ONCE: usize = 4;
 const COMMAND_TIME: Duration = Duration::from_secs(60);
 /// Between two looks at the queue, however many jobs ask for one.
-const MIN_SURVEY_PERIOD: Duration = Duration::from_millis(500);
+const MIN_POLL_PERIOD: Duration = Duration::from_millis(500);
 
 /// The batch system's commands, as one client would run them.
 #[derive(Clone)]
@@ -96,27 +96,27 @@ pub async fn cancel_leftover(directory: OwnPath, environment: Rc<Environment>) {
 }
 
 /// One look at the queue.
-pub struct Survey {
+pub struct Poll {
     /// It says nothing of jobs that were submitted later.
     pub began: Instant,
     pub standings: FxHashMap<String, Standing>,
 }
 
-async fn survey(
+async fn poll(
     commands: Commands,
     tag: String,
     period: Duration,
     asked: Rc<Notify>,
-    out: watch::Sender<Survey>,
+    out: watch::Sender<Poll>,
 ) {
     loop {
         tokio::select! {
             () = sleep(period), if !period.is_zero() => {}
-            () = asked.notified() => sleep(MIN_SURVEY_PERIOD).await,
+            () = asked.notified() => sleep(MIN_POLL_PERIOD).await,
         }
         let began = Instant::now();
         match commands.run(commands.backend.list(&tag), b"").await {
-            Ok(output) => drop(out.send(Survey { began, standings: commands.backend.parse_list(&output) })),
+            Ok(output) => drop(out.send(Poll { began, standings: commands.backend.parse_list(&output) })),
             Err(error) => tracing::warn!(%error, "cannot list the queue"),
         }
     }
@@ -139,11 +139,11 @@ pub struct Batch {
     commands: Commands,
     pub tag: String,
     pub directory: OwnPath,
-    door: OnceCell<Result<Door, String>>,
+    listener: OnceCell<Result<Listener, String>>,
     pub submissions: Semaphore,
-    pub surveys: watch::Receiver<Survey>,
-    survey_asked: Rc<Notify>,
-    surveyor: AbortHandle,
+    pub polls: watch::Receiver<Poll>,
+    poll_asked: Rc<Notify>,
+    poller: AbortHandle,
     cancellations: mpsc::UnboundedSender<Cancellation>,
     /// A command failed in a way that may have left a job in the queue.
     may_have_strays: Cell<bool>,
@@ -163,11 +163,11 @@ impl Batch {
         fs::create_dir_all(&directory).map_err(|error| format!("cannot make {directory}: {error}"))?;
 
         let commands = Commands { backend, environment };
-        let (out, surveys) =
-            watch::channel(Survey { began: Instant::now(), standings: FxHashMap::default() });
-        let survey_asked = Rc::new(Notify::new());
-        let surveyor =
-            spawn_local(survey(commands.clone(), tag.clone(), heartbeat, survey_asked.clone(), out));
+        let (out, polls) =
+            watch::channel(Poll { began: Instant::now(), standings: FxHashMap::default() });
+        let poll_asked = Rc::new(Notify::new());
+        let poller =
+            spawn_local(poll(commands.clone(), tag.clone(), heartbeat, poll_asked.clone(), out));
         let (cancellations, requests) = mpsc::unbounded_channel();
         spawn_local(cancel(commands.clone(), requests));
         Ok(Rc::new(Self {
@@ -175,11 +175,11 @@ impl Batch {
             commands,
             tag,
             directory,
-            door: OnceCell::new(),
+            listener: OnceCell::new(),
             submissions: Semaphore::new(SUBMISSIONS_AT_ONCE),
-            surveys,
-            survey_asked,
-            surveyor: surveyor.abort_handle(),
+            polls,
+            poll_asked,
+            poller: poller.abort_handle(),
             cancellations,
             may_have_strays: Cell::new(false),
         }))
@@ -190,14 +190,14 @@ impl Batch {
         self.settings == *settings && self.commands.environment == *environment
     }
 
-    pub async fn door(&self) -> Result<&Door, String> {
+    pub async fn listener(&self) -> Result<&Listener, String> {
         let RemoteBackend { name, address, .. } = &self.settings;
         let explain = |error| {
             let place = address.as_deref().unwrap_or("this host's name");
             format!("cannot listen at {place}: {error}\nconsider : set lmake.config.backends.{name}.address")
         };
-        let door = self.door.get_or_init(|| async { Door::open(address.as_deref()).await.map_err(explain) });
-        door.await.as_ref().map_err(String::clone)
+        let listener = self.listener.get_or_init(|| async { Listener::open(address.as_deref()).await.map_err(explain) });
+        listener.await.as_ref().map_err(String::clone)
     }
 
     /// Returns the job's id.
@@ -213,8 +213,8 @@ impl Batch {
         })
     }
 
-    pub fn ask_for_survey(&self) {
-        self.survey_asked.notify_one();
+    pub fn ask_for_poll(&self) {
+        self.poll_asked.notify_one();
     }
 
     pub async fn cancel(&self, id: &str) {
@@ -228,8 +228,8 @@ impl Batch {
     /// Each job calls it as it ends, and the last one tidies up.
     pub async fn leave(self: Rc<Self>) {
         let Some(mut batch) = Rc::into_inner(self) else { return };
-        batch.surveyor.abort();
-        batch.door.take();
+        batch.poller.abort();
+        batch.listener.take();
         let Self { commands, tag, directory, .. } = &batch;
         if !batch.may_have_strays.get() || commands.succeeds(commands.backend.cancel_all(tag)).await {
             let _ = directory.remove();

@@ -1,11 +1,11 @@
 //! Runs jobs on other hosts, through a batch system.
 //!
 //! A `Backend` only words commands and reads their answers. The rest is common to all: `batch` runs those
-//! commands, `door` lets runners in, and `errand` follows one job from its submission to its end.
+//! commands, `listener` lets runners in, and `remote_job` follows one job from its submission to its end.
 
 mod batch;
-mod door;
-mod errand;
+mod listener;
+mod remote_job;
 mod slurm;
 
 use std::path::PathBuf;
@@ -22,7 +22,7 @@ use tokio::sync::mpsc;
 use crate::engine::Post;
 use crate::makefile::description::RemoteBackend;
 use batch::Batch;
-pub use errand::Errand;
+pub use remote_job::RemoteJob;
 
 /// A program and its arguments.
 pub type Words = Vec<String>;
@@ -72,7 +72,7 @@ fn by_name(name: &str) -> Option<&'static dyn Backend> {
 }
 
 /// What the engine hears of a remote job, apart from its runner's messages.
-pub enum News {
+pub enum RemoteEvent {
     Submitted(String),
     Stuck(String),
     Arrived(String),
@@ -84,16 +84,16 @@ pub enum News {
 
 pub struct Backends {
     runner: PathBuf,
-    post: Post,
+    events: EventSender<RunnerEvent>,
     batches: Vec<Weak<Batch>>,
     /// Those of an earlier server.
     leftovers: Vec<OwnPath>,
 }
 
 impl Backends {
-    pub fn new(runner: PathBuf, post: Post, has_makefile: bool) -> Self {
+    pub fn new(runner: PathBuf, events: EventSender<RunnerEvent>, has_makefile: bool) -> Self {
         let leftovers = if has_makefile { batch::leftovers() } else { Vec::new() };
-        Self { runner, post, batches: Vec::new(), leftovers }
+        Self { runner, events, batches: Vec::new(), leftovers }
     }
 
     /// It takes a client's environment to reach the batch system.
@@ -122,12 +122,21 @@ impl Backends {
     /// Returns where to send what is meant for the job's runner. One last message will come for its slot.
     pub fn submit(
         &mut self,
-        errand: Errand,
+        remote_job: RemoteJob,
         heartbeat: Duration,
     ) -> Result<mpsc::UnboundedSender<ToRunner>, String> {
-        let batch = self.batch(&errand.settings, &errand.environment, heartbeat)?;
+        let batch = self.batch(&remote_job.settings, &remote_job.environment, heartbeat)?;
         let (sender, orders) = mpsc::unbounded_channel();
-        tokio::task::spawn_local(errand.run(batch, self.runner.clone(), orders, self.post.clone()));
+        tokio::task::spawn_local(remote_job.run(batch, self.runner.clone(), orders, self.events.clone()));
         Ok(sender)
     }
+}
+/// Unique among running jobs: the job's `SMALL_ID`.
+pub type Slot = u32;
+
+/// What becomes known of the job in a slot, whether it runs here or elsewhere.
+pub enum RunnerEvent {
+    FromRunner(Slot, FromRunner),
+    RunnerLost(Slot, Pid),
+    Remote(Slot, RemoteEvent),
 }

@@ -36,12 +36,6 @@ const SLACK_PARTS: u64 = 10;
 const DRAFT_LIFE: Duration = Duration::from_secs(600);
 const LOCK_PATIENCE: Duration = Duration::from_secs(20);
 
-#[derive(Clone, Copy)]
-pub struct JobKey {
-    /// Which job it is, whatever its command.
-    pub job: u64,
-    pub command: u64,
-}
 
 pub struct Found {
     pub path: PathBuf,

@@ -2,14 +2,16 @@
 
 mod directory;
 mod entry;
+pub mod folders;
 mod pack;
+pub mod surroundings;
 mod unpack;
 
 use std::io;
 
 use lmake_proto::cancel;
 
-pub use directory::{Directory, Found, JobKey};
+pub use directory::{Directory, Found};
 pub use entry::{Body, Entry, EntryDep, EntryFile};
 pub use pack::{Origin, pack};
 pub use unpack::{Restored, unpack};

@@ -12,12 +12,12 @@ use lmake_proto::event::Line;
 use lmake_proto::request::{Action, Exit, Reply, Request};
 
 use super::log;
-use super::vigil::{Rules, Vigils};
+use super::subscription::{Rules, Subscriptions};
 use crate::engine::{Client, ClientId, Engine, Post};
 use crate::makefile::description::Description;
 use crate::makefile::{Installation, Makefile, Reading, Step};
 
-struct Applicant {
+struct PendingRequest {
     client: Client,
     request: Request,
     /// Lmakefile.py was read for it just now.
@@ -34,33 +34,33 @@ enum Decision {
 
 pub struct Admission {
     installation: Rc<Installation>,
-    post: Post,
+    events: EventSender<Message>,
     makefile: Option<Makefile>,
     /// It opens once Lmakefile.py has said where the store is.
     pub engine: Option<Engine>,
-    line: VecDeque<Applicant>,
-    parked: Vec<Applicant>,
-    pub vigils: Vigils,
-    /// For the first in line, unless `reads_for_vigil`.
+    line: VecDeque<PendingRequest>,
+    parked: Vec<PendingRequest>,
+    pub subscriptions: Subscriptions,
+    /// For the first in line, unless `reads_for_subscriber`.
     reading: Option<Pin<Box<dyn Future<Output = Reading>>>>,
-    reads_for_vigil: Option<ClientId>,
+    reads_for_subscriber: Option<ClientId>,
     /// What Lmakefile.py printed while it was read for a vigil. The next request gets it.
     unheard: BString,
     has_warned: bool,
 }
 
 impl Admission {
-    pub fn new(installation: Installation, post: Post) -> Self {
+    pub fn new(installation: Installation, events: EventSender<Message>) -> Self {
         Self {
             makefile: installation.state.is_none().then(|| Makefile::cached(&installation)).flatten(),
             installation: Rc::new(installation),
-            post,
+            events,
             engine: None,
             line: VecDeque::new(),
             parked: Vec::new(),
-            vigils: Vigils::new(),
+            subscriptions: Subscriptions::new(),
             reading: None,
-            reads_for_vigil: None,
+            reads_for_subscriber: None,
             unheard: BString::default(),
             has_warned: false,
         }
@@ -72,24 +72,24 @@ impl Admission {
 
     pub fn join(&mut self, client: Client, request: Request) {
         if request.watches {
-            self.vigils.add(client.id, client.outbox.clone(), request.environment.clone());
+            self.subscriptions.add(client.id, client.outbox.clone(), request.environment.clone());
         }
-        self.line.push_back(Applicant { client, request, is_checked: false });
+        self.line.push_back(PendingRequest { client, request, is_checked: false });
     }
 
     pub fn interrupt(&mut self, id: ClientId) {
         if self.line.front().is_some_and(|first| first.client.id == id) {
             self.reading = None;
         }
-        let stays = |applicant: &Applicant| {
-            if applicant.client.id == id {
-                applicant.client.send(&Reply::Exit(Exit::Interrupted));
+        let stays = |pending: &PendingRequest| {
+            if pending.client.id == id {
+                pending.client.send(&Reply::Exit(Exit::Interrupted));
             }
-            applicant.client.id != id
+            pending.client.id != id
         };
         self.line.retain(stays);
         self.parked.retain(stays);
-        self.vigils.remove(id);
+        self.subscriptions.remove(id);
         if let Some(engine) = &mut self.engine {
             engine.end_watch(id);
             engine.interrupt(id);
@@ -98,8 +98,8 @@ impl Admission {
 
     pub fn interrupt_all(&mut self, why: &str) {
         self.reading = None;
-        for applicant in self.line.drain(..).chain(self.parked.drain(..)) {
-            applicant.client.refuse(vec![Line::new(why)], Exit::Failure);
+        for pending in self.line.drain(..).chain(self.parked.drain(..)) {
+            pending.client.refuse(vec![Line::new(why)], Exit::Failure);
         }
         self.engine.iter_mut().for_each(|engine| engine.interrupt_all(&[Line::new(why)]));
     }
@@ -112,7 +112,7 @@ impl Admission {
         };
         self.reading = None;
         self.unheard.clear();
-        if let Some(client) = self.reads_for_vigil {
+        if let Some(client) = self.reads_for_subscriber {
             let rules = match reading.result {
                 Ok(makefile) => {
                     self.unheard = reading.output;
@@ -120,7 +120,7 @@ impl Admission {
                 }
                 Err(error) => Rules::Broken { read: reading.read, error },
             };
-            return self.vigils.set_rules(client, rules);
+            return self.subscriptions.set_rules(client, rules);
         }
         let Some(first) = self.line.front_mut() else { return };
         if let Some(warning) = reading.warning.filter(|_| !std::mem::replace(&mut self.has_warned, true)) {
@@ -133,7 +133,7 @@ impl Admission {
             Ok(makefile) => (self.makefile, first.is_checked) = (Some(makefile), true),
             Err(lines) => {
                 first.client.refuse(lines.clone(), Exit::BadInput);
-                self.vigils.set_rules(first.client.id, Rules::Broken { read: reading.read, error: lines });
+                self.subscriptions.set_rules(first.client.id, Rules::Broken { read: reading.read, error: lines });
                 self.line.pop_front();
             }
         }
@@ -145,37 +145,37 @@ impl Admission {
             Some(Box::pin(async move { Makefile::read(&installation, &environment, old, step).await }));
     }
 
-    pub fn keep_vigils(&mut self, now: Instant) {
-        self.vigils.look(self.engine.as_mut(), now);
+    pub fn check_subscriptions(&mut self, now: Instant) {
+        self.subscriptions.look(self.engine.as_mut(), now);
         if self.reading.is_none()
-            && let Some((client, environment, old, step)) = self.vigils.wanted_reading()
+            && let Some((client, environment, old, step)) = self.subscriptions.wanted_reading()
         {
-            self.reads_for_vigil = Some(client);
+            self.reads_for_subscriber = Some(client);
             self.start_reading(environment, old, step);
         }
     }
 
-    fn open_engine(&mut self, description: Rc<Description>, applicant: &Applicant) -> Result<(), String> {
+    fn open_engine(&mut self, description: Rc<Description>, pending: &PendingRequest) -> Result<(), String> {
         if self.engine.is_none() {
-            let environment = &applicant.request.environment;
+            let environment = &pending.request.environment;
             let (engine, notice) =
-                Engine::open(self.installation.clone(), description, environment, self.post.clone())?;
-            notice.into_iter().for_each(|notice| applicant.client.send(&Reply::Notice(Line::new(notice))));
+                Engine::open(self.installation.clone(), description, environment, self.events.clone())?;
+            notice.into_iter().for_each(|notice| pending.client.send(&Reply::Notice(Line::new(notice))));
             self.engine = Some(engine);
         }
         Ok(())
     }
 
-    fn decide(&mut self, applicant: &Applicant) -> Decision {
-        let environment = &applicant.request.environment;
+    fn decide(&mut self, pending: &PendingRequest) -> Decision {
+        let environment = &pending.request.environment;
         if let Some(state) = &self.installation.state {
             let description = Rc::new(Description::for_flows(state));
             return self
-                .open_engine(description, applicant)
+                .open_engine(description, pending)
                 .map_or_else(Decision::Refuse, |()| Decision::Enter);
         }
         let Some(makefile) = &mut self.makefile else { return Decision::Read(Step::Rules) };
-        if !applicant.is_checked
+        if !pending.is_checked
             && let Some(step) = makefile.stale_step(environment)
         {
             return Decision::Read(step);
@@ -186,7 +186,7 @@ impl Admission {
         {
             if engine.is_busy() {
                 // A question can be answered by the rules that are running.
-                return if matches!(applicant.request.action, Action::Show { .. } | Action::Complete(_)) {
+                return if matches!(pending.request.action, Action::Show { .. } | Action::Complete(_)) {
                     Decision::Enter
                 } else {
                     Decision::Park
@@ -200,7 +200,7 @@ impl Admission {
                 tracing::error!(%error, "the old store did not close");
             }
         }
-        if let Err(cause) = self.open_engine(description.clone(), applicant) {
+        if let Err(cause) = self.open_engine(description.clone(), pending) {
             return Decision::Refuse(cause);
         }
         let (Some(engine), Some(makefile)) = (&mut self.engine, &mut self.makefile) else {
@@ -218,37 +218,37 @@ impl Admission {
     /// Whether a request went in.
     pub fn admit(&mut self) -> bool {
         if self.reading.is_none() && !self.engine.as_ref().is_some_and(Engine::is_busy) {
-            self.parked.drain(..).rev().for_each(|applicant| self.line.push_front(applicant));
+            self.parked.drain(..).rev().for_each(|pending| self.line.push_front(pending));
         }
         let mut any = false;
         while self.reading.is_none()
-            && let Some(applicant) = self.line.pop_front()
+            && let Some(pending) = self.line.pop_front()
         {
-            match self.decide(&applicant) {
+            match self.decide(&pending) {
                 Decision::Enter => {
                     any = true;
                     if !self.unheard.is_empty() {
-                        applicant.client.send(&Reply::Output(std::mem::take(&mut self.unheard)));
+                        pending.client.send(&Reply::Output(std::mem::take(&mut self.unheard)));
                     }
                     if let Some(engine) = &mut self.engine {
-                        self.vigils.start_build(applicant.client.id, self.makefile.as_ref(), engine);
-                        engine.start(applicant.client, applicant.request);
+                        self.subscriptions.start_build(pending.client.id, self.makefile.as_ref(), engine);
+                        engine.start(pending.client, pending.request);
                     }
                 }
                 Decision::Read(step) => {
-                    self.reads_for_vigil = None;
-                    self.start_reading(applicant.request.environment.clone(), self.makefile.clone(), step);
-                    self.line.push_front(applicant);
+                    self.reads_for_subscriber = None;
+                    self.start_reading(pending.request.environment.clone(), self.makefile.clone(), step);
+                    self.line.push_front(pending);
                 }
                 Decision::Park => {
                     let notice =
                         "the rules differ from those of a build that is running: waiting for it to end";
-                    applicant.client.send(&Reply::Notice(Line::new(notice)));
-                    self.parked.push(Applicant { is_checked: false, ..applicant });
+                    pending.client.send(&Reply::Notice(Line::new(notice)));
+                    self.parked.push(PendingRequest { is_checked: false, ..pending });
                 }
                 Decision::Refuse(cause) => {
-                    applicant.client.refuse(vec![Line::new(cause)], Exit::Failure);
-                    self.vigils.remove(applicant.client.id);
+                    pending.client.refuse(vec![Line::new(cause)], Exit::Failure);
+                    self.subscriptions.remove(pending.client.id);
                 }
             }
         }

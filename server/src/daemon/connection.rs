@@ -14,7 +14,7 @@ async fn converse(
     id: ClientId,
     stream: UnixStream,
     our_build: Option<u64>,
-    post: Post,
+    events: EventSender<Message>,
 ) -> std::io::Result<()> {
     let is_owner = stream.peer_cred()?.uid() == geteuid().as_raw();
     let (reader, writer) = stream.into_split();
@@ -32,18 +32,18 @@ async fn converse(
         Hello::Request { build } if Some(build) == our_build => Some(receive(&mut reader).await?),
         _ => None,
     };
-    post.send(Message::Connected(id, writer, hello, request));
+    events.send(Message::Connected(id, writer, hello, request));
     while let Ok(report) = receive(&mut reader).await {
-        post.send(Message::TurnEnded(id, report));
+        events.send(Message::RunEnded(id, report));
     }
-    post.send(Message::HungUp(id));
+    events.send(Message::HungUp(id));
     Ok(())
 }
 
-pub async fn accept(listener: UnixListener, our_build: Option<u64>, post: Post) {
+pub async fn accept(listener: UnixListener, our_build: Option<u64>, events: EventSender<Message>) {
     for id in 0.. {
         match listener.accept().await {
-            Ok((stream, _)) => drop(tokio::task::spawn_local(converse(id, stream, our_build, post.clone()))),
+            Ok((stream, _)) => drop(tokio::task::spawn_local(converse(id, stream, our_build, events.clone()))),
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a client");
                 tokio::time::sleep(Duration::from_millis(100)).await;

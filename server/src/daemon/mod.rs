@@ -4,7 +4,7 @@ mod admission;
 mod connection;
 mod home;
 mod log;
-mod vigil;
+mod subscription;
 
 use std::io::{self, Write};
 use std::os::fd::AsFd;
@@ -43,7 +43,7 @@ struct Daemon {
     /// Set once it is on its way out.
     exit_by: Option<Instant>,
     /// Clients that wait for the exit, which closes their connections.
-    mourners: Vec<Rc<Outbox>>,
+    awaiting_exit: Vec<Rc<Outbox>>,
     /// By the user, who means watches to end too.
     is_stopped: bool,
 }
@@ -91,7 +91,7 @@ impl Daemon {
             _ => self.leave("another build of lmake takes over"),
         }
         client.outbox.send(&Welcome::Leaving);
-        self.mourners.push(client.outbox);
+        self.awaiting_exit.push(client.outbox);
     }
 
     fn handle(&mut self, message: Message) {
@@ -136,9 +136,9 @@ impl Daemon {
         }
         let now = Instant::now();
         if self.exit_by.is_none() {
-            self.admission.keep_vigils(now);
+            self.admission.check_subscriptions(now);
         }
-        if was_busy || !self.admission.vigils.is_empty() {
+        if was_busy || !self.admission.subscriptions.is_empty() {
             self.last_busy = now;
         }
         if now >= self.next_housekeeping {
@@ -153,8 +153,8 @@ impl Daemon {
         let mut timer = std::pin::pin!(tokio::time::sleep_until(self.next_housekeeping.into()));
         while self.exit_by.is_none_or(|limit| self.admission.is_busy() && Instant::now() < limit) {
             let engine = self.admission.engine.as_ref();
-            let vigils = self.admission.vigils.deadline().filter(|_| self.exit_by.is_none());
-            let deadlines = [engine.and_then(Engine::deadline), vigils];
+            let subscriptions = self.admission.subscriptions.deadline().filter(|_| self.exit_by.is_none());
+            let deadlines = [engine.and_then(Engine::deadline), subscriptions];
             let deadline = deadlines.into_iter().flatten().fold(self.next_housekeeping, Instant::min);
             if timer.deadline() != deadline.into() {
                 timer.as_mut().reset(deadline.into());
@@ -193,17 +193,17 @@ async fn live(
     listener: std::os::unix::net::UnixListener,
 ) -> io::Result<()> {
     let (sender, mut inbox) = mpsc::unbounded_channel();
-    let post = Post(sender);
+    let events = Post(sender);
     let settled = Home::claim(root, state.unwrap_or(ADMIN_DIRECTORY.as_ref())).and_then(|home| {
         log::start(home.directory());
         Ok((Installation::new(as_bytes(home.root()).into(), state.map(Into::into))?, home))
     });
     let build = settled.as_ref().ok().map(|(installation, _)| installation.build);
-    tokio::task::spawn_local(connection::accept(UnixListener::from_std(listener)?, build, post.clone()));
+    tokio::task::spawn_local(connection::accept(UnixListener::from_std(listener)?, build, events.clone()));
     match settled {
         Ok((installation, home)) => {
             tracing::info!(root = %installation.root, "started");
-            let (admission, now) = (Admission::new(installation, post), Instant::now());
+            let (admission, now) = (Admission::new(installation, events), Instant::now());
             let next_housekeeping = now + HOUSEKEEPING_PERIOD;
             let mut daemon = Daemon {
                 home,
@@ -211,12 +211,12 @@ async fn live(
                 last_busy: now,
                 next_housekeeping,
                 exit_by: None,
-                mourners: Vec::new(),
+                awaiting_exit: Vec::new(),
                 is_stopped: false,
             };
             daemon.run(&mut inbox).await?;
             if daemon.is_stopped {
-                daemon.admission.vigils.dismiss();
+                daemon.admission.subscriptions.dismiss();
             }
             // Without its home, a checkpoint would write among another server's files.
             if let Some(engine) = daemon.admission.engine.take().filter(|_| daemon.home.is_intact())
@@ -224,7 +224,7 @@ async fn live(
             {
                 tracing::error!(%error, "the store did not close");
             }
-            std::mem::forget(daemon.mourners);
+            std::mem::forget(daemon.awaiting_exit);
         }
         Err(error) => refuse_first_client(&mut inbox, &error).await,
     }

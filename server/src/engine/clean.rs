@@ -19,12 +19,12 @@ use crate::look::{entries, is_directory, stamp, status};
 type Written = BTreeMap<Name, (FileId, JobId)>;
 
 /// Tells the client of each file, and keeps the counts.
-struct Teller<'a> {
+struct Reporter<'a> {
     client: &'a Client,
     counts: BTreeMap<Keyword, u32>,
 }
 
-impl Teller<'_> {
+impl Reporter<'_> {
     fn say(&mut self, keyword: Keyword, job: JobName, notes: Vec<Line>) {
         *self.counts.entry(keyword).or_default() += 1;
         let event = Event { keyword, job, duration: None, host: None, notes, stderr: BString::default() };
@@ -55,7 +55,7 @@ impl Engine {
             let files: Vec<_> =
                 planned.chain(read.map(|dep| dep.file)).filter(|&file| seen.insert(file)).collect();
             for file in files {
-                jobs.extend(match self.disk.has_source_list {
+                jobs.extend(match self.disk.lists_sources() {
                     true => self.resolve(file).then(|| self.job_of(file))?,
                     false => self.graph.files[file].record.made.map(|(job, _)| job),
                 });
@@ -73,7 +73,7 @@ impl Engine {
         // These come last, so that a file goes by the job that wrote it last.
         let made = graph.files.ids().filter_map(|file| Some((file, graph.files[file].record.made?.0)));
         // A directory that a flow's job makes is on record as something that it looked at.
-        let flow_jobs = graph.jobs.ids().filter(|_| !self.disk.has_source_list);
+        let flow_jobs = graph.jobs.ids().filter(|_| !self.disk.lists_sources());
         let looked_at =
             flow_jobs.flat_map(|job| graph.jobs[job].record.deps.iter().map(move |dep| (dep.file, job)));
         let directories = looked_at.filter(|&(file, _)| {
@@ -91,7 +91,7 @@ impl Engine {
     fn reason_to_keep(&self, file: FileId, frozen: &IdSet<FileId>) -> Option<&'static str> {
         let node = &self.graph.files[file];
         let marks = node.record.marks & (FileMarks::BUILT | FileMarks::DOUBTED);
-        let was_created = self.disk.has_source_list || marks == FileMarks::BUILT;
+        let was_created = self.disk.lists_sources() || marks == FileMarks::BUILT;
         let is_as_seen =
             || stamp(status(self.graph.files.name(file))).equals_apart_from_ctime(node.record.stamp);
         match node.record.made.filter(|_| was_created) {
@@ -111,7 +111,7 @@ impl Engine {
         for job in self.graph.jobs.ids() {
             let record = &self.graph.jobs[job].record;
             let may_have_made_directory =
-                || !self.disk.has_source_list && record.deps.iter().any(|dep| directories.contains(dep.file));
+                || !self.disk.lists_sources() && record.deps.iter().any(|dep| directories.contains(dep.file));
             if !record.targets.iter().any(|target| removed.contains(target.file))
                 && !may_have_made_directory()
             {
@@ -135,7 +135,7 @@ impl Engine {
     /// A flow may rely on a directory that the user made; a rule's job makes those that it needs.
     fn may_remove_directory(&self, name: &[u8]) -> bool {
         let node = self.graph.files.find(name).map(|file| &self.graph.files[file]);
-        let is_ours = match self.disk.has_source_list {
+        let is_ours = match self.disk.lists_sources() {
             true => !self.disk.holds_sources(name) && !node.is_some_and(|node| node.is_protected()),
             false => node.is_some_and(|node| node.record.marks.contains(FileMarks::BUILT)),
         };
@@ -151,7 +151,7 @@ impl Engine {
     }
 
     fn sweep(&mut self, client: &Client, written: &Written, is_dry: bool) -> Exit {
-        let mut teller = Teller { client, counts: BTreeMap::new() };
+        let mut reporter = Reporter { client, counts: BTreeMap::new() };
         let mut frozen = IdSet::default();
         for job in self.graph.jobs.ids().map(|job| &self.graph.jobs[job]).filter(|job| job.frozen) {
             job.record.targets.iter().for_each(|target| _ = frozen.insert(target.file));
@@ -162,13 +162,13 @@ impl Engine {
         for (name, &(file, job)) in written {
             let label = || JobName { name: name.clone(), ..self.job_name(job) };
             if self.graph.files[file].record.content == Checksum::ABSENT {
-                directories.extend((!self.disk.has_source_list).then_some(name.as_slice()));
+                directories.extend((!self.disk.lists_sources()).then_some(name.as_slice()));
             } else if let Some(reason) = self.reason_to_keep(file, &frozen) {
-                teller.say(Keyword::Kept, label(), vec![Line::new(reason)]);
+                reporter.say(Keyword::Kept, label(), vec![Line::new(reason)]);
             } else if let Err(error) = if is_dry { Ok(()) } else { self.remove_made(file) } {
                 errors.push(vec![Line::new("cannot remove ").file(name).text(format!(": {error}"))]);
             } else {
-                teller.say(keyword, label(), Vec::new());
+                reporter.say(keyword, label(), Vec::new());
                 gone.insert(name);
                 directories.extend(path::ancestors(path::parent(name)).filter(|name| !name.is_empty()));
                 files.push(file);
@@ -180,7 +180,7 @@ impl Engine {
             let is_emptied =
                 entries(directory).all(|(entry, _)| gone.contains(path::join(directory, &entry).as_slice()));
             if is_emptied && (is_dry || remove_empty_directory(as_path(directory)).is_ok()) {
-                teller.say(keyword, JobName { rule: String::new(), name: directory.into() }, Vec::new());
+                reporter.say(keyword, JobName { rule: String::new(), name: directory.into() }, Vec::new());
                 gone.insert(directory);
                 self.graph.files.find(directory).into_iter().for_each(|file| _ = emptied.insert(file));
             }
@@ -188,7 +188,7 @@ impl Engine {
         if !is_dry {
             self.note_removals(files, &emptied);
         }
-        teller.finish(errors)
+        reporter.finish(errors)
     }
 
     /// It may be gone, as after a first cleaning.

@@ -51,12 +51,12 @@ impl Engine {
     fn start_build(&mut self, client: Client, targets: &[Name], options: BuildOptions) {
         let targets = targets.iter().map(|name| self.graph.files.intern(name)).collect();
         let build = Build::new(client, options, targets, self.graph.files.len(), self.disk.tick);
-        self.look_ahead(&build.targets);
+        self.prefetch(&build.targets);
         self.builds.insert(build.client.id, Box::new(build));
     }
 
     /// The records tell which files the walk will need, and many are best looked at on all cores.
-    fn look_ahead(&mut self, targets: &[FileId]) {
+    fn prefetch(&mut self, targets: &[FileId]) {
         let (mut files, mut leaves) = (targets.to_vec(), Vec::new());
         let (mut seen_files, mut seen_jobs) = (IdSet::default(), IdSet::default());
         while let Some(file) = files.pop() {
@@ -73,16 +73,16 @@ impl Engine {
         }
         if leaves.len() >= BULK_SIZE {
             leaves.sort_unstable();
-            let survey = self.disk.start_survey(&self.graph, &leaves);
+            let prefetch = self.disk.start_prefetch(&self.graph, &leaves);
             for &file in targets {
                 self.resolve(file);
             }
-            self.disk.finish_survey(&mut self.graph, survey);
+            self.disk.finish_prefetch(&mut self.graph, prefetch);
         }
     }
 
     pub fn interrupt(&mut self, id: ClientId) {
-        self.put_off.retain(|(client, _)| client.id != id);
+        self.deferred.retain(|(client, _)| client.id != id);
         self.lose_turns(id);
         self.time_shared_runs(id);
         let Some(build) = self.builds.get_mut(&id).filter(|build| !build.is_interrupted) else { return };
@@ -110,7 +110,7 @@ impl Engine {
     }
 
     pub fn interrupt_all(&mut self, why: &[Line]) {
-        self.put_off.drain(..).for_each(|(client, _)| client.refuse(why.to_vec(), Exit::Failure));
+        self.deferred.drain(..).for_each(|(client, _)| client.refuse(why.to_vec(), Exit::Failure));
         for id in self.builds.keys().copied().collect::<Vec<_>>() {
             if let Some(build) = self.builds.get_mut(&id).filter(|build| !build.is_interrupted) {
                 build.client.send(&Reply::Error(why.to_vec()));
@@ -145,8 +145,8 @@ impl Engine {
     pub fn handle(&mut self, message: Message) {
         match message {
             Message::FromRunner(slot, message) => self.hear_runner(slot, message),
-            Message::Cache(news) => self.hear_cache(news),
-            Message::Remote(slot, news) => _ = self.hear_backend(slot, news),
+            Message::Cache(event) => self.hear_cache(event),
+            Message::Remote(slot, event) => _ = self.hear_backend(slot, event),
             Message::TurnEnded(client, report) => self.turn_ended(client, *report),
             Message::RunnerLost(slot, process) => {
                 if self.runners.forget(slot, process)
@@ -159,8 +159,8 @@ impl Engine {
                     );
                 }
             }
-            Message::Hashed(disk, file, sight) if disk == self.disk.id => {
-                self.disk.hashed(&mut self.graph, file, &sight);
+            Message::Hashed(disk, file, observation) if disk == self.disk.id => {
+                self.disk.hashed(&mut self.graph, file, &observation);
                 self.builds.values_mut().for_each(|build| build.conclude(Node::Hash(file)));
                 let ended = self.runs.iter().filter(|(_, run)| run.digest.is_some()).map(|(&job, _)| job);
                 for job in ended.collect::<Vec<_>>() {

@@ -25,7 +25,7 @@ mod names;
 mod origin;
 mod prepare;
 mod query;
-mod rehearsal;
+mod dry_run;
 mod reload;
 mod remote;
 mod select;
@@ -71,14 +71,10 @@ pub use watch::Difference;
 /// For a job of a rule that has never run.
 const FIRST_ESTIMATE: f32 = 1.0;
 
-/// Chains of jobs may be far deeper than a thread's stack.
-fn with_stack<T>(work: impl FnOnce() -> T) -> T {
-    stacker::maybe_grow(256 << 10, 8 << 20, work)
-}
 
 pub struct Engine {
     installation: Rc<Installation>,
-    post: Post,
+    events: Post,
     description: Rc<Description>,
     rules: Rc<RuleSet>,
     evaluator: Evaluator,
@@ -99,11 +95,11 @@ pub struct Engine {
     /// The build that is being walked is out of this map.
     builds: BTreeMap<ClientId, Box<Build>>,
     /// Other requests, that wait for Python or for a hash.
-    put_off: Vec<(Client, Action)>,
+    deferred: Vec<(Client, Action)>,
 
     caches: cache::Caches,
     pool: Pool,
-    loans: jobserver::Loans,
+    loans: jobserver::Jobservers,
     watches: watch::Watches,
     runners: Runners,
     backends: Backends,
@@ -129,7 +125,7 @@ impl Engine {
         installation: Rc<Installation>,
         description: Rc<Description>,
         environment: &Environment,
-        post: Post,
+        events: Post,
     ) -> Result<(Self, Option<String>), String> {
         let frozen = if installation.state.is_some() { Frozen::default() } else { Frozen::load()? };
         let (root, config) = (&installation.root, &description.config);
@@ -140,13 +136,13 @@ impl Engine {
         let has_kept_tmp = || graph.jobs.ids().any(|job| graph.jobs[job].record.run.kept_tmp);
         let remote = RemoteDirectory::claim(root, &config.remote_admin_dir, has_kept_tmp)?;
         let mut engine = Self {
-            evaluator: Evaluator::new(installation.clone(), &description, environment.clone(), post.clone()),
-            runners: Runners::new(installation.runner(), post.clone()),
-            backends: Backends::new(installation.runner(), post.clone(), installation.state.is_none()),
-            disk: Disk::new(description.config.watch, post.clone(), &mut graph),
+            evaluator: Evaluator::new(installation.clone(), &description, environment.clone(), events.clone()),
+            runners: Runners::new(installation.runner(), events.clone()),
+            backends: Backends::new(installation.runner(), events.clone(), installation.state.is_none()),
+            disk: Disk::new(description.config.watch, events.clone(), &mut graph),
             sequence: graph.jobs.ids().map(|job| graph.jobs[job].record.run.sequence).max().unwrap_or(0),
             installation,
-            post,
+            events,
             description,
             rules: Rc::default(),
             durations: Vec::new(),
@@ -159,10 +155,10 @@ impl Engine {
             sources_changed_at: 0,
             consulted: FxHashSet::default(),
             builds: BTreeMap::new(),
-            put_off: Vec::new(),
+            deferred: Vec::new(),
             caches: cache::Caches::default(),
             pool: Pool::default(),
-            loans: jobserver::Loans::default(),
+            loans: jobserver::Jobservers::default(),
             watches: watch::Watches::default(),
             runs: FxHashMap::default(),
             slot_jobs: FxHashMap::default(),
@@ -174,7 +170,7 @@ impl Engine {
             warnings: FxHashSet::default(),
         };
         if let Some(state) = &engine.installation.state {
-            engine.disk.has_source_list = false;
+            engine.disk.lists_sources() = false;
             engine.state_name = below(&engine.installation.root, as_bytes(state)).map(Name::from);
         }
         engine.adopt_rules(RuleSet::new(&engine.description, &engine.installation));
@@ -200,7 +196,7 @@ impl Engine {
     }
 
     pub fn is_busy(&self) -> bool {
-        !self.builds.is_empty() || !self.runs.is_empty() || !self.put_off.is_empty()
+        !self.builds.is_empty() || !self.runs.is_empty() || !self.deferred.is_empty()
     }
 
     fn average_in(&mut self, rule: usize, seconds: f32) {

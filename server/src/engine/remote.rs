@@ -17,27 +17,19 @@ use lmake_proto::request::Reply;
 
 use super::Engine;
 use super::build::{Node, Unreported};
-use crate::backend::{Errand, News};
+use crate::backend::{RemoteJob, RemoteEvent};
 use crate::graph::JobId;
 use crate::makefile::description::RemoteBackend;
 use crate::runners::Slot;
 
-/// What a remote run has that a local one has not.
-pub struct Away {
-    pub settings: RemoteBackend,
-    /// That of the client, for the batch system's commands.
-    pub environment: Rc<Environment>,
-    pub id: String,
-    pub host: Option<String>,
-}
 
 impl Engine {
     pub fn has_remote_jobs(&self) -> bool {
-        self.runs.values().any(|run| run.away.is_some())
+        self.runs.values().any(|run| run.remote.is_some())
     }
 
     pub(super) fn submit(&mut self, job: JobId, slot: Slot, mut spec: Box<JobSpec>) -> Result<(), String> {
-        let Some((run, away)) = self.runs.get(&job).and_then(|run| Some((run, run.away.as_ref()?))) else {
+        let Some((run, remote)) = self.runs.get(&job).and_then(|run| Some((run, run.remote.as_ref()?))) else {
             return Ok(());
         };
         // Not named by the slot: a runner that was given up for lost may still be at work.
@@ -46,17 +38,17 @@ impl Engine {
         if !spec.keep_tmp {
             spec.tmp = scratch.clone();
         }
-        let errand = Errand {
+        let remote_job = RemoteJob {
             slot,
             label: self.job_name(job).name.to_string().chars().take(200).collect(),
-            settings: away.settings.clone(),
-            environment: away.environment.clone(),
+            settings: remote.settings.clone(),
+            environment: remote.environment.clone(),
             resources: run.grant.remote_resources().to_vec(),
             output_prefix: std::mem::replace(&mut spec.output_prefix, scratch),
             spec,
         };
         let heartbeat = Duration::try_from_secs_f64(self.config().heartbeat).unwrap_or_default();
-        self.runners.attach(slot, self.backends.submit(errand, heartbeat)?);
+        self.runners.attach(slot, self.backends.submit(remote_job, heartbeat)?);
         Ok(())
     }
 
@@ -65,7 +57,7 @@ impl Engine {
     }
 
     fn note_whereabouts(&self, job: JobId) -> Option<()> {
-        let Away { settings, id, host, .. } = self.runs.get(&job)?.away.as_deref()?;
+        let RemoteInfo { settings, id, host, .. } = self.runs.get(&job)?.remote.as_deref()?;
         let (path, sequence) = (self.whereabouts_file(job), self.graph.jobs[job].record.run.sequence);
         path.write(format!("{sequence} {} {id} {}", settings.name, host.as_deref().unwrap_or_default())).ok()
     }
@@ -84,28 +76,28 @@ impl Engine {
         }
     }
 
-    pub(super) fn hear_backend(&mut self, slot: Slot, news: News) -> Option<()> {
+    pub(super) fn hear_backend(&mut self, slot: Slot, event: RemoteEvent) -> Option<()> {
         let job = *self.slot_jobs.get(&slot)?;
         let start_delay = Duration::try_from_secs_f64(self.rule(job).recipe.start_delay).ok();
         let run = self.runs.get_mut(&job)?;
-        let away = run.away.as_mut()?;
+        let remote = run.remote.as_mut()?;
         // A job that never had a runner has touched nothing.
-        if away.host.is_none() && matches!(news, News::Cancelled | News::Failed(_) | News::Lost(..)) {
+        if remote.host.is_none() && matches!(event, RemoteEvent::Cancelled | RemoteEvent::Failed(_) | RemoteEvent::Lost(..)) {
             self.graph.jobs.edit(job).state = run.previous_state.clone();
         }
-        match news {
-            News::Submitted(id) => {
-                away.id = id;
+        match event {
+            RemoteEvent::Submitted(id) => {
+                remote.id = id;
                 self.note_whereabouts(job);
             }
-            News::Arrived(host) => {
-                (away.host, run.began) = (Some(host), Instant::now());
+            RemoteEvent::Arrived(host) => {
+                (remote.host, run.began) = (Some(host), Instant::now());
                 run.announce_at = start_delay.and_then(|delay| run.began.checked_add(delay));
                 self.note_whereabouts(job);
             }
-            News::Stuck(reason) => {
+            RemoteEvent::Stuck(reason) => {
                 let text =
-                    format!("{} holds jobs back, and may never start them: {reason}", away.settings.name);
+                    format!("{} holds jobs back, and may never start them: {reason}", remote.settings.name);
                 for id in &run.builds {
                     if let Some(build) = self.builds.get_mut(id)
                         && build.notices.insert(text.clone())
@@ -114,9 +106,9 @@ impl Engine {
                     }
                 }
             }
-            News::Failed(causes) if !run.is_killed => self.lose_run(job, Keyword::Failed, causes),
-            News::Lost(cause, result) if !run.is_killed => self.retry(job, cause, result)?,
-            News::Cancelled | News::Failed(_) | News::Lost(..) => self.abandon_run(job)?,
+            RemoteEvent::Failed(causes) if !run.is_killed => self.lose_run(job, Keyword::Failed, causes),
+            RemoteEvent::Lost(cause, result) if !run.is_killed => self.retry(job, cause, result)?,
+            RemoteEvent::Cancelled | RemoteEvent::Failed(_) | RemoteEvent::Lost(..) => self.abandon_run(job)?,
         }
         Some(())
     }
@@ -141,7 +133,7 @@ impl Engine {
 
     fn retry(&mut self, job: JobId, cause: String, result: Option<Box<JobResult>>) -> Option<()> {
         let (run, name) = (self.runs.get(&job)?, self.job_name(job));
-        let away = run.away.as_ref()?;
+        let remote = run.remote.as_ref()?;
         let mut losses = 0;
         for build in self.builds.values_mut().filter(|build| run.builds.contains(&build.client.id)) {
             let attempts = build.attempts.entry(job).or_default();
@@ -149,8 +141,8 @@ impl Engine {
             attempts.streak.1 = attempts.streak.1.saturating_sub(1);
             losses = losses.max(attempts.losses);
         }
-        if losses > away.settings.retries {
-            let setting = format!("lmake.config.backends.{}.retries", away.settings.name);
+        if losses > remote.settings.retries {
+            let setting = format!("lmake.config.backends.{}.retries", remote.settings.name);
             let hint = format!("  gave up after {losses} submissions; run lmake again, or raise {setting}");
             self.lose_run(job, Keyword::Failed, vec![Line::new(cause), Line::new(hint)]);
             return Some(());
@@ -158,8 +150,8 @@ impl Engine {
         for build in self.builds.values_mut().filter(|build| run.builds.contains(&build.client.id)) {
             let report = Unreported {
                 changed: false,
-                duration: if away.host.is_some() { run.began.elapsed() } else { Duration::ZERO },
-                host: away.host.clone(),
+                duration: if remote.host.is_some() { run.began.elapsed() } else { Duration::ZERO },
+                host: remote.host.clone(),
                 stderr: Default::default(),
                 notes: vec![Line::new(&cause)],
                 deferred: false,

@@ -73,24 +73,7 @@ impl Engine {
         self.builds.contains_key(&client)
     }
 
-    fn is_product(&self, file: FileId) -> bool {
-        let node = &self.graph.files[file];
-        match self.disk.has_source_list {
-            true => node.record.made.is_some() && !node.is_protected(),
-            false => node.is_built(),
-        }
-    }
 
-    /// The recorded content, where it is all one whether a job has made its file or not.
-    fn outward_content(&self, file: FileId) -> Checksum {
-        let record = &self.graph.files[file].record;
-        let is_directory = record.marks.contains(FileMarks::DIRECTORY) && !self.disk.has_source_list;
-        match self.is_product(file) {
-            true if record.made.is_none_or(|(_, left)| left == record.content) => Checksum::ABSENT,
-            false if is_directory => SEEN_DIRECTORY,
-            _ => record.content,
-        }
-    }
 
     /// The records of these files were true until now.
     pub(super) fn tell_watches(&mut self, suspects: &[FileId]) {
@@ -149,7 +132,7 @@ impl Engine {
             let node = &self.graph.files[file];
             match listed_directory(self.graph.files.name(file)) {
                 // Under rules, a listing changes only with the list of sources.
-                Some(_) => !self.disk.has_source_list,
+                Some(_) => !self.disk.lists_sources(),
                 None => {
                     node.record.content == Checksum::ABSENT
                         || node.ctime > build.asked_at.minus(DATE_ROUNDING)

@@ -5,7 +5,7 @@
 //! so its cost follows the change and not the size of the graph.
 
 mod ids;
-mod records;
+mod names; mod records;
 mod table;
 mod writers;
 
@@ -18,7 +18,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 pub use ids::{FileId, Id, IdSet, JobId};
-pub use records::*;
+pub use names::{inner_directory, is_built_entries, listed_directory, listing_name}; pub use records::*;
 pub use table::{Node, Table};
 pub use writers::Writers;
 
@@ -129,23 +129,12 @@ impl File {
     }
 }
 
-#[derive(Clone, Copy)]
-pub struct StaticDep {
-    pub file: FileId,
-    /// In the rule's `deps`.
-    pub index: u32,
-}
 
-/// A job under the current rules.
-pub struct Plan {
-    pub rule: u32,
-    pub deps: SmallVec<[StaticDep; 2]>,
-}
 
 #[derive(Default)]
 pub struct Job {
     pub record: JobRecord,
-    pub plan: Option<Plan>,
+    
     /// Files whose resolution names this job.
     pub offered: SmallVec<[FileId; 4]>,
     pub ended_at: Tick,
@@ -185,6 +174,8 @@ pub struct Graph {
     pub files: Table<FileId, File>,
     pub jobs: Table<JobId, Job>,
     pub globals: Globals,
+/// It changes whenever what a job read, or who wrote a file, may have.
+pub edges_version: u64,
     /// For a file, those whose maker depends on whether it is buildable, or on what it holds.
     followers: FxHashMap<FileId, Vec<FileId>>,
     /// By directory. Worked out at the first need.
@@ -213,7 +204,14 @@ impl Graph {
         }
     }
 
-    pub fn set_deps(&mut self, job: JobId, deps: Box<[Dep]>) {
+    /// A change to `file`, which is none of the job's dependencies, is to end its being clean too.
+pub fn keep_reader(&mut self, file: FileId, job: JobId) {
+    if !self.files[file].readers.contains(&job) {
+        self.files[file].readers.push(job);
+    }
+}
+
+pub fn set_deps(&mut self, job: JobId, deps: Box<[Dep]>) { self.edges_version += 1;
         let old = std::mem::replace(&mut self.jobs.edit(job).deps, deps);
         let node = &mut self.jobs[job];
         if node.linked && !old.iter().map(|dep| dep.file).eq(node.record.deps.iter().map(|dep| dep.file)) {

@@ -72,9 +72,11 @@ pub const SEEN_DIRECTORY: Checksum = Checksum(1);
 /// The content of a name that goes through a symbolic link. No job records it, as a trace has real names.
 pub const BEHIND_LINK: Checksum = Checksum(2);
 /// In a dry run, the content of a target whose job would run first.
-pub const FORESEEN: Checksum = Checksum(3);
+pub const PREDICTED: Checksum = Checksum(3);
 /// As a dependency's content: an untracked file that the job only saw in a listing.
 pub const LISTED: Checksum = Checksum(4);
+/// In place of a dependency's content: whatever it holds, that does not make the job stale.
+pub const EXCUSED: Checksum = Checksum(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Dep {

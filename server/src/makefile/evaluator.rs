@@ -1,7 +1,7 @@
 //! The long-lived Python helper that evaluates the f-strings that do more than name stems.
 //!
 //! An answer nearly always comes within microseconds, so the engine gives it a moment. If it takes
-//! longer, the engine goes on with other work and hears `Message::Evaluated`.
+//! longer, the engine goes on with other work until the helper sends an event.
 
 use std::collections::VecDeque;
 use std::io::{self, BufRead, BufReader, Write};
@@ -58,7 +58,7 @@ impl Drop for Helper {
 pub struct Evaluator {
     installation: Rc<Installation>,
     python: String,
-    post: Post,
+    events: EventSender<()>,
     environment: Environment,
     reads_environment: bool,
     helper: Option<Helper>,
@@ -74,14 +74,14 @@ impl Evaluator {
         installation: Rc<Installation>,
         description: &Description,
         environment: Environment,
-        post: Post,
+        events: EventSender<()>,
     ) -> Self {
         let mut sources = description.rules.iter().filter_map(|rule| Some(&rule.recipe.as_ref()?.evaluator));
         let words = ["environ", "getenv", "expandvars", "expanduser", "subprocess", "popen"];
         Self {
             installation,
             python: description.python.clone(),
-            post,
+            events,
             environment,
             reads_environment: sources.any(|source| words.iter().any(|word| source.contains(word))),
             helper: None,
@@ -105,7 +105,7 @@ impl Evaluator {
     }
 
     fn start(&self) -> io::Result<Helper> {
-        super::unpack_python()?;
+        unpack_python()?;
         let arguments = self.installation.python_command(&self.python, "evaluate");
         let environment = self.installation.python_environment(&self.environment);
         let mut child = Command::new(as_path(&arguments[0]))
@@ -119,14 +119,14 @@ impl Evaluator {
         let pipes = child.stdin.take().zip(child.stdout.take());
         let (mut input, output) = pipes.ok_or(io::ErrorKind::BrokenPipe)?;
         let ((queries, to_ask), (answered, evaluations)) = (mpsc::channel::<Vec<u8>>(), mpsc::channel());
-        let post = self.post.clone();
+        let events = self.events.clone();
         std::thread::Builder::new().spawn(move || {
             let mut output = BufReader::new(output);
             for query in to_ask {
                 let mut line = Vec::new();
                 let exchange = input.write_all(&query).and_then(|()| output.read_until(b'\n', &mut line));
                 let _ = answered.send(exchange.and_then(|_| Ok(serde_json::from_slice(&line)?)));
-                post.send(Message::Evaluated);
+                events.send(());
             }
         })?;
         Ok(Helper { child, queries, evaluations, known_rules: FxHashSet::default() })

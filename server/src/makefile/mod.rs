@@ -2,10 +2,9 @@
 //!
 //! The default sources are a second step with inputs of its own, so `git add` does not import the rules.
 
-pub mod description;
+
 pub mod evaluator;
-pub mod inputs;
-mod installation;
+
 mod python;
 
 use std::rc::Rc;
@@ -23,7 +22,7 @@ use crate::sealed::{Durability, digest, replace_file, seal, unseal};
 use crate::text::to_bytes;
 use description::Description;
 use inputs::{Contents, Files, Inputs};
-pub use installation::{Installation, unpack_python};
+
 use python::Python;
 
 const CACHE_FILE: &str = "makefile.cache";
@@ -128,7 +127,9 @@ impl Makefile {
                 .map_err(cannot_write)?;
         }
         let sources = description.sources.take().map(source_names);
-        let description = match old {
+        // They are listed with the sources, which come next.
+description.source_directories = old.as_ref().map(|old| old.description.source_directories.clone()).unwrap_or_default();
+let description = match old {
             Some(old) if *old.description == description => old.description,
             _ => Rc::new(description),
         };
@@ -149,6 +150,10 @@ impl Makefile {
             (makefile.sources, makefile.sources_inputs) = (Some(source_names(sources)), Some(inputs));
         }
         makefile.sources_digest = digest(&makefile.sources);
+let directories: Vec<_> = makefile.sources.iter().flatten().filter(|name| name.ends_with(b"/")).cloned().collect();
+if directories != makefile.description.source_directories {
+    Rc::make_mut(&mut makefile.description).source_directories = directories;
+}
         makefile.save(python.installation).map_err(cannot_write)?;
         Ok(makefile)
     }

@@ -41,7 +41,7 @@ impl<'a> Python<'a> {
         let asked = Moment::now();
         // A cleaner may have taken it since the server started.
         unpack_python()?;
-        let (_runner, mut stream) = runners::spawn(&self.installation.runner())?;
+        let (_runner, mut stream) = spawn_runner(&self.installation.runner())?;
         // Or a file saved just now could not be told from one saved during the reading.
         for _ in 0..20 {
             if Moment::file_clock() <= asked {

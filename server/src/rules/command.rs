@@ -1,5 +1,6 @@
 //! Turns a rule and the values of one job into a command and its environment.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 
 use bstr::BString;
@@ -24,9 +25,9 @@ pub fn fill(template: &Template, stems: &[BString]) -> Option<BString> {
 pub struct Instance<'a> {
     pub rule: &'a Rule,
     pub stems: &'a [BString],
-    pub targets: JobTargets<'a>,
+    pub targets: JobTargets,
     /// Each static dependency, after its index in the rule.
-    pub deps: Vec<(usize, &'a [u8])>,
+    pub deps: Vec<(usize, Cow<'a, [u8]>)>,
 }
 
 /// What changes from one run of a job to the next.
@@ -38,17 +39,19 @@ pub struct RunValues {
 }
 
 impl<'a> Instance<'a> {
-    pub fn new(rule: &'a Rule, stems: &'a [BString], deps: Vec<(usize, &'a [u8])>) -> Self {
-        Self { rule, stems, targets: JobTargets::new(rule, stems), deps }
+    pub fn new(rule: &'a Rule, stems: &'a [BString], deps: Vec<(usize, Cow<'a, [u8]>)>) -> Self { Self { rule, stems, targets: rule.targets_of(stems), deps }
     }
 
     fn keyed_deps(&self) -> impl Iterator<Item = (&str, &[u8])> {
-        self.deps.iter().map(|&(index, name)| (self.rule.recipe.deps[index].key.as_str(), name))
+        self.deps.iter().map(|(index, name)| (self.rule.recipe.deps[*index].key.as_str(), &**name))
     }
 
     pub fn values(&self) -> JobValues {
         let stems = self.rule.stems.iter().zip(self.stems);
-        let local = |name| to_text(&path::localize(name, &self.rule.cwd)).into_owned();
+        let local = |name: &[u8]| match path::is_absolute(name) {
+    true => to_text(name).into_owned(),
+    false => to_text(&path::localize(name, &self.rule.cwd)).into_owned(),
+};
         JobValues {
             stems: stems
                 .filter_map(|(stem, value)| Some((stem.name.clone()?, to_text(value).into())))
@@ -82,14 +85,14 @@ impl<'a> Instance<'a> {
         } else {
             environment.extend(shell_variables(&values, &recipe.variables));
         }
-        let stdout = self.targets.named().find(|(target, _)| target.key == STDOUT_KEY);
+        
         let command = Command {
             arguments: recipe.interpreter.iter().map(|word| to_bytes(word)).collect(),
             script: Some(script),
             directory: self.rule.cwd.clone(),
             chroot: recipe.chroot.as_deref().map(to_bytes),
             stdin: self.keyed_deps().find(|(key, _)| *key == STDIN_KEY).map(|(_, name)| Name::from(name)),
-            stdout: stdout.map(|(_, name)| name.clone()),
+            stdout: self.targets.stdout().cloned(),
         };
         (command, last_of_each(environment))
     }

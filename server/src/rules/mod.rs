@@ -1,7 +1,7 @@
 //! The rules of Lmakefile.py, in the order that they are tried.
 
 pub mod command;
-mod directories;
+pub mod description; mod directories; pub mod installation; pub mod targets;
 mod index;
 pub mod pattern;
 pub mod plain;
@@ -26,14 +26,8 @@ use crate::text::{to_bytes, to_text};
 use index::Index;
 use pattern::{Pattern, Piece, expand, pieces};
 
-pub const STDOUT_KEY: &str = "<stdout>";
 pub const STDIN_KEY: &str = "<stdin>";
 
-pub struct TargetRule {
-    pub key: String,
-    pub pattern: Pattern,
-    pub flags: TargetFlags,
-}
 
 pub struct Rule {
     pub name: String,
@@ -45,25 +39,22 @@ pub struct Rule {
     pub stems: Rc<[Stem]>,
     pub static_count: usize,
     job_name: Vec<Piece>,
-    pub targets: Vec<TargetRule>,
+    pub targets: Vec<TargetPattern>,
     pub is_anti: bool,
     /// Empty for an anti-rule.
     pub recipe: Recipe,
     pub cwd: Name,
     pub tracing: Tracing,
-    /// `job_tokens`, if it is the same for all jobs.
-    pub constant_tokens: Option<f64>,
+    pub settings: Rc<Settings>,
     /// A job that last ran with another digest runs again.
     pub command_digest: u64,
-    /// A job that failed with another digest runs again.
-    pub resources_digest: u64,
+    
     /// Of all that rule selection looks at.
     selection_digest: u64,
 }
 
 impl Rule {
-    fn new(description: &RuleDescription, config: &Config, installation: &Installation) -> Self {
-        let stems: Rc<[Stem]> = description.stems.as_slice().into();
+    fn new(index: usize, description: &RuleDescription, whole: &Description, installation: &Installation) -> Self { let Description { config, source_directories, .. } = whole; let stems: Rc<[Stem]> = description.stems.as_slice().into();
         let recipe = description.recipe.clone().unwrap_or_default();
         let tracing = Tracing {
             method: recipe.autodep,
@@ -102,13 +93,19 @@ impl Rule {
         let selection_digest = digest(&(
             (&description.name, description.priority, description.recipe.is_some(), &description.stems),
             (&description.targets, &recipe.deps, &recipe.cwd, is_computed.then_some(&recipe.evaluator)),
-            (config.path_max, config.max_dep_depth),
+            (config.path_max, config.max_dep_depth, source_directories),
         ));
-        let targets = description.targets.iter().map(|target| TargetRule {
-            key: target.key.clone(),
-            pattern: Pattern::new(pieces(&target.pattern), stems.clone()),
-            flags: TargetFlags::from_bits_truncate(target.flags),
-        });
+        let targets = description.targets.iter().map(|target| TargetPattern { key: target.key.as_str().into(), pattern: Rc::new(Pattern::new(pieces(&target.pattern), stems.clone())), flags: TargetFlags::from_bits_truncate(target.flags), });
+let tokens = command::fill(&recipe.job_tokens, &[]).and_then(|text| text.to_str().ok()?.parse().ok());
+let settings = Settings {
+    policy: Policy::default(), rule: Some(index), force: recipe.force, resources_digest, method: recipe.autodep,
+    timeout: Duration::try_from_secs_f64(recipe.timeout).ok().filter(|timeout| !timeout.is_zero()),
+    start_delay: Duration::try_from_secs_f64(recipe.start_delay).ok(),
+    allow_stderr: recipe.allow_stderr, stderr_lines: recipe.stderr_len, keep_tmp: recipe.keep_tmp, jobserver: recipe.jobserver,
+    tokens: (tokens, recipe.n_tokens), backend: recipe.backend.clone(), cache: recipe.cache.clone(),
+};
+// What a job reads in a source directory is on record only if it was one when the job ran.
+let command_digest = if source_directories.is_empty() { command_digest } else { digest(&(command_digest, source_directories)) };
         Self {
             name: description.name.clone(),
             origin: description.origin.clone(),
@@ -120,12 +117,7 @@ impl Rule {
             stems,
             is_anti: description.recipe.is_none(),
             cwd: to_bytes(&recipe.cwd),
-            constant_tokens: command::fill(&recipe.job_tokens, &[])
-                .and_then(|text| text.to_str().ok()?.parse().ok()),
-            recipe,
-            tracing,
-            command_digest,
-            resources_digest,
+            settings: Rc::new(settings), recipe, tracing, command_digest,
             selection_digest,
         }
     }
@@ -135,7 +127,7 @@ impl Rule {
         vec![Line::new(headline), Line::new(format!("  {text}"))]
     }
 
-    fn pattern_fault(&self, target: &TargetRule, error: &str) -> Vec<Line> {
+    fn pattern_fault(&self, target: &TargetPattern, error: &str) -> Vec<Line> {
         self.fault(
             "targets",
             &format!("{}: {error}; simplify the regular expressions of its stems", target.key),
@@ -153,7 +145,7 @@ impl Rule {
             let stems = target.pattern.matches(name, self.static_count);
             let Some(stems) = stems.map_err(|error| self.pattern_fault(target, &error))? else { continue };
             let is_hidden = may_be_hidden
-                && (JobTargets::new(self, &stems).find(name))
+                && (self.targets_of(&stems).find(name))
                     .is_some_and(|first| !first.flags.contains(TargetFlags::MATCH));
             if !is_hidden {
                 return Ok(Some((stems, target.flags)));
@@ -162,7 +154,20 @@ impl Rule {
         Ok(None)
     }
 
-    pub fn job_key(&self, stems: &[BString]) -> Vec<u8> {
+    pub fn targets_of(&self, stems: &[BString]) -> JobTargets {
+    JobTargets::with_stems(&self.targets, stems, self.cwd.clone())
+}
+
+/// The rule's digest, unless the job leaves some of its `deps` empty: then it matters which.
+pub fn plan(&self, deps: SmallVec<[StaticDep; 2]>) -> Plan {
+    let command = match deps.len() == self.recipe.deps.len() {
+        true => self.command_digest,
+        false => digest(&(self.command_digest, deps.iter().map(|dep| dep.index).collect::<Vec<_>>())),
+    };
+    Plan { settings: self.settings.clone(), deps, command }
+}
+
+pub fn job_key(&self, stems: &[BString]) -> Vec<u8> {
         let mut key = self.key.to_le_bytes().to_vec();
         for stem in stems {
             key.extend_from_slice(stem);
@@ -195,90 +200,7 @@ pub fn job_stems(key: &[u8]) -> Vec<BString> {
     stems.split_inclusive(|&byte| byte == 0).map(|stem| stem[..stem.len() - 1].into()).collect()
 }
 
-/// A rule's targets, with the static stems of one job.
-pub struct JobTargets<'a> {
-    rule: &'a Rule,
-    stems: &'a [BString],
-    patterns: Vec<OnceCell<Option<Pattern>>>,
-}
 
-impl<'a> JobTargets<'a> {
-    pub fn new(rule: &'a Rule, stems: &'a [BString]) -> Self {
-        Self { rule, stems, patterns: rule.targets.iter().map(|_| OnceCell::new()).collect() }
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (&'a TargetRule, &Pattern)> {
-        self.rule.targets.iter().zip(&self.patterns).map(|(target, pattern)| {
-            let own = pattern.get_or_init(|| target.pattern.with_stems(self.stems));
-            (target, own.as_ref().unwrap_or(&target.pattern))
-        })
-    }
-
-    /// The first target that `name` matches.
-    pub fn find(&self, name: &[u8]) -> Option<&'a TargetRule> {
-        let is_match = |pattern: &Pattern| matches!(pattern.matches(name, 0), Ok(Some(_)));
-        self.iter().find(|(_, pattern)| is_match(pattern)).map(|(target, _)| target)
-    }
-
-    /// The targets whose whole name is known before the job runs.
-    pub fn named(&self) -> impl Iterator<Item = (&'a TargetRule, &Name)> {
-        let literal = self.iter().filter(|(_, pattern)| pattern.is_literal());
-        literal.map(|(target, pattern)| (target, &pattern.prefix))
-    }
-
-    /// Directories of targets, as far as their names are known.
-    pub fn directories(&self) -> Vec<Name> {
-        let written = self.iter().filter(|(target, _)| target.flags.contains(TargetFlags::WRITE));
-        let parents = written.map(|(_, pattern)| path::parent(&pattern.prefix));
-        let mut directories: Vec<Name> = (parents.chain([self.rule.cwd.as_slice()]))
-            .filter(|directory| path::is_canonical(directory))
-            .map(Into::into)
-            .collect();
-        directories.dedup();
-        directories
-    }
-
-    /// Where the star targets start that each run makes anew.
-    pub fn star_directories(&self) -> Vec<Name> {
-        let flags = TargetFlags::WRITE | TargetFlags::STAR;
-        let stars =
-            self.iter().filter(|(target, _)| target.flags & (flags | TargetFlags::INCREMENTAL) == flags);
-        stars.map(|(_, pattern)| path::parent(&pattern.prefix).into()).collect()
-    }
-
-    /// The directories above `cleared` that are the job's alone, as its targets match them too. Deepest first.
-    pub fn own_directories(&self, cleared: &[Clear]) -> Vec<Name> {
-        let mut directories = BTreeSet::new();
-        for file in cleared {
-            let mut directory = path::parent(&file.name);
-            let is_own = |target: &TargetRule| {
-                target.flags.contains(TargetFlags::WRITE) && !target.flags.contains(TargetFlags::INCREMENTAL)
-            };
-            while !directory.is_empty()
-                && !directories.contains(directory)
-                && self.find(directory).is_some_and(is_own)
-            {
-                directories.insert(directory);
-                directory = path::parent(directory);
-            }
-        }
-        directories.into_iter().rev().map(Name::from).collect()
-    }
-
-    /// As the command sees them.
-    pub fn values(&self) -> Vec<(String, String)> {
-        let cwd = &self.rule.cwd;
-        let value = |pattern: &Pattern| match pattern.is_literal() {
-            true => to_text(&path::localize(&pattern.prefix, cwd)).into_owned(),
-            false if !cwd.is_empty() && pattern.prefix.starts_with_str([cwd.as_slice(), b"/"].concat()) => {
-                pattern.python_regex(cwd.len() + 1)
-            }
-            false => pattern.python_regex(0),
-        };
-        let named = self.iter().filter(|(target, _)| target.key != STDOUT_KEY);
-        named.map(|(target, pattern)| (target.key.clone(), value(pattern))).collect()
-    }
-}
 
 #[derive(Default)]
 pub struct RuleSet {
@@ -303,7 +225,7 @@ impl RuleSet {
         for (group, members) in groups.enumerate() {
             for member in members {
                 let rule =
-                    Rule { group: group as u32, ..Rule::new(member, &description.config, installation) };
+                    Rule { group: group as u32, ..Rule::new(set.rules.len(), member, description, installation) };
                 for target in &rule.targets {
                     if rule.is_anti || target.flags.contains(TargetFlags::MATCH) {
                         set.index.add(&target.pattern, set.rules.len() as u32);

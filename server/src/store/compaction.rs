@@ -14,7 +14,7 @@ use lmake_proto::removal::OwnPath;
 use rustc_hash::FxHashMap;
 
 use super::garbage::Live;
-use super::job_files::JobFiles;
+use super::job_files::Logs;
 use super::journal::{self, Journal};
 use super::{Progress, Store};
 use crate::graph::{FileId, Graph, Id, JobId, JobRecord, RunFacts, Staleness};
@@ -98,7 +98,7 @@ pub(super) fn replace(directory: &OwnPath, graph: &mut Graph, old_generation: u6
 }
 
 impl Store {
-    pub(super) fn compact(mut self, graph: &mut Graph, live: &Live, files: &mut JobFiles) -> io::Result<()> {
+    pub(super) fn compact(mut self, graph: &mut Graph, live: &Live, files: &mut Logs) -> io::Result<()> {
         blank_dead_jobs(graph, live);
         // Even with nothing to say, so that a checkpoint follows.
         self.append(graph)?;

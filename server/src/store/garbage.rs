@@ -97,8 +97,7 @@ impl Census<'_> {
             let read = node.record.deps.iter().map(|dep| dep.file);
             let written = node.record.targets.iter().map(|target| target.file);
             // The next server would only add these again.
-            let planned = node.plan.iter().flat_map(|plan| &plan.deps).map(|dep| dep.file);
-            let planned = planned.chain(node.offered.iter().copied());
+            let planned = node.offered.iter().copied();
             for file in read.chain(written).chain(node.record.run.reason.file()).chain(planned) {
                 if self.live.files.insert(file) && self.is_flow {
                     jobs.extend(self.graph.files[file].record.made.map(|(maker, _)| maker));

@@ -15,11 +15,7 @@ use crate::compilations::Compilations;
 use crate::graph::{Id, JobId};
 use crate::look::entries;
 
-pub struct JobFiles<'a> {
-    pub local: &'a LocalDirectory,
-    pub remote: &'a RemoteDirectory,
-    pub compilations: &'a mut Compilations,
-}
+pub struct Logs { pub local: LocalDirectory, pub remote: RemoteDirectory, pub compilations: Compilations }
 
 /// Its name and its path, for each entry whose name is text.
 fn children(directory: OwnPath) -> impl Iterator<Item = (String, OwnPath)> {
@@ -39,7 +35,16 @@ fn numbered(directory: OwnPath) -> impl Iterator<Item = (JobId, String, OwnPath)
     })
 }
 
-impl JobFiles<'_> {
+impl Logs {
+pub fn path(&self, job: JobId, suffix: &str) -> OwnPath {
+    self.local.output_prefix(job).with_suffix(suffix)
+}
+
+pub fn set_compilations(&mut self, key: &[u8], calls: &[Compilation]) {
+    if let Err(error) = self.compilations.set(key, calls) {
+        tracing::warn!(%error, "cannot keep the compiler calls of a job");
+    }
+}
     fn logs(&self) -> Vec<(JobId, String, OwnPath)> {
         children(self.local.0.join(LOGS_FOLDER)).flat_map(|(_, folder)| numbered(folder)).collect()
     }

@@ -5,7 +5,7 @@
 //!
 //! A store that is closed with much `garbage` in it goes through a `compaction`.
 
-mod checkpoint;
+pub mod admin; mod checkpoint; mod compilations;
 mod compaction;
 mod garbage;
 mod job_files;
@@ -27,7 +27,7 @@ use crate::rules::RuleSet;
 use crate::sealed::{seal, unseal};
 use checkpoint::Checkpointer;
 use garbage::Extent;
-pub use job_files::JobFiles;
+pub use job_files::Logs;
 use journal::Journal;
 use pages::{PAGE_SIZE, Pages};
 
@@ -309,22 +309,20 @@ impl Store {
         Ok(())
     }
 
-    /// As `close`, and drops what nothing can use. No job may be running. Explicit flows have no `rules`.
+    /// As `close`, and drops what nothing can use. No job may be running. `has_rule` tells by its key
+/// whether a job can still be asked for; explicit flows have none.
     pub fn collect_and_close(
         self,
         graph: &mut Graph,
-        rules: Option<&RuleSet>,
-        mut files: JobFiles,
+        has_rule: Option<impl Fn(&[u8]) -> bool>, logs: &mut Logs,
     ) -> io::Result<()> {
-        if rules.is_none() {
-            files.remove_tmp_of_dead_clients();
+        if has_rule.is_none() { logs.remove_tmp_of_dead_clients();
         }
-        let is_in_use = |job| match rules {
-            Some(rules) => rules.index_of_job(graph.jobs.name(job)).is_some(),
+        let is_in_use = |job| match &has_rule { Some(has_rule) => has_rule(graph.jobs.name(job)),
             None => self.requested.contains(job),
         };
-        match garbage::find_live(graph, self.extent, rules.is_none(), is_in_use) {
-            Some(live) => self.compact(graph, &live, &mut files),
+        match garbage::find_live(graph, self.extent, has_rule.is_none(), is_in_use) {
+            Some(live) => self.compact(graph, &live, logs),
             None => self.close(graph),
         }
     }

@@ -1,0 +1,329 @@
+//! One request to build: what it has found out so far, and what waits for what.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use bstr::BString;
+use lmake_proto::Environment;
+use lmake_proto::event::{Event, JobName, Keyword, Line, Summary};
+use lmake_proto::request::{BuildOptions, Reply};
+use lmake_proto::stamp::Moment;
+use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::SmallVec;
+
+use super::Client;
+use super::cache::Lookup;
+use super::flow::{Passes, ExplicitGraph};
+use super::dry_run::DryRun;
+use super::timeline::RunLog;
+use crate::graph::{FileId, Id, IdSet, JobId, Maker, Staleness, Tick};
+use crate::scheduler::{Demand, Priority, Queue};
+
+/// Something that a build can wait for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Node {
+    /// An asked target, by its rank.
+    Root(u32),
+    /// The choice of a file's maker.
+    File(FileId),
+    Job(JobId),
+    /// The answer to a running job's question.
+    Query(JobId),
+    /// The goals of an explicit flow.
+    Flow,
+    Hash(FileId),
+    Python,
+    /// A result on its way to a cache.
+    Storing(u64),
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Phase {
+    #[default]
+    Waiting,
+    /// It is in `ready`.
+    Woken,
+    Queued {
+        reason: Staleness,
+        job_tokens: f32,
+    },
+    /// It waits for a running job that writes the same files, or for a cache.
+    Blocked,
+    Running,
+}
+
+/// Counts examinations. A waiter from an earlier one has stopped waiting.
+pub type Round = u32;
+
+#[derive(Default)]
+pub struct Visit {
+    pub phase: Phase,
+    pub round: Round,
+    pub pending: u32,
+    pub waiters: SmallVec<[(Node, Round); 1]>,
+    /// Zero until it is worked out.
+    pub priority: Priority,
+    /// How many hidden dependencies lie between an asked target and it.
+    pub depth: u32,
+}
+
+/// Why a file cannot be used.
+#[derive(Clone)]
+pub enum FileFault {
+    Job(JobId),
+    Unbuildable,
+    Dangling,
+    MissingSource,
+    MissingFrozen,
+    Overwritten,
+    Several(Rc<Vec<JobId>>),
+    Broken(Rc<Vec<Line>>),
+}
+
+#[derive(Clone)]
+pub enum JobFault {
+    /// Its record says why.
+    Own,
+    Dep(FileId, FileFault),
+    /// It cannot be run, or its run was lost.
+    Refused(Vec<Line>),
+}
+
+pub struct Failed {
+    pub fault: JobFault,
+    /// It was not merely remembered.
+    pub is_fresh: bool,
+}
+
+/// A run whose verdict is not out yet.
+pub struct Unreported {
+    pub changed: bool,
+    pub duration: Duration,
+    /// If it ran on another.
+    pub host: Option<String>,
+    pub stderr: BString,
+    pub notes: Vec<Line>,
+    /// `may_rerun` was said.
+    pub deferred: bool,
+}
+
+/// What a build has done about one job.
+#[derive(Default)]
+pub struct Attempts {
+    pub runs: u32,
+    /// How many times a batch system lost it.
+    pub losses: u32,
+    /// The reason for the last runs, and how many they were.
+    pub streak: (Staleness, u32),
+    /// This target is needed on disk.
+    pub restore: Option<FileId>,
+    /// It is in a cycle, so it does not wait for its doubtful dependencies.
+    pub skip_doubtful: bool,
+    pub lookup: Lookup,
+    pub unreported: Option<Box<Unreported>>,
+}
+
+pub struct Build {
+    pub client: Client,
+    pub options: BuildOptions,
+    /// The client's.
+    pub environment: Rc<Environment>,
+    pub umask: u32,
+    /// Those that the client has had.
+    pub notices: FxHashSet<String>,
+    pub asked_at: Moment,
+    pub began: Instant,
+    pub started_at: Tick,
+    pub targets: Vec<FileId>,
+    pub asked: IdSet<FileId>,
+    pub root_faults: Vec<Option<FileFault>>,
+    /// An explicit graph, in place of the rules.
+    pub flow: Option<Rc<ExplicitGraph>>,
+    pub passes: Passes,
+    pub dry_run: DryRun,
+
+    pub visits: FxHashMap<Node, Visit>,
+    pub ready: VecDeque<Node>,
+    pub rounds: Round,
+    pub concluded: IdSet<JobId>,
+    pub failed: FxHashMap<JobId, Failed>,
+    /// The jobs that are themselves the cause of an error, in order.
+    pub culprits: Vec<JobId>,
+    /// Makers that hold for this build only.
+    pub makers: FxHashMap<FileId, Maker>,
+    pub attempts: FxHashMap<JobId, Attempts>,
+    /// By file: when a source was first used, or zero.
+    first_use: Vec<Tick>,
+    /// Files that an event line has spoken of, for what is said once.
+    pub reported: FxHashSet<FileId>,
+    pub frozen_jobs: IdSet<JobId>,
+    /// Rules whose jobs have led past `max_dep_depth`.
+    pub endless_rules: FxHashSet<usize>,
+    /// Those that the user has had a warning about.
+    pub troubled_caches: FxHashSet<String>,
+
+    /// Jobs that join the queue when the walk pauses, and their pressure can be told.
+    pub fresh: Vec<(JobId, Demand)>,
+    pub queue: Queue,
+    pub running: u32,
+    /// Its first jobs wait for the file clock to pass `asked_at`.
+    pub is_early: bool,
+    /// A job has run since the asked targets were last checked.
+    pub is_disturbed: bool,
+    pub is_interrupted: bool,
+    /// It was the server that interrupted it.
+    pub is_aborted: bool,
+    pub next_progress: Option<Instant>,
+    pub summary: Summary,
+    /// Only if the client asked for a timeline.
+    pub run_log: Option<Box<RunLog>>,
+}
+
+impl Build {
+    pub fn new(
+        client: Client,
+        options: BuildOptions,
+        mut targets: Vec<FileId>,
+        file_count: usize,
+        now: Tick,
+    ) -> Self {
+        let mut asked = IdSet::default();
+        targets.retain(|&file| asked.insert(file));
+        let began = Instant::now();
+        let mut build = Self {
+            client,
+            environment: Rc::default(),
+            umask: 0,
+            notices: FxHashSet::default(),
+            asked_at: Moment::now(),
+            started_at: now,
+            began,
+            root_faults: vec![None; targets.len()],
+            targets,
+            asked,
+            flow: None,
+            passes: Passes::default(),
+            dry_run: DryRun::default(),
+            visits: FxHashMap::default(),
+            ready: VecDeque::new(),
+            rounds: 0,
+            concluded: IdSet::default(),
+            failed: FxHashMap::default(),
+            culprits: Vec::new(),
+            makers: FxHashMap::default(),
+            attempts: FxHashMap::default(),
+            first_use: vec![0; file_count],
+            reported: FxHashSet::default(),
+            frozen_jobs: IdSet::default(),
+            endless_rules: FxHashSet::default(),
+            troubled_caches: FxHashSet::default(),
+            fresh: Vec::new(),
+            queue: Queue::default(),
+            running: 0,
+            is_early: false,
+            is_disturbed: false,
+            is_interrupted: false,
+            is_aborted: false,
+            next_progress: options.progress_period.map(|period| began + period),
+            run_log: options.timeline.then(Box::default),
+            options,
+            summary: Summary::default(),
+        };
+        build.wake_roots();
+        build
+    }
+
+    pub fn wake_roots(&mut self) {
+        (0..self.targets.len() as u32).for_each(|index| self.wake(Node::Root(index)));
+    }
+
+    pub fn wake(&mut self, node: Node) {
+        let visit = self.visits.entry(node).or_default();
+        if std::mem::replace(&mut visit.phase, Phase::Woken) != Phase::Woken {
+            self.ready.push_back(node);
+        }
+    }
+
+    pub fn phase(&self, node: Node) -> Option<Phase> {
+        self.visits.get(&node).map(|visit| visit.phase)
+    }
+
+    pub fn is_waiting(&self, waiter: Node, round: Round) -> bool {
+        self.visits.get(&waiter).is_some_and(|visit| visit.round == round && visit.phase == Phase::Waiting)
+    }
+
+    /// Wakes those that waited for nothing else.
+    pub fn conclude(&mut self, node: Node) {
+        for (waiter, round) in self.visits.remove(&node).map(|visit| visit.waiters).unwrap_or_default() {
+            if let Some(visit) = self.visits.get_mut(&waiter)
+                && visit.round == round
+                && visit.phase == Phase::Waiting
+            {
+                visit.pending -= 1;
+                if visit.pending == 0 {
+                    self.wake(waiter);
+                }
+            }
+        }
+    }
+
+    pub fn fail(&mut self, job: JobId, fault: JobFault, is_fresh: bool) {
+        if !matches!(fault, JobFault::Dep(_, FileFault::Job(_))) {
+            self.culprits.push(job);
+        }
+        self.concluded.remove(job);
+        self.failed.insert(job, Failed { fault, is_fresh });
+    }
+
+    /// Something that it had found up to date has changed under it.
+    pub fn doubt_conclusions(&mut self) {
+        self.concluded.clear();
+        self.makers.clear();
+        self.is_disturbed = true;
+    }
+
+    pub fn first_use(&mut self, file: FileId) -> &mut Tick {
+        if file.index() >= self.first_use.len() {
+            self.first_use.resize(file.index() + 1, 0);
+        }
+        &mut self.first_use[file.index()]
+    }
+
+    /// Returns when it was first used.
+    pub fn use_source(&mut self, file: FileId, now: Tick) -> Tick {
+        let first = self.first_use(file);
+        *first = if *first == 0 { now } else { now.min(*first) };
+        *first
+    }
+
+    pub fn say(&mut self, keyword: Keyword, job: JobName, notes: Vec<Line>) {
+        self.run_log.iter_mut().for_each(|run_log| run_log.note_outcome(&job, keyword));
+        let event = Event { keyword, job, duration: None, host: None, notes, stderr: BString::default() };
+        self.client.send(&Reply::Event(event));
+    }
+
+    pub fn count(&mut self, keyword: Keyword) {
+        let counts = &mut self.summary.counts;
+        match counts.binary_search_by_key(&keyword, |(keyword, _)| *keyword) {
+            Ok(index) => counts[index].1 += 1,
+            Err(index) => counts.insert(index, (keyword, 1)),
+        }
+    }
+
+    /// Says how a run ended, once that is known.
+    pub fn report(&mut self, keyword: Keyword, job: JobName, run: Unreported) {
+        self.count(keyword);
+        self.run_log.iter_mut().for_each(|run_log| run_log.note_outcome(&job, keyword));
+        match keyword {
+            Keyword::Killed | Keyword::HitDone | Keyword::HitSteady => {}
+            Keyword::Rerun => self.summary.rerun_time += run.duration,
+            _ => self.summary.useful_time += run.duration,
+        }
+        let is_moot = matches!(keyword, Keyword::Rerun | Keyword::Killed | Keyword::DepErr);
+        let stderr = if is_moot { BString::default() } else { run.stderr };
+        let event =
+            Event { keyword, job, duration: Some(run.duration), host: run.host, notes: run.notes, stderr };
+        self.client.send(&Reply::Event(event));
+    }
+}

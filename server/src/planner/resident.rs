@@ -1,0 +1,137 @@
+//! The explicit graph that stays in memory, and beside the store, from one request to the next.
+//!
+//! Clean marks hold for the resident graph alone. A request that comes during another build is a *guest*: it
+//! neither reads nor sets them, but its runs end them like any others.
+
+use std::rc::Rc;
+
+use lmake_proto::origin::Origin;
+
+#[derive(Default)]
+pub struct Resident {
+    graph: Option<Rc<ExplicitGraph>>,
+    origin: Option<Findings>,
+    /// Of the file that holds it.
+    saved: Option<Checksum>,
+    /// The one under which the clean marks were set.
+    search_path: Rc<SearchPath>,
+    /// The targets of the graphs that are in use.
+    declared: Vec<FileId>,
+    has_had_guests: bool,
+}
+
+/// An `Origin`, ready to be checked.
+struct Findings {
+    /// Without its files.
+    origin: Origin,
+    /// A directory comes with the stamp under which its entries were last found unchanged.
+    files: Vec<(FileId, Finding, Option<Stamp>)>,
+}
+
+fn holds(graph: &mut Graph, disk: &mut Disk, (file, finding, known): &mut (FileId, Finding, Option<Stamp>)) -> bool {
+    match *finding {
+        Finding::Content(content) => {
+            content != Checksum::UNKNOWN && disk.through_link(graph, *file).is_ok_and(|(_, now)| now == content)
+        }
+        Finding::Exists(exists) => {
+            let on_disk = disk.exists(graph, *file);
+            on_disk.unwrap_or_else(|_| as_path(graph.files.name(*file)).exists()) == exists
+        }
+        Finding::Entries(_) => {
+            let (path, now) = (directory_path(graph.files.name(*file)), Moment::file_clock());
+            let stamp = Status::following_links(path).filter(|status| status.is_settled(now)).map(|status| status.stamp);
+            let is_same = (stamp.is_some() && stamp == *known) || Finding::entries(path) == *finding;
+            *known = stamp.filter(|_| is_same);
+            is_same
+        }
+    }
+}
+
+impl Resident {
+    /// What a job is to make is no source, for as long as its graph is in use.
+    fn declare(&mut self, graph: &mut Graph, disk: &mut Disk, explicit: &ExplicitGraph, is_alone: bool) {
+        let mut toggled: Vec<_> = self.declared.extract_if(.., |file| is_alone && !explicit.makers.contains_key(file)).collect();
+        let dropped = toggled.len();
+        toggled.extend(explicit.makers.keys().filter(|&&file| !graph.files[file].state.contains(FileState::DECLARED)));
+        self.declared.extend(&toggled[dropped..]);
+        self.has_had_guests = !is_alone;
+        for file in toggled {
+            graph.files[file].state.toggle(FileState::DECLARED);
+            if !graph.files[file].record.marks.contains(FileMarks::BUILT) {
+                disk.mark_listing_dirty(graph, file);
+            }
+        }
+    }
+
+    fn replace(&mut self, graph: &mut Graph, disk: &mut Disk, new: Rc<ExplicitGraph>, origin: Option<Origin>) {
+        if let Some(old) = self.graph.take() {
+            let stays = |definition: &&Definition| {
+                old.policy == new.policy && new.definition(definition.job).is_some_and(|it| it.equals(definition))
+            };
+            old.definitions.iter().filter(|it| !stays(it)).for_each(|changed| graph.invalidate_job(changed.job));
+        }
+        self.declare(graph, disk, &new, true);
+        self.graph = Some(new);
+        self.origin = origin.map(|mut origin| {
+            let files = origin.files.drain(..).map(|(name, finding)| (graph.files.intern(&name), finding, None)).collect();
+            Findings { origin, files }
+        });
+    }
+}
+
+impl Planner {
+    /// Takes in a graph that a client has sent. It becomes the resident one, unless it `is_guest`.
+    pub fn admit_graph(&mut self, graph: &mut Graph, disk: &mut Disk, logs: &Logs, explicit: &Rc<ExplicitGraph>, flow: Flow, is_guest: bool) {
+        if is_guest {
+            return self.resident.declare(graph, disk, explicit, false);
+        }
+        if let Ok(bytes) = seal(&(self.installation.build, &flow)) {
+            let digest = Checksum::of_bytes(&bytes);
+            // An older file, or none, only costs an evaluation.
+            if self.resident.saved.replace(digest) != Some(digest) {
+                let _ = logs.local.0.join("graph").write(bytes);
+            }
+        }
+        self.resident.replace(graph, disk, explicit.clone(), flow.origin);
+    }
+
+    /// The last graph that was sent, even to an earlier server. Call it only while no build is running.
+    pub fn load_graph(&mut self, graph: &mut Graph, disk: &mut Disk, logs: &Logs) -> Option<()> {
+        self.resident.graph.is_none().then_some(())?;
+        let bytes = std::fs::read(logs.local.0.join("graph")).ok()?;
+        let (_, flow) = unseal::<(u64, Flow)>(&bytes).ok().filter(|(build, _)| *build == self.installation.build)?;
+        let explicit = Rc::new(ExplicitGraph::new(graph, &flow, |_| false)?);
+        self.resident.saved = Some(Checksum::of_bytes(&bytes));
+        self.resident.replace(graph, disk, explicit, flow.origin);
+        Some(())
+    }
+
+    pub fn resident_graph(&self) -> Option<Rc<ExplicitGraph>> {
+        self.resident.graph.clone()
+    }
+
+    pub fn resident_origin(&self) -> Option<&Origin> {
+        self.resident.origin.as_ref().map(|findings| &findings.origin)
+    }
+
+    /// Whether the front end would send the resident graph again; `None` if that cannot be told.
+    pub fn is_resident_current(&mut self, graph: &mut Graph, disk: &mut Disk, environment: &Environment) -> Option<bool> {
+        let Findings { origin, files } = self.resident.origin.as_mut()?;
+        let value = |name| environment.iter().find(|(known, _)| known == name).map(|(_, value)| Checksum::of_bytes(value));
+        disk.prefetch(graph, files.iter().map(|&(file, ..)| file).collect(), |_, _| {});
+        let has_same_variables = origin.variables.iter().all(|(name, digest)| value(name) == *digest);
+        Some(has_same_variables && files.iter_mut().all(|input| holds(graph, disk, input)))
+    }
+
+    /// Call it as a build of an explicit graph starts.
+    pub fn begin_explicit_build(&mut self, graph: &mut Graph, disk: &mut Disk, environment: &Environment, is_guest: bool) -> Rc<SearchPath> {
+        let (resident, search_path) = (&mut self.resident, Rc::new(SearchPath::new(&self.installation.root, environment)));
+        if !is_guest {
+            search_path.replace(&std::mem::replace(&mut resident.search_path, search_path.clone()), graph);
+            if let Some(explicit) = resident.graph.clone().filter(|_| resident.has_had_guests) {
+                resident.declare(graph, disk, &explicit, true);
+            }
+        }
+        search_path
+    }
+}

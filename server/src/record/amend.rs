@@ -1,0 +1,36 @@
+//! Changes to a job's record that no run makes.
+
+/// What a crash left behind must still be known for what it is.
+fn is_settled(state: &State) -> bool {
+    !matches!(state, State::NeverRan | State::Started)
+}
+
+pub fn forget(graph: &mut Graph, job: JobId) {
+    graph.invalidate_job(job);
+    graph.set_deps(job, Box::default());
+    let record = graph.jobs.edit(job);
+    record.static_count = 0;
+    if is_settled(&record.state) {
+        record.state = State::Forgotten;
+    }
+}
+
+/// The job runs again, even for a reader that would do without the files that were `removed`.
+pub fn note_cleaning(graph: &mut Graph, job: JobId, removed: &IdSet<FileId>) {
+    graph.invalidate_job(job);
+    let record = graph.jobs.edit(job);
+    for target in record.targets.iter_mut().filter(|target| removed.contains(target.file)) {
+        target.content = Checksum::ABSENT;
+    }
+    if is_settled(&record.state) && record.state != State::Forgotten {
+        record.state = State::Cleaned;
+    }
+}
+
+/// Puts on record, after the declared dependencies, those that the last run named as in a depfile.
+pub fn adopt_deps(graph: &mut Graph, job: JobId, deps: &[Dep]) {
+    let record = &graph.jobs[job].record;
+    let (declared, traced) = record.deps.split_at(record.static_count as usize);
+    graph.set_deps(job, [declared, deps, traced].concat().into());
+    graph.jobs.edit(job).static_count += deps.len() as u32;
+}

@@ -1,0 +1,71 @@
+//! Works out what each dependency held when the job read it.
+
+impl Recorder<'_> {
+    /// What the job read, or `UNKNOWN` if the file may have changed under it.
+    fn content_read(&self, input: &Input, tick: Tick, started: Moment) -> Checksum {
+        let (name, node) = (self.graph.files.name(input.file), &self.graph.files[input.file]);
+        let is_unchanged = node.changed_at < tick;
+        let is_sound = match (input.content, listed_directory(name), input.seen) {
+            (Some(content), ..) => return content,
+            _ if input.is_rewritten => true,
+            (_, Some(directory), _) => {
+                is_unchanged
+                    || (self.disk.sources_changed_at < tick && self.disk.is_listing_steady(self.graph, directory, started))
+            }
+            (.., Seen::Directory) if self.disk.holds_sources(name) => return SEEN_DIRECTORY,
+            (.., Seen::Directory | Seen::Absent) => return Checksum::ABSENT,
+            (.., Seen::Unknown) => false,
+            (.., Seen::File(stamp)) if is_unchanged => stamp.equals_apart_from_ctime(node.record.stamp),
+            (.., Seen::File(stamp)) => stamp == node.record.stamp && node.ctime.is_settled(started),
+        };
+        if is_sound { node.record.content } else { Checksum::UNKNOWN }
+    }
+
+    /// A listing that was only searched holds what a search can learn from it, whatever else came during the run.
+    fn narrow_searches(&self, deps: &mut [Dep], started: impl Fn(usize) -> Moment) {
+        let mut misses = None;
+        for place in 0..deps.len() {
+            let dep = deps[place];
+            let Some(missed) = self.disk.misses_in(self.graph, &dep, deps, &mut misses) else { continue };
+            let directory = listed_directory(self.graph.files.name(dep.file)).unwrap_or_default();
+            let counts = self.disk.search_filter(self.graph, directory, missed);
+            let is_old = |entry: &[u8]| !counts(entry) || was_there(&path::join(directory, entry), started(place));
+            if dep.content != Checksum::UNKNOWN || entries(directory).all(|(entry, _)| is_old(&entry)) {
+                deps[place].content = self.disk.search_digest(self.graph, dep.file, missed).unwrap_or(Checksum::UNKNOWN);
+            }
+        }
+    }
+
+    /// `build_began` is the start of the oldest build that is running.
+    pub(super) fn deps(&mut self, job: JobId, start: &Start, ended: &Ended, build_began: Moment) -> Box<[Dep]> {
+        let Classified { inputs, static_count, .. } = &ended.classified;
+        let started = |input: &Input| input.started.unwrap_or(ended.result.started).minus(start.margin);
+        let dep = |input: &Input| {
+            let content = self.content_read(input, start.tick, started(input));
+            let mut dep = Dep { file: input.file, flags: input.flags, content, marks: input.marks };
+            if let Some(answer) = start.answers.get(&input.file) {
+                dep.marks |= DepMarks::ASKED;
+                dep.marks.set(DepMarks::WAS_IN_ERROR, answer.ok != Some(true));
+                if answer.ok.is_none() || answer.checksum != content {
+                    dep.content = Checksum::UNKNOWN;
+                }
+            }
+            dep
+        };
+        let mut deps: Vec<_> = inputs.iter().map(dep).collect();
+        // An entry of a cache has all that follows already.
+        if self.graph.jobs[job].record.run.is_hit() {
+            return deps.into();
+        }
+        if start.plan.policy().reads_disk {
+            self.narrow_searches(&mut deps[*static_count..], |place| started(&inputs[static_count + place]));
+        } else {
+            self.disk.add_untracked_entries(self.graph, &mut deps, build_began);
+        }
+        if let Some(search_path) = &start.search_path {
+            search_path.mark_searches(self.graph, &mut deps[*static_count..]);
+        }
+        self.disk.add_built_entries(self.graph, job, &mut deps, start.tick);
+        deps.into()
+    }
+}
