@@ -7,11 +7,11 @@ use bitflags::bitflags;
 use bstr::BString;
 use serde::{Deserialize, Serialize};
 
-use crate::origin::Origin;
 use crate::Name;
 use crate::checksum::Checksum;
 use crate::event::JobName;
 use crate::job::{Access, JobResult};
+use crate::origin::Origin;
 use crate::removal::Made;
 
 /// A job's place in `Flow::jobs`.
@@ -24,8 +24,8 @@ pub struct Flow {
     pub jobs: Vec<FlowJob>,
     pub goals: Vec<JobIndex>,
     pub policy: Policy,
-/// Given if the same evaluation is sure to give the same graph for as long as this holds.
-pub origin: Option<Origin>,
+    /// Given if the same evaluation is sure to give the same graph for as long as this holds.
+    pub origin: Option<Origin>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -135,7 +135,7 @@ impl Step {
 /// Ends a run in the client. It is the only message that a client sends after its request.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RunReport {
-    pub rank: JobIndex,
+    pub index: JobIndex,
     pub outcome: Outcome,
     pub steps: Vec<Step>,
     /// Its commands, for `lshow -s`.

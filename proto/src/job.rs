@@ -140,8 +140,8 @@ pub struct JobSpec {
     pub environment: Environment,
     pub tracing: Tracing,
     /// Absolute, with no symbolic link. Whatever the job reads or looks for in them is reported.
-pub source_directories: Vec<Name>,
-pub clear: Vec<Clear>,
+    pub source_directories: Vec<Name>,
+    pub clear: Vec<Clear>,
     /// Directories that are then removed, in this order, if they are empty.
     pub prune: Vec<Name>,
     /// Directories that are the job's alone. The empty ones in them go too.
@@ -230,9 +230,21 @@ impl JobResult {
     /// The job has done nothing yet.
     pub fn new(ending: Ending, started: Moment) -> Self {
         Self {
-            ending, accesses: Vec::new(), surroundings: Surroundings::default(), compilations: Vec::new(), incomplete: None,
-            method: Method::default(), warning: None, quarantined: Vec::new(), started, duration: Duration::ZERO,
-            cpu_time: Duration::ZERO, peak_memory: 0, has_stdout: false, stderr: BString::default(), retired: false,
+            ending,
+            accesses: Vec::new(),
+            surroundings: Surroundings::default(),
+            compilations: Vec::new(),
+            incomplete: None,
+            method: Method::default(),
+            warning: None,
+            quarantined: Vec::new(),
+            started,
+            duration: Duration::ZERO,
+            cpu_time: Duration::ZERO,
+            peak_memory: 0,
+            has_stdout: false,
+            stderr: BString::default(),
+            retired: false,
         }
     }
 }
@@ -322,8 +334,9 @@ pub struct Access {
     pub parallel: bool,
     /// How many critical barriers came before it.
     pub level: u32,
-/// In a run of several commands, the start of the first to come to the file.
-pub started: Option<Moment>, }
+    /// In a run of several commands, the start of the first to come to the file.
+    pub started: Option<Moment>,
+}
 
 impl Access {
     /// Nothing has been done to the file yet.
@@ -340,10 +353,16 @@ impl Access {
             dep_flags,
             flags_on,
             flags_off,
-            parallel: false, level: 0, started: None } }
+            parallel: false,
+            level: 0,
+            started: None,
+        }
+    }
 
-/// A file that came and went is nobody's business.
-pub fn is_fleeting(&self) -> bool {
-    self.seen == Seen::Absent && !self.uses.contains(Uses::CREATED) && self.written.is_some_and(|it| it.after.is_none())
-}
+    /// A file that came and went is nobody's business.
+    pub fn is_fleeting(&self) -> bool {
+        self.seen == Seen::Absent
+            && !self.uses.contains(Uses::CREATED)
+            && self.written.is_some_and(|it| it.after.is_none())
+    }
 }

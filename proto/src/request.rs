@@ -44,9 +44,12 @@ pub enum Action {
         options: BuildOptions,
     },
     Forecast(Flow),
-/// As `Flow`, with the graph that the server has under this `Origin::key`. The first reply after the settings is
-/// `Reply::Graph` or `Reply::NoGraph`. With nothing to run, no forecast follows.
-Resident { key: Checksum, options: BuildOptions },
+    /// As `Flow`, with the graph that the server has under this `Origin::key`. The first reply after the settings is
+    /// `Reply::Graph` or `Reply::NoGraph`. With nothing to run, no forecast follows.
+    Resident {
+        key: Checksum,
+        options: BuildOptions,
+    },
     /// The targets whose names start so.
     Complete(Name),
     Records,
@@ -115,10 +118,13 @@ pub enum Reply {
         files: Vec<Name>,
     },
     /// From the graph's `Origin`; `details` is given if there are jobs to run.
-Graph { summary: BString, details: Option<BString> },
-/// Nothing was done: the front end must evaluate its file, and send an `Action::Flow`.
-NoGraph,
-Forecast(Forecast),
+    Graph {
+        summary: BString,
+        details: Option<BString>,
+    },
+    /// Nothing was done: the front end must evaluate its file, and send an `Action::Flow`.
+    NoGraph,
+    Forecast(Forecast),
     /// See `Policy::may_grow`.
     Lacking(Vec<Name>),
     /// With the files at or below the job's targets that are as jobs made them.

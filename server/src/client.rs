@@ -2,6 +2,12 @@
 
 use std::rc::Rc;
 
+use lmake_proto::event::Line;
+use lmake_proto::request::{Exit, Reply};
+use nix::unistd::Pid;
+
+use crate::channel::Outbox;
+
 pub type ClientId = u64;
 
 #[derive(Clone)]

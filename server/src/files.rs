@@ -1,6 +1,13 @@
 //! Looks at files and directories, with no memory. Outside the repository, links are followed.
 
 use std::fs;
+use std::path::Path;
+
+use lmake_proto::checksum::Checksum;
+use lmake_proto::path::{as_path, is_absolute};
+use lmake_proto::stamp::{Kind, Moment, Stamp, Status};
+
+use crate::sealed::digest;
 
 /// The root is the empty name.
 pub fn directory_path(name: &[u8]) -> &Path {
@@ -45,4 +52,3 @@ pub fn is_directory(status: Option<Status>) -> bool {
 pub fn stand_in_content(status: Status) -> Checksum {
     Checksum(status.stamp.0)
 }
-

@@ -3,7 +3,14 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use lmake_proto::checksum::Checksum;
+use lmake_proto::flags::DepFlags;
+use lmake_proto::job::Method;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::graph::FileId;
+use crate::sealed::digest;
 
 /// What differs from one kind of flow to another. The default is that of rules.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -123,4 +130,3 @@ pub struct JobKey {
     pub job: u64,
     pub command: u64,
 }
-

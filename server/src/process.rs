@@ -1,8 +1,13 @@
 //! Starts runners, and finds out about other processes.
 
-use bstr::ByteSlice;
 use std::os::fd::OwnedFd;
+use std::path::Path;
 use std::process::Stdio;
+use std::{fs, io};
+
+use bstr::ByteSlice;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use tokio::net::UnixStream;
 use tokio::process::{Child, Command};
 
@@ -47,4 +52,3 @@ pub fn kill_session(leader: Pid) {
         std::thread::sleep(std::time::Duration::from_millis(5));
     }
 }
-

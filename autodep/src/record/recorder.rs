@@ -50,7 +50,8 @@ pub struct Recorder<'a> {
     pub shim: Option<BString>,
     calls: compiling::Calls,
     searches: searches::Searches,
-    source_directories: Vec<Name>, neighbourhood: Option<Neighbourhood>,
+    source_directories: Vec<Name>,
+    neighbourhood: Option<Neighbourhood>,
     /// Those that are not tracked.
     neighbours: Ledger,
     went_far: bool,
@@ -87,7 +88,8 @@ impl<'a> Recorder<'a> {
             shim: None,
             calls: compiling::Calls::default(),
             searches: searches::Searches::new(spec),
-            source_directories: spec.source_directories.clone(), neighbourhood: spec.neighbourhood.clone(),
+            source_directories: spec.source_directories.clone(),
+            neighbourhood: spec.neighbourhood.clone(),
             neighbours: Ledger::default(),
             went_far: false,
         };
@@ -258,8 +260,10 @@ impl<'a> Recorder<'a> {
                 Some(entry)
             }
             Zone::Outside => {
-                let is_source = self.source_directories.iter().any(|it| below(it, &tree[node].path).is_some());
-let is_tracked = match (self.tracing.track_outside, role) { _ if is_source => true,
+                let is_source =
+                    self.source_directories.iter().any(|it| below(it, &tree[node].path).is_some());
+                let is_tracked = match (self.tracing.track_outside, role) {
+                    _ if is_source => true,
                     (_, Role::Named) => true,
                     (TrackOutside::None, _) | (TrackOutside::Programs, Role::Data) => false,
                     (TrackOutside::Programs, Role::Program) => !is_job_command(&tree[node].path),

@@ -7,7 +7,6 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bstr::BString;
 use lmake_proto::cancel;
 use lmake_proto::job::{Ending, JobResult, JobSpec, Method};
 use lmake_proto::path::as_bytes;
@@ -92,7 +91,8 @@ impl Engine {
     /// With no `server`, the job shares our standard streams and our terminal.
     pub fn run(&mut self, spec: &JobSpec, server: Option<&mut Server>) -> JobResult {
         let start = Instant::now();
-        let mut result = JobResult { method: spec.tracing.method, ..JobResult::new(Ending::Killed, Moment::file_clock()) };
+        let mut result =
+            JobResult { method: spec.tracing.method, ..JobResult::new(Ending::Killed, Moment::file_clock()) };
         let _scope = self.cancellation_scope(server.as_deref());
         match self.prepare_and_run(spec, server, &mut result) {
             Err(cause) => result.ending = Ending::Broken(cause),

@@ -7,7 +7,7 @@ mod request;
 mod turn;
 
 use lmake_proto::Name;
-use lmake_proto::flow::{Forecast, Outcome, JobIndex};
+use lmake_proto::flow::{Forecast, JobIndex, Outcome};
 use lmake_proto::request::BuildOptions;
 
 pub use self::outputs::{Output, Proofs};

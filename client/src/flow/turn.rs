@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use bstr::{BString, ByteVec};
 use lmake_proto::checksum::Checksum;
-use lmake_proto::flow::{Step, Outcome, JobIndex, RunReport};
+use lmake_proto::flow::{JobIndex, Outcome, RunReport, Step};
 use lmake_proto::job::{
     Access, Command, Ending, JobSpec, Method, Read, Seen, Tracing, TrackOutside, Written,
 };

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use bstr::{BString, ByteSlice};
-use lmake_proto::flow::{Forecast, Outcome, JobIndex, Verdict};
+use lmake_proto::flow::{Forecast, JobIndex, Outcome, Verdict};
 use lmake_proto::job::{Ending, Method, TrackOutside};
 use lmake_proto::path::parent;
 

@@ -10,7 +10,7 @@ mod rerun;
 use bstr::{BString, ByteSlice};
 use lmake_proto::Name;
 use lmake_proto::event::JobName;
-use lmake_proto::flow::{Flow, FlowJob, JobFlags, Policy, JobIndex};
+use lmake_proto::flow::{Flow, FlowJob, JobFlags, JobIndex, Policy};
 use lmake_proto::job::TrackOutside;
 
 use crate::flow::Program;

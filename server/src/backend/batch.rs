@@ -7,7 +7,6 @@
 use std::cell::Cell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-
 use std::process::Stdio;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -26,7 +25,7 @@ use tokio::time::{sleep, timeout};
 
 use super::listener::Listener;
 use super::{Backend, Standing, Submission, Words, by_name};
-use crate::makefile::description::RemoteBackend;
+use crate::plan::RemoteBackend;
 
 const DIRECTORY: &str = "batches";
 const SUBMISSIONS_AT_ONCE: usize = 4;
@@ -163,11 +162,9 @@ impl Batch {
         fs::create_dir_all(&directory).map_err(|error| format!("cannot make {directory}: {error}"))?;
 
         let commands = Commands { backend, environment };
-        let (out, polls) =
-            watch::channel(Poll { began: Instant::now(), standings: FxHashMap::default() });
+        let (out, polls) = watch::channel(Poll { began: Instant::now(), standings: FxHashMap::default() });
         let poll_asked = Rc::new(Notify::new());
-        let poller =
-            spawn_local(poll(commands.clone(), tag.clone(), heartbeat, poll_asked.clone(), out));
+        let poller = spawn_local(poll(commands.clone(), tag.clone(), heartbeat, poll_asked.clone(), out));
         let (cancellations, requests) = mpsc::unbounded_channel();
         spawn_local(cancel(commands.clone(), requests));
         Ok(Rc::new(Self {
@@ -196,7 +193,8 @@ impl Batch {
             let place = address.as_deref().unwrap_or("this host's name");
             format!("cannot listen at {place}: {error}\nconsider : set lmake.config.backends.{name}.address")
         };
-        let listener = self.listener.get_or_init(|| async { Listener::open(address.as_deref()).await.map_err(explain) });
+        let listener =
+            self.listener.get_or_init(|| async { Listener::open(address.as_deref()).await.map_err(explain) });
         listener.await.as_ref().map_err(String::clone)
     }
 

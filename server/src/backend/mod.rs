@@ -12,17 +12,18 @@ use std::path::PathBuf;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
+use batch::Batch;
 use lmake_proto::Environment;
 use lmake_proto::event::Line;
-use lmake_proto::job::{JobResult, ToRunner};
+use lmake_proto::job::{FromRunner, JobResult, ToRunner};
 use lmake_proto::removal::OwnPath;
+use nix::unistd::Pid;
+pub use remote_job::RemoteJob;
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 
-use crate::engine::Post;
-use crate::makefile::description::RemoteBackend;
-use batch::Batch;
-pub use remote_job::RemoteJob;
+use crate::events::EventSender;
+use crate::plan::RemoteBackend;
 
 /// A program and its arguments.
 pub type Words = Vec<String>;

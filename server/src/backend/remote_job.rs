@@ -23,12 +23,11 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{sleep, timeout};
 
 use super::batch::Batch;
-use super::{RemoteEvent, Standing, Submission};
+use super::{RemoteEvent, RunnerEvent, Slot, Standing, Submission};
 use crate::channel::{Outbox, receive};
-use crate::engine::{Message, Post};
-use crate::look::status;
-use crate::makefile::description::RemoteBackend;
-use crate::runners::Slot;
+use crate::events::EventSender;
+use crate::files::status;
+use crate::plan::RemoteBackend;
 
 /// What a runner gets to kill its job, beyond a second for each signal.
 const KILL_TIME: Duration = Duration::from_secs(3);
@@ -173,11 +172,12 @@ impl RemoteJob {
         // Nothing interrupts this: only its answer tells which job to cancel.
         let submission =
             Submission { tag: &batch.tag, label, resources, timeout, root: &self.spec.root, log };
-        let id = batch.submit(&submission, &script(runner, listener.address, secret)).await.map_err(|error| {
-            failure(&format!(
-                "{name} did not take the job:\n{error}\nconsider : lmake --local, to run it here"
-            ))
-        })?;
+        let id =
+            batch.submit(&submission, &script(runner, listener.address, secret)).await.map_err(|error| {
+                failure(&format!(
+                    "{name} did not take the job:\n{error}\nconsider : lmake --local, to run it here"
+                ))
+            })?;
         drop(turn);
         events.send(RunnerEvent::Remote(self.slot, RemoteEvent::Submitted(id.clone())));
 
@@ -352,9 +352,14 @@ impl Submitted<'_> {
         self.conclude(standing, result)
     }
 
-    fn conclude(&self, standing: Standing, result: Option<Box<JobResult>>) -> Result<Box<JobResult>, RemoteEvent> {
-        let lost =
-            |state: &str, result| Err(RemoteEvent::Lost(format!("{} was lost ({state})", self.title()), result));
+    fn conclude(
+        &self,
+        standing: Standing,
+        result: Option<Box<JobResult>>,
+    ) -> Result<Box<JobResult>, RemoteEvent> {
+        let lost = |state: &str, result| {
+            Err(RemoteEvent::Lost(format!("{} was lost ({state})", self.title()), result))
+        };
         match (standing, result) {
             (Standing::Exceeded(cause), None) => Err(failure(&cause)),
             (Standing::Exceeded(cause), Some(result)) => {

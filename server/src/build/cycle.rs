@@ -5,8 +5,8 @@ use std::rc::Rc;
 use lmake_proto::event::Line;
 use rustc_hash::FxHashMap;
 
-use super::build::{JobFault, Node};
 use super::walk::Walk;
+use super::{JobFault, Node};
 use crate::graph::Maker;
 
 const SHOWN_LENGTH: usize = 50;
@@ -58,7 +58,7 @@ impl Walk<'_> {
         }
         let mut lines = vec![Line::new("cycle detected; each of these needs the next:")];
         for &job in cycle.iter().take(SHOWN_LENGTH).chain(cycle.first()) {
-            let name = self.engine.job_name(job);
+            let name = self.job_name(job);
             lines.push(Line::new(format!("  {} ", name.rule)).file(&name.name));
         }
         if cycle.len() > SHOWN_LENGTH {

@@ -6,12 +6,12 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{Keyword, Line};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::build::{Build, JobFault};
-use super::walk::{Pending, Step, Walk};
-use super::{Engine, with_stack};
+use super::JobFault;
+use super::staleness::Pending;
+use super::walk::{Step, Walk};
+use crate::files::status;
 use crate::graph::{Candidate, DepMarks, FileId, IdSet, JobId, Maker, Staleness};
-use crate::look::status;
-use crate::rules::{JobTargets, job_stems};
+use crate::stack::with_stack;
 
 #[derive(Clone, Copy)]
 pub enum Cause {
@@ -39,10 +39,12 @@ pub struct DryRun {
     jobs: Vec<JobId>,
     /// Files that are buildable only if some job makes a star target that it has not made before.
     guessed: FxHashSet<FileId>,
-    /// For a job, the rank of the critical barrier at which a real build would run it before looking further.
+    /// For a job, the place of the critical barrier at which a real build would run it before looking further.
     barriers: FxHashMap<JobId, usize>,
     /// Stale jobs for which a cache has an entry that matches, as far as is known.
     pub hits: IdSet<JobId>,
+    /// For `lshow --why`: what was said of each job, and whether it is surely stale.
+    told: FxHashMap<JobId, (bool, Line)>,
 }
 
 impl DryRun {
@@ -93,12 +95,9 @@ impl Walk<'_> {
             self.fail(job, JobFault::Refused(lines));
             return Ok(Step::Concluded);
         }
-        let rules = self.engine.rules.clone();
-        let stems = job_stems(self.engine.graph.jobs.name(job));
-        let targets = JobTargets::new(&rules.rules[self.engine.rule_index(job)], &stems);
-        let claims = self.claims(job, &targets);
-        if self.prepare(job, &targets, claims)?.is_none() {
-            return Ok(Step::Concluded);
+        let targets = self.planner.targets(self.graph, job);
+        if let Err(step) = self.prepare(job, &targets, &[])? {
+            return Ok(step);
         }
         let only_restores = matches!(reason, Staleness::TargetMissing(_) | Staleness::TargetOverwritten(_));
         let may_change = !only_restores || predicted_dep.is_some();
@@ -106,88 +105,86 @@ impl Walk<'_> {
     }
 
     pub fn rests_on_guess(&self, candidate: &Candidate) -> bool {
-        let mut deps = self.engine.graph.jobs[candidate.job].plan.iter().flat_map(|plan| &plan.deps);
+        let mut deps = self.planner.static_deps(candidate.job).iter();
         candidate.conditional && deps.any(|dep| self.build.dry_run.is_guessed(dep.file))
     }
-}
-
-impl Engine {
-    fn maker_in(&self, build: &Build, file: FileId) -> Option<JobId> {
-        match build.makers.get(&file) {
+    fn maker_in(&self, file: FileId) -> Option<JobId> {
+        match self.build.makers.get(&file) {
             Some(Maker::Job(job)) => Some(*job),
             _ => self
-                .job_of(file)
-                .filter(|&job| build.concluded.contains(job) || build.failed.contains_key(&job)),
+                .planner
+                .job_of(self.graph, file)
+                .filter(|&job| self.build.concluded.contains(job) || self.build.failed.contains_key(&job)),
         }
     }
 
-    /// The job's static dependencies, and its recorded ones before the rank `end`, that jobs make.
-    fn made_deps(&self, build: &Build, job: JobId, end: usize) -> Vec<(FileId, JobId)> {
+    /// The job's static dependencies, and its recorded ones before the place `end`, that jobs make.
+    fn made_deps(&self, job: JobId, end: usize) -> Vec<(FileId, JobId)> {
         let node = &self.graph.jobs[job];
-        let planned = node.plan.iter().flat_map(|plan| &plan.deps).map(|dep| dep.file);
+        let planned = self.planner.static_deps(job).iter().map(|dep| dep.file);
         let hidden = node.record.deps.iter().take(end).skip(node.record.static_count as usize);
         let hidden = hidden.filter(|dep| !dep.marks.contains(DepMarks::OWN)).map(|dep| dep.file);
-        planned.chain(hidden).filter_map(|file| Some((file, self.maker_in(build, file)?))).collect()
+        planned.chain(hidden).filter_map(|file| Some((file, self.maker_in(file)?))).collect()
     }
 
     /// The jobs that the build reaches by the dependencies of each job that come before its `end`.
-    fn reached(&self, build: &Build, end: impl Fn(JobId) -> usize) -> IdSet<JobId> {
+    fn reached(&self, end: impl Fn(JobId) -> usize) -> IdSet<JobId> {
         let mut reached = IdSet::default();
-        let mut jobs: Vec<_> = build.targets.iter().filter_map(|&file| self.maker_in(build, file)).collect();
+        let mut jobs: Vec<_> = self.build.targets.iter().filter_map(|&file| self.maker_in(file)).collect();
         while let Some(job) = jobs.pop() {
             if reached.insert(job) {
-                jobs.extend(self.made_deps(build, job, end(job)).into_iter().map(|(_, maker)| maker));
+                jobs.extend(self.made_deps(job, end(job)).into_iter().map(|(_, maker)| maker));
             }
         }
         reached
     }
 
     /// The jobs that the build reaches only past a critical barrier, so that it may turn out not to need them.
-    fn behind_barriers(&self, build: &Build) -> IdSet<JobId> {
-        let barriers = &build.dry_run.barriers;
+    fn behind_barriers(&self) -> IdSet<JobId> {
+        let barriers = &self.build.dry_run.barriers;
         if barriers.is_empty() {
             return IdSet::default();
         }
-        let before = self.reached(build, |job| barriers.get(&job).copied().unwrap_or(usize::MAX));
-        self.reached(build, |_| usize::MAX).without(&before)
+        let before = self.reached(|job| barriers.get(&job).copied().unwrap_or(usize::MAX));
+        self.reached(|_| usize::MAX).without(&before)
     }
 
     /// Puts the job in `order`, after those that it needs.
-    fn line_up(&self, build: &mut Build, job: JobId, seen: &mut IdSet<JobId>, order: &mut Vec<JobId>) {
-        if build.failed.contains_key(&job) || !seen.insert(job) {
+    fn line_up(&mut self, job: JobId, seen: &mut IdSet<JobId>, order: &mut Vec<JobId>) {
+        if self.build.failed.contains_key(&job) || !seen.insert(job) {
             return;
         }
-        for (file, maker) in self.made_deps(build, job, usize::MAX) {
+        for (file, maker) in self.made_deps(job, usize::MAX) {
             let node = &self.graph.jobs[maker];
             let is_removed = || {
                 !node.frozen
                     && node.record.content(file) != Checksum::ABSENT
                     && status(self.graph.files.name(file)).is_none()
             };
-            if let Entry::Vacant(entry) = build.dry_run.predictions.entry(maker) {
+            if let Entry::Vacant(entry) = self.build.dry_run.predictions.entry(maker) {
                 if !is_removed() {
                     continue;
                 }
                 entry.insert(Prediction { cause: Cause::Wanted(file), may_change: false });
             }
-            with_stack(|| self.line_up(build, maker, seen, order));
+            with_stack(|| self.line_up(maker, seen, order));
         }
         order.push(job);
     }
 
-
-    pub fn tell_predictions(&self, build: &mut Build) {
+    pub fn tell_predictions(&mut self) {
         let (mut seen, mut order) = (IdSet::default(), Vec::new());
-        for job in std::mem::take(&mut build.dry_run.jobs) {
-            self.line_up(build, job, &mut seen, &mut order);
+        for job in std::mem::take(&mut self.build.dry_run.jobs) {
+            self.line_up(job, &mut seen, &mut order);
         }
-        let behind = self.behind_barriers(build);
+        let behind = self.behind_barriers();
         for job in order {
-            let cause = build.dry_run.predictions[&job].cause;
+            let cause = self.build.dry_run.predictions[&job].cause;
             let mut notes = vec![match cause {
-                Cause::Stale(reason) => self.describe_staleness(reason),
-                Cause::Dep(file) => self.describe_foreseen_dep(file),
+                Cause::Stale(reason) => self.graph.describe_staleness(reason),
+                Cause::Dep(file) => self.graph.describe_predicted_dep(file),
                 Cause::Wanted(file) => self
+                    .graph
                     .describe_staleness(Staleness::TargetMissing(file))
                     .text(", which a job that may run needs"),
                 Cause::Running => Line::new("it is running now, for another build"),
@@ -195,14 +192,41 @@ impl Engine {
             notes.extend(
                 behind.contains(job).then(|| Line::new("if it is still needed after a critical barrier")),
             );
-            let has_cache = self.planned_rule(job).is_some_and(|rule| rule.recipe.cache.is_some());
+            let has_cache = self.planned(job).is_some_and(|plan| plan.settings.cache.is_some());
             let is_stale = matches!(cause, Cause::Stale(_));
-            let may_hit = if is_stale { build.dry_run.hits.contains(job) } else { has_cache };
+            let may_hit = if is_stale { self.build.dry_run.hits.contains(job) } else { has_cache };
             notes.extend(may_hit.then(|| Line::new("the cache may have its result")));
             let is_sure = is_stale && !may_hit && !behind.contains(job);
             let keyword = if is_sure { Keyword::WillRun } else { Keyword::MayRun };
-            build.count(keyword);
-            build.say(keyword, self.job_name(job), notes);
+            self.foretell(job, keyword, is_stale, notes);
         }
+    }
+
+    pub fn foretell(&mut self, job: JobId, keyword: Keyword, is_stale: bool, notes: Vec<Line>) {
+        if self.build.client.is_muted {
+            self.build.dry_run.told.extend(notes.first().map(|note| (job, (is_stale, note.clone()))));
+        }
+        self.build.count(keyword);
+        self.build.say(keyword, self.job_name(job), notes);
+    }
+
+    /// What this dry run has found of a job; `None` if it is up to date.
+    pub fn describe_prospect(&self, job: JobId) -> Option<Line> {
+        let join = |start: &str, rest: &Line| Line([Line::new(start).0, rest.0.clone()].concat());
+        Some(
+            match (self.build.dry_run.told.get(&job), self.build.failed.get(&job).map(|failed| &failed.fault))
+            {
+                _ if self.exec.runs.contains_key(&job) => Line::new("running"),
+                _ if self.graph.jobs[job].frozen => Line::new("frozen"),
+                (Some((true, note)), _) => join("out of date: ", note),
+                (Some((false, note)), _) => join("may be out of date: ", note),
+                (_, Some(JobFault::Own)) => Line::new("in error"),
+                (_, Some(JobFault::Dep(file, _))) => {
+                    Line::new("in error, because of ").file(self.graph.files.name(*file))
+                }
+                (_, Some(JobFault::Refused(lines))) => join("out of date, and cannot run: ", lines.first()?),
+                (None, None) => return None,
+            },
+        )
     }
 }

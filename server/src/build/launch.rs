@@ -1,71 +1,30 @@
-//! Starts the queued jobs that fit, and keeps track of those that run.
+//! Starts the queued jobs that fit.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use bstr::BString;
 use lmake_proto::checksum::Checksum;
-use lmake_proto::event::{Event, Keyword, Line};
+use lmake_proto::event::{JobName, Keyword, Line};
 use lmake_proto::flags::TargetFlags;
-use lmake_proto::job::{DepState, JobSpec, Seen, ToRunner};
-use lmake_proto::path;
-use lmake_proto::request::Reply;
+use lmake_proto::flow::JobIndex;
+use lmake_proto::job::{JobSpec, Seen};
 use lmake_proto::stamp::Moment;
-use rustc_hash::FxHashMap;
+use lmake_proto::{Name, path};
 
-use super::build::{Build, JobFault, Node, Phase};
-use super::digest::Digest;
-use super::prepare::Preparation;
-use super::query::Question;
-use super::remote::RemoteInfo;
-use super::walk::{Pending, Step, Walk};
-use super::{ClientId, Engine, with_stack};
-use crate::graph::{FileId, FileMarks, FileRecord, JobId, RunFacts, Staleness, State, Tick};
-use crate::rules::command::{Instance, RunValues};
-use crate::rules::plain::drop_shell;
-use crate::rules::{JobTargets, Rule, job_stems};
-use crate::runners::Slot;
-use crate::scheduler::{Demand, Grant, Priority};
+use super::staleness::Pending;
+use super::walk::{Step, Walk};
+use super::{Build, JobFault, Node, Phase};
+use crate::exec::remote::RemoteInfo;
+use crate::exec::scheduler::{Demand, Grant, Priority};
+use crate::exec::{ClientRun, Run};
+use crate::graph::{FileId, FileMarks, JobId, RunFacts, Staleness, State};
+use crate::plan::Plan;
+use crate::record::Start;
+use crate::record::prepare::{Obstacle, Preparation, Preparer};
+use crate::rules::targets::JobTargets;
+use crate::stack::with_stack;
 
 /// The longest that a tick of the file clock takes.
 const MAX_CLOCK_TICK: Duration = Duration::from_millis(20);
-
-pub struct Run {
-    /// `None` once the runner is done with it.
-    pub slot: Option<Slot>,
-    pub grant: Grant,
-    pub remote: Option<Box<RemoteInfo>>,
-    pub builds: Vec<ClientId>,
-    /// Jobs that write the same files, and wait for its end.
-    pub blocked: Vec<(ClientId, JobId)>,
-    pub started_at: Tick,
-    /// When `start` is to be said.
-    pub announce_at: Option<Instant>,
-    pub began: Instant,
-    pub source_ok: bool,
-    pub is_killed: bool,
-    pub previous_state: State,
-    pub preparation: Preparation,
-    /// What each static dependency was at the start.
-    pub static_deps: Vec<(Seen, Checksum)>,
-    pub question: Option<Question>,
-    /// What `ldepend --verbose` was told.
-    pub answers: FxHashMap<FileId, DepState>,
-    /// The result, while files that it names are being hashed.
-    pub digest: Option<Box<Digest>>,
-}
-
-impl Run {
-    pub fn host(&self) -> Option<String> {
-        self.remote.as_ref()?.host.clone()
-    }
-
-    pub fn attach(&mut self, build: &mut Build) {
-        if !self.builds.contains(&build.client.id) {
-            self.builds.push(build.client.id);
-            build.running += 1;
-        }
-    }
-}
 
 impl Build {
     /// A file saved just before the request must not look as if it was saved during a job.
@@ -76,9 +35,8 @@ impl Build {
 
 impl Walk<'_> {
     fn priority(&mut self, node: Node) -> Priority {
-        let is_group = |job| self.build.flow.as_ref().is_some_and(|flow| flow.has_nothing_to_run(job));
         let own = match node {
-            Node::Job(job) if !is_group(job) => self.engine.estimate(job).as_millis(),
+            Node::Job(job) if !self.is_group(job) => self.planner.estimate(self.graph, job).as_millis(),
             _ => 0,
         };
         let own = Priority::try_from(own + 1).unwrap_or(Priority::MAX);
@@ -106,60 +64,103 @@ impl Walk<'_> {
     pub fn launch_one(&mut self) -> bool {
         let max_jobs = self.build.options.max_jobs;
         self.build.is_early = !self.build.queue.is_empty() && self.build.waits_for_clock();
-        let taken = self.build.running + self.engine.tokens_lent_for(self.build.client.id);
+        let taken = self.build.running + self.exec.tokens_lent_for(self.build.client.id);
         if self.build.is_early || max_jobs.is_some_and(|max| taken >= max) {
             return false;
         }
-        let Some((job, demand)) = self.build.queue.pop(&self.engine.pool, max_jobs) else { return false };
+        let Some((job, demand)) = self.build.queue.pop(&self.exec.pool, max_jobs) else { return false };
         // Another build may have started it since.
         if let Some(Phase::Queued { reason, job_tokens }) = self.build.phase(Node::Job(job)) {
-            self.in_frame(Node::Job(job), |walk| match walk.build.flow.clone() {
-                Some(flow) => walk.launch_flow_job(&flow, job, reason),
-                None => walk.launch(job, demand, reason, job_tokens),
-            });
+            self.in_frame(Node::Job(job), |walk| walk.launch(job, demand, reason, job_tokens));
         }
         true
     }
 
-    pub fn wait_for_pruning(&mut self, job: JobId, own: &Preparation) -> Option<Step> {
-        let mut runs = self.engine.runs.values_mut();
-        let run = runs.find(|run| run.preparation.prunes_for(own) || own.prunes_for(&run.preparation))?;
-        run.blocked.push((self.build.client.id, job));
-        Some(Step::Parked(Phase::Blocked))
+    /// Gets the way clear for a job's targets. `Err` is what becomes of the job if it cannot start now.
+    pub fn prepare(
+        &mut self,
+        job: JobId,
+        targets: &JobTargets,
+        more: &[(FileId, TargetFlags)],
+    ) -> Result<Result<Preparation, Step>, Pending> {
+        let (client, options) = (self.build.client.id, &self.build.options);
+        let mut preparer =
+            Preparer { graph: self.graph, disk: self.disk, planner: self.planner, options, job, targets };
+        let mut claims = preparer.claims();
+        more.iter().for_each(|&(file, flags)| claims.add(file, flags));
+        let mut block = |is_rival: &dyn Fn(&Preparation) -> bool| {
+            let run = self
+                .exec
+                .runs
+                .values_mut()
+                .find(|run| !options.dry_run && is_rival(&run.start.preparation))?;
+            run.blocked.push((client, job));
+            Some(Step::Parked(Phase::Blocked))
+        };
+        if let Some(step) = block(&|other| other.claims.conflict_with(&claims)) {
+            return Ok(Err(step));
+        }
+        match preparer.prepare(claims) {
+            Ok(own) => {
+                return Ok(
+                    block(&|other| other.prunes_for(&own) || own.prunes_for(other)).map_or(Ok(own), Err)
+                );
+            }
+            Err(Obstacle::Hashing(files)) => {
+                files.into_iter().for_each(|file| _ = self.wait_for(Node::Hash(file)));
+                return Err(Pending);
+            }
+            Err(Obstacle::Refused(lines)) => self.fail(job, JobFault::Refused(lines)),
+            Err(Obstacle::Edited(names)) => self.refuse_edits(job, &names),
+        }
+        Ok(Err(Step::Concluded))
+    }
+
+    fn refuse_edits(&mut self, job: JobId, names: &[Name]) {
+        let hint = |name| Line::new("consider : lmake --manual-ok, or rm ").argument(name);
+        for name in names {
+            let notes = vec![Line::new("it was edited by hand, and is left alone"), hint(name)];
+            self.build.say(Keyword::Manual, JobName { name: name.clone(), ..self.job_name(job) }, notes);
+        }
+        let causes =
+            names.iter().take(1).flat_map(|name| [Line::new("manual edit of ").file(name), hint(name)]);
+        self.build.count(Keyword::Manual);
+        self.build.fail(job, JobFault::Refused(causes.collect()), true);
     }
 
     /// Marks the job as started, for this build and for those that have it in their queue.
-    pub fn begin_run(&mut self, job: JobId, grant: Grant, preparation: Preparation) -> &mut Run {
-        let mut run = Run {
-            slot: None,
-            grant,
-            remote: None,
-            builds: Vec::new(),
-            blocked: Vec::new(),
-            previous_state: std::mem::replace(&mut self.engine.graph.jobs.edit(job).state, State::Started),
-            started_at: self.engine.disk.next_tick(),
-            announce_at: None,
-            began: Instant::now(),
-            source_ok: false,
-            is_killed: false,
-            preparation,
-            static_deps: Vec::new(),
-            question: None,
-            answers: FxHashMap::default(),
-            digest: None,
-        };
-        run.attach(self.build);
-        self.engine.graph.invalidate_job(job);
-        for other in self.engine.builds.values_mut() {
+    pub fn begin_run(&mut self, job: JobId, mut start: Start, grant: Grant) -> &mut Run {
+        start.previous_state = std::mem::replace(&mut self.graph.jobs.edit(job).state, State::Started);
+        start.follows_lost_run = matches!(start.previous_state, State::Started | State::Killed);
+        start.tick = self.disk.next_tick();
+        let is_shared = !start.plan.policy().runs_in_client;
+        let mut run = Run::new(self.job_name(job), start, grant);
+        self.build.attach(&mut run);
+        self.graph.invalidate_job(job);
+        for other in self.others.values_mut().filter(|_| is_shared) {
             if let Some(visit) = other.visits.get_mut(&Node::Job(job))
                 && matches!(visit.phase, Phase::Queued { .. })
             {
                 visit.phase = Phase::Running;
-                run.attach(other);
+                other.attach(&mut run);
             }
             other.concluded.remove(job);
         }
-        self.engine.runs.entry(job).insert_entry(run).into_mut()
+        self.exec.runs.entry(job).insert_entry(run).into_mut()
+    }
+
+    fn static_dep_states(&mut self, plan: &Plan) -> Result<Vec<(Seen, Checksum)>, Pending> {
+        let state = |file: FileId| {
+            let input = if plan.policy().reads_disk { Some(self.input_content(file)?) } else { None };
+            let record = &self.graph.files[file].record;
+            let seen = match record.content {
+                Checksum::ABSENT if record.marks.contains(FileMarks::DIRECTORY) => Seen::Directory,
+                Checksum::ABSENT => Seen::Absent,
+                _ => Seen::File(record.stamp),
+            };
+            Ok((seen, input.unwrap_or(record.content)))
+        };
+        plan.dep_files().map(state).collect()
     }
 
     fn launch(
@@ -169,174 +170,109 @@ impl Walk<'_> {
         reason: Staleness,
         job_tokens: f32,
     ) -> Result<Step, Pending> {
-        if self.engine.graph.jobs[job].frozen {
+        if self.graph.jobs[job].frozen || self.is_overtaken(job)? {
             return self.examine_job(job);
         }
-        let rules = self.engine.rules.clone();
-        let rule = &rules.rules[self.engine.rule_index(job)];
-        let stems = job_stems(self.engine.graph.jobs.name(job));
-        let targets = JobTargets::new(rule, &stems);
-        if let Some((target, name)) = targets.named().find(|(_, name)| !path::is_canonical(name)) {
+        let (plan, explicit) = (self.plan(job).clone(), self.build.explicit.clone());
+        let index = explicit.as_ref().map(|explicit| explicit.indexes[&job]);
+        let targets = match explicit.zip(index) {
+            Some((explicit, index)) => explicit[index].job_targets(self.graph),
+            None => self.planner.targets(self.graph, job),
+        };
+        let preparation = if plan.policy().writes_freely {
+            Preparation::default()
+        } else if let Some((target, name)) = targets.named().find(|(_, name)| !path::is_canonical(name)) {
             let cause = format!("{} is {name:?}, which is no plain name in the repository", target.key);
-            self.fail(job, JobFault::Refused(rule.fault("targets", &cause)));
+            self.fail(job, JobFault::Refused(self.planner.fault(job, "targets", &cause)));
             return Ok(Step::Concluded);
-        }
-        let claims = self.claims(job, &targets);
-        if let Some(run) =
-            self.engine.runs.values_mut().find(|run| run.preparation.claims.conflict_with(&claims))
-        {
-            run.blocked.push((self.build.client.id, job));
-            return Ok(Step::Parked(Phase::Blocked));
-        }
-        let Some(mut preparation) = self.prepare(job, &targets, claims)? else { return Ok(Step::Concluded) };
-        if let Some(step) = self.wait_for_pruning(job, &preparation) {
-            return Ok(step);
-        }
-
-        let options = &self.build.options;
-        let grant = self.engine.pool.take(demand, options.max_jobs);
-        let slot = self.engine.runners.reserve(grant.is_remote());
-        let remote = rule.recipe.backend.as_ref().filter(|_| grant.is_remote()).map(|settings| {
-            let (settings, environment) = (settings.clone(), self.build.environment.clone());
-            Box::new(RemoteInfo { settings, environment, id: String::new(), host: None })
-        });
-        self.engine.sequence += 1;
+        } else {
+            match self.prepare(job, &targets, &[])? {
+                Ok(preparation) => preparation,
+                Err(step) => return Ok(step),
+            }
+        };
+        let (static_deps, source_ok) = (self.static_dep_states(&plan)?, self.build.options.source_ok);
+        let start = Start { static_deps, source_ok, ..Start::new(plan, targets, preparation) };
+        let grant = self.exec.pool.take(demand, self.build.options.max_jobs);
+        let old = self.graph.jobs[job].record.run.clone();
         let facts = RunFacts {
-            sequence: self.engine.sequence,
-            slot,
+            sequence: self.exec.next_sequence(),
             reason,
             granted: grant.amounts.clone(),
             job_tokens,
-            kept_tmp: rule.recipe.keep_tmp || options.keep_tmp,
-            ..self.engine.graph.jobs[job].record.run.clone()
+            ..old
         };
-        let is_live = options.live_output
-            && self.engine.graph.jobs[job].offered.iter().any(|&file| self.build.asked.contains(file));
-        let instance = Instance { rule, stems: &stems, targets, deps: self.engine.dep_names(job) };
-        let base = JobSpec {
-            live_output: is_live,
-            umask: Some(self.build.umask),
-            ..preparation.take_spec(&instance.targets)
-        };
-        let spec = self.engine.job_spec(job, &instance, &facts, base);
-        self.engine.graph.jobs.edit(job).run = facts;
-        let attempts = self.build.attempts.entry(job).or_default();
-        attempts.streak = (reason, if attempts.streak.0 == reason { attempts.streak.1 + 1 } else { 1 });
-        let (source_ok, static_deps) = (options.source_ok, self.engine.static_dep_states(job));
-        let delay = Duration::try_from_secs_f64(rule.recipe.start_delay).ok().filter(|_| remote.is_none());
-        let run = self.begin_run(job, grant, preparation);
-        run.announce_at = delay.and_then(|delay| run.began.checked_add(delay));
-        (run.slot, run.remote, run.source_ok, run.static_deps) = (Some(slot), remote, source_ok, static_deps);
-        self.engine.slot_jobs.insert(slot, job);
-        self.engine.unsent.push((job, slot, Box::new(spec)));
+        match index.filter(|_| start.plan.policy().runs_in_client) {
+            Some(index) => self.launch_in_client(job, index, start, grant, facts),
+            None => self.launch_on_runner(job, start, grant, facts),
+        }
         Ok(Step::Parked(Phase::Running))
     }
-}
 
-pub fn run_values(rule: &Rule, facts: &RunFacts) -> RunValues {
-    // The default share of memory comes after the rule's own resources.
-    let names = rule.recipe.resources.iter().map(|(name, _)| name.as_str()).chain(["mem"]);
-    let is_amount = |(name, _): &(String, u64)| {
-        rule.recipe.backend.as_ref().is_none_or(|backend| !backend.text_resources.contains(name))
-    };
-    RunValues {
-        resources: names.map(str::to_owned).zip(facts.granted.iter().copied()).filter(is_amount).collect(),
-        job_tokens: facts.job_tokens.to_string().parse().unwrap_or_default(),
-        sequence: facts.sequence,
-        slot: facts.slot,
+    fn launch_in_client(
+        &mut self,
+        job: JobId,
+        index: JobIndex,
+        mut start: Start,
+        grant: Grant,
+        mut facts: RunFacts,
+    ) {
+        if self.graph.jobs[job].record.state == State::NeverRan {
+            facts.reason = Staleness::NeverRan;
+            // A compaction that was cut short may have left another job's under this id.
+            let _ = self.logs.path(job, "script").remove();
+        }
+        if self.build.passes.has_run(index) {
+            self.build.count(Keyword::Rerun);
+        }
+        self.graph.jobs.edit(job).run = RunFacts { started: Moment::file_clock(), ..facts };
+        start.search_path = Some(self.build.passes.search_path.clone());
+        self.begin_run(job, start, grant).in_client = Some(ClientRun { index, is_sent: false });
     }
-}
 
-impl Engine {
-    fn job_spec(&self, job: JobId, instance: &Instance, facts: &RunFacts, base: JobSpec) -> JobSpec {
-        let Instance { rule, targets, .. } = instance;
-        let (mut command, mut environment) = instance.command(run_values(rule, facts), &self.installation);
-        drop_shell(&mut command, &mut environment, &self.installation.root);
-        let named = |wanted| {
-            targets
-                .named()
-                .filter(move |(target, _)| target.flags.contains(wanted))
-                .map(|(_, name)| name.clone())
+    fn launch_on_runner(&mut self, job: JobId, mut start: Start, grant: Grant, facts: RunFacts) {
+        let (options, settings) = (&self.build.options, start.plan.settings.clone());
+        let slot = self.exec.runners.reserve(grant.is_remote());
+        let remote = settings.backend.clone().filter(|_| grant.is_remote()).map(|settings| {
+            Box::new(RemoteInfo {
+                settings,
+                environment: self.build.environment.clone(),
+                id: String::new(),
+                host: None,
+            })
+        });
+        let margin =
+            remote.as_ref().map_or(self.planner.config().local.margin, |remote| remote.settings.margin);
+        (start.is_remote, start.margin) =
+            (remote.is_some(), Duration::try_from_secs_f64(margin).unwrap_or_default());
+        let facts = RunFacts { slot, kept_tmp: settings.keep_tmp || options.keep_tmp, ..facts };
+        let is_asked = || self.graph.jobs[job].offered.iter().any(|&file| self.build.asked.contains(file));
+        let base = JobSpec {
+            live_output: options.live_output && is_asked(),
+            tmp: self.logs.remote.tmp(job, &facts),
+            neighbourhood: settings
+                .cache
+                .as_ref()
+                .map(|_| self.planner.neighbourhood(job, &self.logs.remote.0)),
+            ..self.base_spec(job, &mut start)
         };
-        let is_unhashed =
-            |flags: TargetFlags| flags.contains(TargetFlags::WRITE) && !flags.contains(TargetFlags::CRC);
+        self.exec.schedule(job, slot, self.planner.job_spec(self.graph, job, &facts, base));
+        self.build.attempts.entry(job).or_default().count_reason(facts.reason);
+        self.graph.jobs.edit(job).run = facts;
+        let run = self.begin_run(job, start, grant);
+        if remote.is_none() {
+            run.set_off();
+        }
+        (run.slot, run.remote) = (Some(slot), remote);
+    }
+
+    /// What a runner and a restoration from a cache both need.
+    pub fn base_spec(&self, job: JobId, start: &mut Start) -> JobSpec {
         JobSpec {
-            root: self.installation.root.clone(),
-            command,
-            environment,
-            tracing: rule.tracing,
-
-            expected: named(TargetFlags::MATCH).collect(),
-            hash_only: rule
-                .targets
-                .iter()
-                .any(|target| is_unhashed(target.flags))
-                .then(|| named(TargetFlags::CRC).collect()),
-            tmp: self.remote.tmp(job, facts),
-            tmp_variables: instance.tmp_variables(),
-            keep_tmp: facts.kept_tmp,
-            output_prefix: self.local.output_prefix(job),
-            timeout: Duration::try_from_secs_f64(rule.recipe.timeout)
-                .ok()
-                .filter(|timeout| !timeout.is_zero()),
-            kill_signals: rule.recipe.kill_sigs.clone(),
-            neighbourhood: rule.recipe.cache.as_ref().map(|_| self.neighbourhood(job)),
-            ..base
-        }
-    }
-
-    fn static_dep_states(&self, job: JobId) -> Vec<(Seen, Checksum)> {
-        let deps = self.graph.jobs[job].plan.iter().flat_map(|plan| &plan.deps);
-        let state = |record: &FileRecord| match record.content {
-            Checksum::ABSENT if record.marks.contains(FileMarks::DIRECTORY) => {
-                (Seen::Directory, record.content)
-            }
-            Checksum::ABSENT => (Seen::Absent, record.content),
-            content => (Seen::File(record.stamp), content),
-        };
-        deps.map(|dep| state(&self.graph.files[dep.file].record)).collect()
-    }
-
-    /// Call it once the store holds that these jobs are starting.
-    pub fn send_jobs(&mut self) {
-        for (job, slot, mut spec) in std::mem::take(&mut self.unsent) {
-            let is_remote = self.runs.get(&job).is_some_and(|run| run.remote.is_some());
-            let sent = match self.open_jobserver(job) {
-                Err(error) => Err(format!("cannot make the jobserver's pipe ({error}); raise ulimit -n")),
-                Ok(jobserver) => {
-                    spec.jobserver = jobserver;
-                    match is_remote {
-                        true => self.submit(job, slot, spec),
-                        false => {
-                            self.runners.run(slot, &ToRunner::Run(spec)).map_err(|error| error.to_string())
-                        }
-                    }
-                }
-            };
-            if let Err(cause) = sent {
-                self.lose_run(job, Keyword::Failed, vec![Line::new(cause)]);
-            }
-        }
-    }
-
-    pub fn announce_starts(&mut self, now: Instant) {
-        let due = self
-            .runs
-            .iter_mut()
-            .filter_map(|(&job, run)| run.announce_at.take_if(|at| *at <= now).map(|_| job));
-        for job in due.collect::<Vec<_>>() {
-            let run = &self.runs[&job];
-            let start = Reply::Event(Event {
-                keyword: Keyword::Start,
-                job: self.job_name(job),
-                duration: None,
-                host: run.host(),
-                notes: Vec::new(),
-                stderr: BString::default(),
-            });
-            for build in run.builds.iter().filter_map(|id| self.builds.get(id)) {
-                build.client.send(&start);
-            }
+            root: self.planner.installation.root.clone(),
+            output_prefix: self.logs.local.output_prefix(job),
+            umask: Some(self.build.umask),
+            ..start.preparation.take_spec(&start.targets)
         }
     }
 }

@@ -1,37 +1,61 @@
 //! One request to build: what it has found out so far, and what waits for what.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bstr::BString;
+use cache::Lookup;
+use dry_run::DryRun;
 use lmake_proto::Environment;
 use lmake_proto::event::{Event, JobName, Keyword, Line, Summary};
 use lmake_proto::request::{BuildOptions, Reply};
 use lmake_proto::stamp::Moment;
+use passes::Passes;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
+use timeline::RunLog;
 
-use super::Client;
-use super::cache::Lookup;
-use super::flow::{Passes, ExplicitGraph};
-use super::dry_run::DryRun;
-use super::timeline::RunLog;
-use crate::graph::{FileId, Id, IdSet, JobId, Maker, Staleness, Tick};
-use crate::scheduler::{Demand, Priority, Queue};
+use crate::client::{Client, ClientId};
+use crate::disk::Dirty;
+use crate::exec::Run;
+use crate::exec::scheduler::{Demand, Priority, Queue};
+use crate::graph::{FileId, Graph, Id, IdSet, JobId, Maker, Staleness, Tick};
+use crate::planner::explicit::ExplicitGraph;
+
+mod built_deps;
+pub mod cache;
+mod contents;
+mod cycle;
+mod dry_run;
+mod ended;
+mod examine;
+mod forecast;
+mod launch;
+mod makers;
+mod on_disk;
+pub mod passes;
+mod progress;
+pub mod questions;
+mod staleness;
+pub mod summary;
+mod timeline;
+pub mod walk;
+
+pub type Builds = BTreeMap<ClientId, Box<Build>>;
 
 /// Something that a build can wait for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Node {
-    /// An asked target, by its rank.
+    /// An asked target, by its place.
     Root(u32),
     /// The choice of a file's maker.
     File(FileId),
     Job(JobId),
     /// The answer to a running job's question.
-    Query(JobId),
-    /// The goals of an explicit flow.
-    Flow,
+    Question(JobId),
+    /// Those of an explicit graph.
+    Goals,
     Hash(FileId),
     Python,
     /// A result on its way to a cache.
@@ -97,6 +121,7 @@ pub struct Failed {
 }
 
 /// A run whose verdict is not out yet.
+#[derive(Clone)]
 pub struct Unreported {
     pub changed: bool,
     pub duration: Duration,
@@ -124,6 +149,12 @@ pub struct Attempts {
     pub unreported: Option<Box<Unreported>>,
 }
 
+impl Attempts {
+    pub fn count_reason(&mut self, reason: Staleness) {
+        self.streak = (reason, if self.streak.0 == reason { self.streak.1 + 1 } else { 1 });
+    }
+}
+
 pub struct Build {
     pub client: Client,
     pub options: BuildOptions,
@@ -138,8 +169,10 @@ pub struct Build {
     pub targets: Vec<FileId>,
     pub asked: IdSet<FileId>,
     pub root_faults: Vec<Option<FileFault>>,
+    /// The files that `lshow --why` asks about, if this is its dry run.
+    pub questioned: Vec<FileId>,
     /// An explicit graph, in place of the rules.
-    pub flow: Option<Rc<ExplicitGraph>>,
+    pub explicit: Option<Rc<ExplicitGraph>>,
     pub passes: Passes,
     pub dry_run: DryRun,
 
@@ -163,7 +196,7 @@ pub struct Build {
     /// Those that the user has had a warning about.
     pub troubled_caches: FxHashSet<String>,
 
-    /// Jobs that join the queue when the walk pauses, and their pressure can be told.
+    /// Jobs that join the queue when the walk pauses, and their priority can be told.
     pub fresh: Vec<(JobId, Demand)>,
     pub queue: Queue,
     pub running: u32,
@@ -202,7 +235,8 @@ impl Build {
             root_faults: vec![None; targets.len()],
             targets,
             asked,
-            flow: None,
+            explicit: None,
+            questioned: Vec::new(),
             passes: Passes::default(),
             dry_run: DryRun::default(),
             visits: FxHashMap::default(),
@@ -232,6 +266,57 @@ impl Build {
         };
         build.wake_roots();
         build
+    }
+
+    /// The files that the records say it will need, which are best looked at on all cores.
+    pub fn likely_files(&self, graph: &Graph) -> Vec<FileId> {
+        let (mut files, mut leaves) = (self.targets.clone(), Vec::new());
+        let (mut seen_files, mut seen_jobs) = (IdSet::default(), IdSet::default());
+        let definitions = self.explicit.iter().flat_map(|explicit| &explicit.definitions);
+        for definition in definitions.filter(|it| !graph.jobs[it.job].is_clean()) {
+            let recorded = graph.jobs[definition.job].record.deps.iter().map(|dep| dep.file);
+            leaves.extend(
+                recorded.chain(definition.targets.iter().copied()).filter(|&file| seen_files.insert(file)),
+            );
+        }
+        while let Some(file) = files.pop() {
+            match graph.files[file].record.made {
+                Some((job, _)) if graph.jobs[job].is_clean() || !seen_jobs.insert(job) => {}
+                Some((job, _)) => files.extend(
+                    graph.jobs[job]
+                        .record
+                        .deps
+                        .iter()
+                        .map(|dep| dep.file)
+                        .filter(|&dep| seen_files.insert(dep)),
+                ),
+                None => leaves.push(file),
+            }
+        }
+        leaves
+    }
+
+    pub fn attach(&mut self, run: &mut Run) {
+        if !run.builds.contains(&self.client.id) {
+            run.builds.push(self.client.id);
+            self.running += 1;
+        }
+    }
+
+    pub fn wake_if_blocked(&mut self, job: JobId) {
+        if self.phase(Node::Job(job)) == Some(Phase::Blocked) {
+            self.wake(Node::Job(job));
+        }
+    }
+
+    /// A build that stopped at a clean job has used all the sources below it.
+    pub fn hear_changes(&mut self, graph: &Graph, changes: &[Dirty]) {
+        let mut seen = IdSet::default();
+        for &Dirty { file, tick, .. } in changes.iter().filter(|it| graph.files[it.file].is_protected()) {
+            if *self.first_use(file) == 0 && graph.is_read_by(file, &self.concluded, &mut seen) {
+                self.use_source(file, tick);
+            }
+        }
     }
 
     pub fn wake_roots(&mut self) {

@@ -1,184 +1,126 @@
-//! Decides whether a job of a flow is stale, from its record and the disk as it is now.
+//! How things stand for a job of an explicit graph: a file is whatever stands on disk.
 
 use std::time::{Duration, SystemTime};
 
 use lmake_proto::checksum::Checksum;
-use lmake_proto::flags::{DepFlags, TargetFlags};
-use lmake_proto::flow::{JobFlags, JobIndex};
+use lmake_proto::flags::TargetFlags;
+use lmake_proto::flow::JobIndex;
 use lmake_proto::path::is_absolute;
 use rustc_hash::FxHashMap;
 
-use super::inputs::Awaited;
-use super::order::{Order, is_mere_probe};
-use super::{Definition, ExplicitGraph};
-use crate::engine::Engine;
-use crate::graph::{Dep, DepMarks, FileId, FileMarks, JobId, Staleness, State};
+use super::staleness;
+use super::staleness::{Found, Judgement, Need, Pending, Present, Terms};
+use super::walk::Walk;
+use crate::disk::traced::Misses;
+use crate::graph::{Dep, DepMarks, EXCUSED, FileId, FileMarks, JobId, JobRecord, Staleness, State, Target};
+use crate::plan::StaticDep;
+use crate::planner::explicit::{Definition, ExplicitGraph};
+use crate::planner::order::is_mere_probe;
+use crate::record::amend;
 
-/// Returns from the function with the reason, if there is one.
-macro_rules! first {
-    ($reason:expr) => {
-        if let Some(reason) = $reason {
-            return Ok(Some(reason));
-        }
-    };
+struct OnDisk<'w, 'a> {
+    walk: &'w mut Walk<'a>,
+    explicit: &'w ExplicitGraph,
+    index: JobIndex,
+    job: JobId,
+    /// Any other dependency is excused.
+    counts: &'w dyn Fn(&Dep) -> bool,
+    /// What the record says of each file, and whether it was declared then. Only for inputs that have moved since.
+    by_file: Option<FxHashMap<FileId, (Checksum, bool)>>,
+    /// With dates: an input counts if it is newer than this.
+    reference: Option<SystemTime>,
+    adopted: Vec<Dep>,
+    misses: Option<Misses>,
+    /// The answer rests on more than the files that the job is a reader of.
+    is_unstable: bool,
 }
 
-pub struct Judge<'a> {
-    pub engine: &'a mut Engine,
-    pub flow: &'a ExplicitGraph,
-    pub order: &'a Order,
-    /// The contents of directories, which hold until a job runs.
-    pub directories: &'a mut FxHashMap<FileId, Checksum>,
-    pub search_path: &'a mut super::search::SearchPath,
-}
-
-impl Judge<'_> {
-    pub fn staleness(&mut self, index: JobIndex) -> Awaited<Option<Staleness>> {
-        let definition = &self.flow[index];
-        first!(definition.flags.contains(JobFlags::ALWAYS).then_some(Staleness::Forced));
-        first!(self.missing_target(index)?.map(Staleness::TargetMissing));
-        let Some(command) = definition.command else { return Ok(None) };
-        first!(self.changed_input(index)?.map(Staleness::DepChanged));
-        let record = &self.engine.graph.jobs[definition.job].record;
-        first!(match record.state {
-            State::NeverRan => Some(Staleness::NeverRan),
-            State::Started | State::Killed => Some(Staleness::Interrupted),
-            State::Cleaned => Some(Staleness::Cleaned),
-            State::Forgotten => Some(Staleness::Forgotten),
-            _ if record.command != command.0 && record.command != self.flow.digest_on_record(command).0 => {
-                Some(Staleness::CommandChanged)
-            }
-            State::Void => Some(Staleness::Void),
-            State::Failed(_) => Some(Staleness::ErrorForgotten),
-            State::Succeeded => None,
-        });
-        first!(self.changed_trace(index, |_| true)?.map(Staleness::DepChanged));
-        first!(self.engine.changed_built_entries(definition.job).map(Staleness::DepChanged));
-        if self.flow.policy.guards_writes { self.changed_write(index) } else { Ok(None) }
+impl OnDisk<'_, '_> {
+    fn is_plain(&self, file: FileId) -> bool {
+        !self.walk.graph.files[file].record.marks.intersects(FileMarks::LINK | FileMarks::DIRECTORY)
     }
 
-    pub fn missing_target(&mut self, index: JobIndex) -> Awaited<Option<FileId>> {
-        let Definition { job, targets, has_optional_target, .. } = &self.flow[index];
-        let record = &self.engine.graph.jobs[*job].record;
-        let was_not_made =
-            |&file: &FileId| record.target(file).is_some_and(|it| it.content == Checksum::ABSENT);
-        let is_last_spared = *has_optional_target && targets.last().is_some_and(was_not_made);
-        for &file in &targets[..targets.len() - usize::from(is_last_spared)] {
-            first!((!self.engine.exists(file)?).then_some(file));
-        }
-        Ok(None)
+    fn last_start(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_nanos(self.record().run.started.0.try_into().unwrap_or(0))
     }
 
-    pub fn input_content(&mut self, file: FileId) -> Awaited<Checksum> {
-        if let Some(&content) = self.directories.get(&file) {
-            return Ok(content);
-        }
-        let content = self.engine.input_content(file)?;
-        if self.engine.graph.files[file].record.marks.contains(FileMarks::DIRECTORY) {
-            self.directories.insert(file, content);
-        }
-        Ok(content)
+    fn date(&self, file: FileId) -> Option<SystemTime> {
+        self.walk.disk.date(self.walk.graph, file)
     }
 
-    fn last_start(&self, job: JobId) -> SystemTime {
-        let started = self.engine.graph.jobs[job].record.run.started;
-        SystemTime::UNIX_EPOCH + Duration::from_nanos(started.0.try_into().unwrap_or(0))
+    fn is_newer(&mut self, file: FileId) -> bool {
+        let oldest = || self.explicit[self.index].targets.iter().filter_map(|&file| self.date(file)).min();
+        self.reference = self.reference.or_else(oldest).or(Some(self.last_start()));
+        self.date(file) > self.reference
     }
 
-    fn newer_input(&self, definition: &Definition) -> Option<FileId> {
-        let oldest = definition.targets.iter().filter_map(|&file| self.engine.date(file)).min();
-        let reference = oldest.unwrap_or_else(|| self.last_start(definition.job));
-        let mut files = definition.inputs.iter().map(|&(file, _)| file);
-        files.find(|&file| self.engine.date(file).is_some_and(|date| date > reference))
+    /// With dates, `touch` counts. A date in the future would count for ever.
+    fn is_touched(&self, file: FileId) -> bool {
+        let node = &self.walk.graph.files[file];
+        node.record.content != Checksum::ABSENT
+            && node.record.made.is_none()
+            && !node.ctime.is_settled(self.record().run.started)
+            && !is_absolute(self.walk.graph.files.name(file))
+            && self.date(file).is_some_and(|date| date > self.last_start() && date <= SystemTime::now())
     }
 
     /// Whether a discovered input that is not on record is surely as the last run found it.
-    fn can_adopt(&self, job: JobId, file: FileId, content: Checksum) -> bool {
-        let record = &self.engine.graph.jobs[job].record;
-        let node = &self.engine.graph.files[file];
-        let is_own = node.record.made == Some((job, content));
-        let is_old = !node.record.marks.intersects(FileMarks::LINK | FileMarks::DIRECTORY)
-            && content != Checksum::ABSENT
-            && node.ctime.is_settled(record.run.started);
-        record.state == State::Succeeded && (is_own || is_old)
+    fn can_adopt(&self, file: FileId, content: Checksum) -> bool {
+        let (record, node) = (self.record(), &self.walk.graph.files[file]);
+        let is_old =
+            self.is_plain(file) && content != Checksum::ABSENT && node.ctime.is_settled(record.run.started);
+        record.state == State::Succeeded && (is_old || node.record.made == Some((self.job, content)))
     }
 
-    /// Puts discovered inputs on record, after the declared ones.
-    fn adopt(&mut self, job: JobId, inputs: &[Dep]) {
-        let graph = &mut self.engine.graph;
-        let record = &graph.jobs[job].record;
-        let (declared, traced) = record.deps.split_at(record.static_count as usize);
-        graph.set_deps(job, [declared, inputs, traced].concat().into());
-        graph.jobs.edit(job).static_count += inputs.len() as u32;
-    }
-
-    pub fn changed_input(&mut self, index: JobIndex) -> Awaited<Option<FileId>> {
-        let definition = &self.flow[index];
-        if self.flow.policy.compares_dates {
-            return Ok(self.newer_input(definition));
+    fn declared_input(&mut self, dep: &Dep, is_discovered: bool) -> Result<Found, Pending> {
+        if self.explicit.policy.compares_dates {
+            return Ok(Found::sound(
+                if self.is_newer(dep.file) { Checksum::UNKNOWN } else { EXCUSED },
+                false,
+            ));
         }
-        // Only for inputs that have moved since the last run. Each with whether it was declared then.
-        let mut by_file: Option<FxHashMap<FileId, (Checksum, bool)>> = None;
-        let mut adopted = Vec::new();
-        for (place, &(file, is_discovered)) in definition.inputs.iter().enumerate() {
-            let content = self.input_content(file)?;
-            let record = &self.engine.graph.jobs[definition.job].record;
-            let recorded = match record.deps[..record.static_count as usize].get(place) {
-                Some(dep) if dep.file == file => Some(dep.content),
-                _ => {
-                    let all = || {
-                        let deps = record.deps.iter().enumerate().rev();
-                        deps.map(|(place, dep)| {
-                            (dep.file, (dep.content, place < record.static_count as usize))
-                        })
-                        .collect()
-                    };
-                    let found = by_file.get_or_insert_with(all).get(&file);
-                    found.and_then(|&(content, was_declared)| {
-                        (is_discovered || was_declared).then_some(content)
-                    })
+        let content = self.walk.input_content(dep.file)?;
+        let record = &self.walk.graph.jobs[self.job].record;
+        let all = || {
+            let deps = record.deps.iter().enumerate().rev();
+            deps.map(|(place, dep)| (dep.file, (dep.content, place < record.static_count as usize))).collect()
+        };
+        let is_excused = dep.content == Checksum::UNKNOWN
+            && match self.by_file.get_or_insert_with(all).get(&dep.file).copied() {
+                Some((recorded, was_declared)) if is_discovered || was_declared => {
+                    recorded == content && content != Checksum::UNKNOWN
                 }
-            };
-            let is_same = match recorded {
-                Some(recorded) => recorded == content,
-                None if is_discovered && self.can_adopt(definition.job, file, content) => {
-                    adopted.push(Dep { file, content, flags: DepFlags::all(), marks: DepMarks::empty() });
+                _ if is_discovered && self.can_adopt(dep.file, content) => {
+                    self.adopted.push(Dep { content, ..*dep });
                     true
                 }
-                None => false,
+                _ => false,
             };
-            first!((!is_same).then_some(file));
-        }
-        if !adopted.is_empty() {
-            self.adopt(definition.job, &adopted);
-        }
-        Ok(None)
+        Ok(Found::sound(if is_excused { EXCUSED } else { content }, self.is_plain(dep.file)))
     }
 
     /// The job that left the file as it is.
     fn last_writer(&self, file: FileId, content: Checksum) -> Option<JobId> {
-        self.engine.graph.files[file].record.made.filter(|&(_, made)| made == content).map(|(job, _)| job)
+        self.walk.graph.files[file].record.made.filter(|&(_, made)| made == content).map(|(job, _)| job)
     }
 
-    /// The same, if it is a job of this flow.
+    /// The same, if it is a job of this graph.
     fn last_writer_here(&self, file: FileId, content: Checksum) -> Option<JobIndex> {
-        self.flow.indexes.get(&self.last_writer(file, content)?).copied()
+        self.explicit.indexes.get(&self.last_writer(file, content)?).copied()
     }
 
     /// Whether a later job removed the file, so that a full build would not leave it either.
-    fn is_cleared_away(&self, index: JobIndex, file: FileId, content: Checksum) -> bool {
-        content == Checksum::ABSENT
-            && self
-                .last_writer_here(file, content)
-                .is_some_and(|remover| self.order.comes_before(index, remover))
+    fn is_cleared_away(&self, file: FileId, content: Checksum) -> bool {
+        let is_later = |remover| self.walk.build.passes.order.comes_before(self.index, remover);
+        content == Checksum::ABSENT && self.last_writer_here(file, content).is_some_and(is_later)
     }
 
     /// Whether running the job again for this change could go on for ever, or undo the work of others.
-    fn is_excused(&self, index: JobIndex, dep: &Dep, content: Checksum) -> bool {
-        if self.flow.policy.guards_writes {
-            return self.is_cleared_away(index, dep.file, content);
+    fn is_excused(&self, dep: &Dep, content: Checksum) -> bool {
+        if self.explicit.policy.guards_writes {
+            return self.is_cleared_away(dep.file, content);
         }
-        let (graph, is_updated) = (&self.engine.graph, dep.marks.contains(DepMarks::OWN));
+        let (graph, is_updated) = (&*self.walk.graph, dep.marks.contains(DepMarks::OWN));
         // What jobs keep for themselves from one run to the next may go.
         if is_updated && content == Checksum::ABSENT && graph.files[dep.file].is_built() {
             return true;
@@ -190,64 +132,177 @@ impl Judge<'_> {
                     || record
                         .target(dep.file)
                         .is_some_and(|target| !target.flags.contains(TargetFlags::MATCH))
-                        && !graph
-                            .makers_of(&graph.jobs[self.flow[index].job].record.deps)
-                            .any(|maker| maker == writer)
+                        && !graph.makers_of(&self.record().deps).any(|maker| maker == writer)
             };
+            let is_circular =
+                |&writer: &JobIndex| self.walk.build.passes.order.is_circular(self.index, writer);
             is_mere_probe(dep)
                 || is_updated && updates_too()
-                || self.flow.indexes.get(&writer).is_some_and(|&writer| self.order.is_circular(index, writer))
+                || self.explicit.indexes.get(&writer).is_some_and(is_circular)
         })
     }
 
-    /// With dates, `touch` counts. A date in the future would count for ever.
-    fn is_touched(&self, job: JobId, file: FileId) -> bool {
-        let node = &self.engine.graph.files[file];
-        let started = self.engine.graph.jobs[job].record.run.started;
-        node.record.content != Checksum::ABSENT
-            && node.record.made.is_none()
-            && !node.ctime.is_settled(started)
-            && !is_absolute(self.engine.graph.files.name(file))
-            && self
-                .engine
-                .date(file)
-                .is_some_and(|date| date > self.last_start(job) && date <= SystemTime::now())
+    fn traced(&mut self, dep: &Dep) -> Result<Found, Pending> {
+        let content = self.walk.disk.traced_content(self.walk.graph, self.job, dep, &mut self.misses);
+        let (content, graph) = (self.walk.await_hash(content)?, &*self.walk.graph);
+        let has_same_program = || {
+            self.walk.build.passes.search_path.has_same_outcome(
+                graph,
+                dep.file,
+                dep.content == Checksum::ABSENT,
+            )
+        };
+        let is_other_program = dep.marks.contains(DepMarks::IN_PATH) && !has_same_program();
+        Ok(if is_other_program || (self.explicit.policy.compares_dates && self.is_touched(dep.file)) {
+            Found::sound(Checksum::UNKNOWN, false)
+        } else if content != dep.content && self.is_excused(dep, content) {
+            Found::sound(EXCUSED, false)
+        } else {
+            Found::sound(content, !graph.files.name(dep.file).ends_with(b"/"))
+        })
+    }
+}
+
+impl Present for OnDisk<'_, '_> {
+    fn record(&self) -> &JobRecord {
+        &self.walk.graph.jobs[self.job].record
     }
 
-    /// The first file that `counts`, among those that the job read and that differ now.
-    pub fn changed_trace(&mut self, index: JobIndex, counts: impl Fn(&Dep) -> bool) -> Awaited<Option<FileId>> {
-        let job = self.flow[index].job;
-        let (mut place, mut misses) = (0, None);
-        while let Some(&dep) = self.engine.graph.jobs[job].record.hidden_deps().get(place) {
-            let content = self.engine.traced_content(job, &dep, &mut misses)?;
-            let differs = content != dep.content && !self.is_excused(index, &dep, content)
-                || self.flow.policy.compares_dates && self.is_touched(job, dep.file);
-            let graph = &self.engine.graph;
-            let is_program = dep.marks.contains(DepMarks::IN_PATH);
-            let differs = differs || is_program && !self.search_path.has_same_outcome(graph, &dep);
-            first!((differs && counts(&dep)).then_some(dep.file));
-            place += 1;
+    fn dep(&mut self, dep: &Dep, planned: Option<&StaticDep>, _: Need) -> Result<Found, Pending> {
+        match planned {
+            _ if !(self.counts)(dep) => Ok(Found::sound(EXCUSED, false)),
+            Some(planned) => self.declared_input(dep, planned.is_discovered),
+            None => self.traced(dep),
+        }
+    }
+
+    fn changed_listing(&mut self, _: Need) -> Result<Option<FileId>, Pending> {
+        Ok(self.walk.disk.changed_built_entries(self.walk.graph, self.job))
+    }
+
+    fn missing_target(&mut self) -> Result<Option<FileId>, Pending> {
+        let Definition { targets, has_optional_target, .. } = &self.explicit[self.index];
+        let was_not_made =
+            |&file: &FileId| self.record().target(file).is_some_and(|it| it.content == Checksum::ABSENT);
+        let is_last_spared = *has_optional_target && targets.last().is_some_and(was_not_made);
+        for &file in &targets[..targets.len() - usize::from(is_last_spared)] {
+            let exists = self.walk.disk.exists(self.walk.graph, file);
+            if !self.walk.await_hash(exists)? {
+                return Ok(Some(file));
+            }
+            self.is_unstable |= !self.is_plain(file);
         }
         Ok(None)
     }
 
-    /// Jobs of one flow may share a file, so it is enough that one of them left it so.
-    fn changed_write(&mut self, index: JobIndex) -> Awaited<Option<Staleness>> {
-        for target in self.engine.graph.jobs[self.flow[index].job].record.targets.clone() {
-            let content = self.engine.observe(target.file).ok_or(target.file)?;
-            let is_shared = || match content {
-                Checksum::ABSENT => self.is_cleared_away(index, target.file, content),
-                _ => self.last_writer_here(target.file, content).is_some(),
-            };
-            if target.flags.contains(TargetFlags::WRITE) && content != target.content && !is_shared() {
-                let reason = if content == Checksum::ABSENT {
-                    Staleness::TargetMissing
-                } else {
-                    Staleness::TargetOverwritten
-                };
-                return Ok(Some(reason(target.file)));
+    /// Jobs of one graph may share a file, so it is enough that one of them left it so.
+    fn changed_target(&mut self) -> Result<Option<Staleness>, Pending> {
+        if !self.explicit.policy.guards_writes {
+            return Ok(None);
+        }
+        for Target { file, content: left, flags } in self.record().targets.clone() {
+            let content = self.walk.observe(file)?;
+            if content == left || !flags.contains(TargetFlags::WRITE) {
+                continue;
+            }
+            self.is_unstable = true;
+            match content {
+                Checksum::ABSENT if !self.is_cleared_away(file, content) => {
+                    return Ok(Some(Staleness::TargetMissing(file)));
+                }
+                _ if self.last_writer_here(file, content).is_none() => {
+                    return Ok(Some(Staleness::TargetOverwritten(file)));
+                }
+                _ => {}
             }
         }
         Ok(None)
+    }
+}
+
+impl<'a> Walk<'a> {
+    /// That of a directory holds until a job runs.
+    pub fn input_content(&mut self, file: FileId) -> Result<Checksum, Pending> {
+        if let Some(&content) = self.build.passes.directories.get(&file) {
+            return Ok(content);
+        }
+        let content = self.disk.input_content(self.graph, file);
+        let content = self.await_hash(content)?;
+        if self.graph.files[file].record.marks.contains(FileMarks::DIRECTORY) {
+            self.build.passes.directories.insert(file, content);
+        }
+        Ok(content)
+    }
+
+    fn on_disk<'w>(
+        &'w mut self,
+        explicit: &'w ExplicitGraph,
+        index: JobIndex,
+        counts: &'w dyn Fn(&Dep) -> bool,
+    ) -> OnDisk<'w, 'a> {
+        let (job, is_unstable) = (explicit[index].job, explicit.policy.compares_dates);
+        OnDisk {
+            walk: self,
+            explicit,
+            index,
+            job,
+            counts,
+            by_file: None,
+            reference: None,
+            adopted: Vec::new(),
+            misses: None,
+            is_unstable,
+        }
+    }
+
+    /// Why the job must run if those that it needs change nothing. If it need not, it may become clean.
+    pub fn staleness_on_disk(
+        &mut self,
+        explicit: &ExplicitGraph,
+        index: JobIndex,
+    ) -> Result<Option<Staleness>, Pending> {
+        let Definition { job, plan, targets, has_command, .. } = &explicit[index];
+        let (job, uses_marks) = (*job, !self.build.passes.is_guest);
+        if uses_marks && self.graph.jobs[job].is_clean() {
+            return Ok(None);
+        }
+        let mut present = self.on_disk(explicit, index, &|_| true);
+        if !has_command {
+            return staleness::plain_staleness(plan, &mut present);
+        }
+        let stable =
+            match staleness::judge(plan, Terms { forgets_errors: true, ..Terms::default() }, &mut present)? {
+                Judgement::Stale(reason, _) => return Ok(Some(reason)),
+                Judgement::UpToDate { stable } => stable && !present.is_unstable,
+                Judgement::Faulty(_) | Judgement::Unsure(_) => false,
+            };
+        if let adopted @ [_, ..] = &std::mem::take(&mut present.adopted)[..] {
+            amend::adopt_deps(self.graph, job, adopted);
+        }
+        if stable && uses_marks {
+            self.graph.mark_clean(job);
+            let guarded =
+                self.graph.jobs[job].record.targets.iter().filter(|_| explicit.policy.guards_writes);
+            let guarded: Vec<_> = guarded.map(|target| target.file).collect();
+            targets.iter().chain(&guarded).for_each(|&file| self.graph.keep_reader(file, job));
+        }
+        Ok(None)
+    }
+
+    /// The same, where only a change to a dependency that `counts` is a reason.
+    pub fn changed_dep(
+        &mut self,
+        explicit: &ExplicitGraph,
+        index: JobIndex,
+        counts: &dyn Fn(&Dep) -> bool,
+    ) -> Result<Option<Staleness>, Pending> {
+        let terms = Terms { only_deps: true, ..Terms::default() };
+        let judgement =
+            staleness::judge(&explicit[index].plan, terms, &mut self.on_disk(explicit, index, counts))?;
+        Ok(if let Judgement::Stale(reason, _) = judgement { Some(reason) } else { None })
+    }
+
+    pub fn lacks_target(&mut self, explicit: &ExplicitGraph, index: JobIndex) -> Result<bool, Pending> {
+        Ok(self.on_disk(explicit, index, &|_| true).missing_target()?.is_some())
     }
 }

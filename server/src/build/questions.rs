@@ -1,65 +1,41 @@
 //! Answers a running job that asks about its dependencies. It never waits for another job, which may
 //! need the resources that it holds: it is told that they are out of date, and runs again later.
 
-use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::DepFlags;
-use lmake_proto::job::{Access, DepState, Seen, ToRunner};
+use lmake_proto::job::{DepState, Seen, ToRunner};
 
-use super::Engine;
-use super::build::Node;
-use super::digest::{Input, Sorter};
-use super::walk::{Found, Need, Pending, Step, Walk};
-use crate::graph::SEEN_DIRECTORY;
-use crate::graph::{DepMarks, FileId, JobId};
-use crate::rules::{JobTargets, job_stems};
+use super::staleness::{Found, Need, Pending};
+use super::walk::{Step, Walk};
+use super::{Builds, Node};
+use crate::exec::{Executor, JobQuestion};
+use crate::graph::{DepMarks, FileState, JobId, SEEN_DIRECTORY};
+use crate::record::classify::Input;
 
 const UNKNOWN: DepState = DepState { ok: None, checksum: Checksum::UNKNOWN };
 
-pub enum Question {
-    Check(Vec<Input>),
-    States(Vec<FileId>),
-}
-
-impl Engine {
-    pub fn check_deps(&mut self, job: JobId, accesses: &[Access]) {
-        let rules = self.rules.clone();
-        let (rule, stems) = (&rules.rules[self.rule_index(job)], job_stems(self.graph.jobs.name(job)));
-        let Some(run) = self.runs.get(&job) else { return };
-        let classified = Sorter::sort(&mut self.graph, job, rule, &JobTargets::new(rule, &stems), run, accesses);
-        self.pose(job, Question::Check(classified.inputs));
-    }
-
-    pub fn ask_deps(&mut self, job: JobId, names: &[Name]) {
-        let files = names.iter().map(|name| self.graph.files.intern(name)).collect();
-        self.pose(job, Question::States(files));
-    }
-
-    pub fn pose(&mut self, job: JobId, question: Question) {
-        self.catch_up();
-        let Some(run) = self.runs.get_mut(&job) else { return };
-        let listening = self
-            .builds
-            .values_mut()
-            .find(|build| run.builds.contains(&build.client.id) && !build.is_interrupted);
-        match (listening, run.slot, question) {
-            (Some(build), _, question) => {
-                run.question = Some(question);
-                build.wake(Node::Query(job));
-            }
-            (None, Some(slot), Question::Check(_)) => self.runners.send(slot, &ToRunner::DepsChecked(false)),
-            (None, Some(slot), Question::States(files)) => {
-                run.answers.extend(files.iter().map(|&file| (file, UNKNOWN)));
-                self.runners.send(slot, &ToRunner::DepStates(vec![UNKNOWN; files.len()]));
-            }
-            (None, None, _) => {}
+/// Has one of the builds that wait for the job answer. With none left, nothing is up to date.
+pub fn pose(exec: &mut Executor, builds: &mut Builds, job: JobId, question: JobQuestion) {
+    let Some(run) = exec.runs.get_mut(&job) else { return };
+    let listening =
+        builds.values_mut().find(|build| run.builds.contains(&build.client.id) && !build.is_interrupted);
+    match (listening, run.slot, question) {
+        (Some(build), _, question) => {
+            run.question = Some(question);
+            build.wake(Node::Question(job));
         }
+        (None, Some(slot), JobQuestion::Check(_)) => exec.runners.send(slot, &ToRunner::DepsChecked(false)),
+        (None, Some(slot), JobQuestion::States(files)) => {
+            run.start.answers.extend(files.iter().map(|&file| (file, UNKNOWN)));
+            exec.runners.send(slot, &ToRunner::DepStates(vec![UNKNOWN; files.len()]));
+        }
+        (None, None, _) => {}
     }
 }
 
 impl Walk<'_> {
     fn is_as_seen(&self, input: &Input, found: &Found) -> bool {
-        let files = &self.engine.graph.files;
+        let files = &self.graph.files;
         found.fault_for(input.flags).is_none()
             && match input.seen {
                 _ if input.content.is_some() || files.name(input.file).ends_with(b"/") => true,
@@ -71,8 +47,8 @@ impl Walk<'_> {
             }
     }
 
-    pub fn examine_query(&mut self, job: JobId) -> Result<Step, Pending> {
-        let Some(question) = self.engine.runs.get_mut(&job).and_then(|run| run.question.take()) else {
+    pub fn answer_question(&mut self, job: JobId) -> Result<Step, Pending> {
+        let Some(question) = self.exec.runs.get_mut(&job).and_then(|run| run.question.take()) else {
             return Ok(Step::Concluded);
         };
         let mut is_pending = false;
@@ -87,13 +63,13 @@ impl Walk<'_> {
             found.ok()
         };
         let reply = match &question {
-            Question::Check(inputs) => {
+            JobQuestion::Check(inputs) => {
                 let mut all_sound = true;
                 // What comes after a barrier may not be wanted at all.
                 for (index, input) in inputs.iter().enumerate() {
                     // It was on disk before the job began.
-                    if self.engine.static_dep(job, index).is_some()
-                        && self.engine.graph.files[input.file].state.contains(crate::graph::FileState::LINKED)
+                    if index < self.planner.static_deps(job).len()
+                        && self.graph.files[input.file].state.contains(FileState::LINKED)
                     {
                         continue;
                     }
@@ -105,7 +81,7 @@ impl Walk<'_> {
                 }
                 ToRunner::DepsChecked(all_sound)
             }
-            Question::States(files) => {
+            JobQuestion::States(files) => {
                 let state = |found: Found| DepState {
                     ok: Some(found.fault_for(DepFlags::all()).is_none()),
                     checksum: found.content,
@@ -118,17 +94,17 @@ impl Walk<'_> {
                 )
             }
         };
-        let Some(run) = self.engine.runs.get_mut(&job) else { return Ok(Step::Concluded) };
+        let Some(run) = self.exec.runs.get_mut(&job) else { return Ok(Step::Concluded) };
         if is_pending && self.frame.job_waits == 0 {
             run.question = Some(question);
             return Err(Pending);
         }
-        if let (Question::States(files), ToRunner::DepStates(states)) = (question, &reply) {
+        if let (JobQuestion::States(files), ToRunner::DepStates(states)) = (question, &reply) {
             for (file, state) in files.into_iter().zip(states) {
-                run.answers.entry(file).or_insert(*state);
+                run.start.answers.entry(file).or_insert(*state);
             }
         }
-        run.slot.into_iter().for_each(|slot| self.engine.runners.send(slot, &reply));
+        run.slot.into_iter().for_each(|slot| self.exec.runners.send(slot, &reply));
         Ok(Step::Concluded)
     }
 }

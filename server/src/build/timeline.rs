@@ -1,15 +1,17 @@
 //! Notes when each run of a build began and ended, for a client that asks, and finds the critical path.
 
-use std::time::{Instant, SystemTime};
+use std::time::SystemTime;
 
 use lmake_proto::event::{JobName, Keyword, Place, TimedRun, Timeline};
 use lmake_proto::request::Reply;
 use rustc_hash::FxHashMap;
 
-use super::build::Build;
-use super::flow::Turn;
-use super::{ClientId, Engine, with_stack};
-use crate::graph::JobId;
+use super::Build;
+use super::walk::Walk;
+use crate::exec::Run;
+use crate::graph::{Graph, JobId};
+use crate::plan::Plan;
+use crate::stack::with_stack;
 
 /// A frame has a limit, and a build may have a million runs.
 const RUNS_IN_A_REPLY: usize = 10_000;
@@ -41,8 +43,7 @@ impl RunLog {
 
 /// Goes back from the run that ended last, each time to the run that it had to wait for the longest.
 struct PathFinder<'a> {
-    engine: &'a Engine,
-    build: &'a Build,
+    walk: &'a Walk<'a>,
     runs: &'a [(JobId, TimedRun)],
     runs_of: FxHashMap<JobId, Vec<RunIndex>>,
     last_runs: FxHashMap<JobId, Option<RunIndex>>,
@@ -51,13 +52,13 @@ struct PathFinder<'a> {
 impl PathFinder<'_> {
     /// The jobs that `job` needs. One that was killed has no record of them, so the declared ones count too.
     fn makers(&self, job: JobId) -> Vec<JobId> {
-        let graph = &self.engine.graph;
-        let node = &graph.jobs[job];
-        let planned = node.plan.iter().flat_map(|plan| &plan.deps).map(|dep| dep.file);
-        let files = node.record.deps.iter().map(|dep| dep.file).chain(planned);
-        let mut makers: Vec<_> = files.filter_map(|file| Some(graph.files[file].record.made?.0)).collect();
-        makers.extend(self.build.flow.iter().flat_map(|flow| flow.prerequisites(job)));
-        makers
+        let (graph, explicit) = (&*self.walk.graph, self.walk.build.explicit.as_deref());
+        let planned = self.walk.planned(job).into_iter().flat_map(Plan::dep_files);
+        let files = graph.jobs[job].record.deps.iter().map(|dep| dep.file).chain(planned);
+        let needs = explicit.into_iter().flat_map(|all| {
+            all.definition(job).into_iter().flat_map(|it| &it.needs).map(|&need| all[need].job)
+        });
+        files.filter_map(|file| Some(graph.files[file].record.made?.0)).chain(needs).collect()
     }
 
     /// Of `job` and all below it. Jobs that did not have to run still pass on the wait.
@@ -82,69 +83,44 @@ impl PathFinder<'_> {
     }
 }
 
-impl Engine {
-    fn time(&mut self, client: ClientId, job: JobId, began: Instant, place: Place, host: Option<String>) {
-        let Some(build) = self.builds.get(&client).filter(|build| build.run_log.is_some()) else { return };
-        let run = TimedRun {
-            job: self.job_name(job),
+impl Build {
+    /// Call it as the run ends for this build, while it still has its slot.
+    pub fn time_run(&mut self, graph: &Graph, job: JobId, run: &Run) {
+        let Some(run_log) = &mut self.run_log else { return };
+        let place = match &run.remote {
+            Some(_) => Place::Remote,
+            None if run.slot.is_some() || run.in_client.is_some() => Place::Local,
+            None => Place::Cache,
+        };
+        let timed = TimedRun {
+            job: run.name.clone(),
             // Another build may have started it before this one came.
-            start: began.saturating_duration_since(build.began),
-            end: build.began.elapsed(),
+            start: run.began.saturating_duration_since(self.began),
+            end: self.began.elapsed(),
             place,
-            host,
+            host: run.host(),
             outcome: Keyword::MayRerun,
-            reason: self.describe_staleness(self.graph.jobs[job].record.run.reason),
+            reason: graph.describe_staleness(graph.jobs[job].record.run.reason),
             is_critical: false,
         };
-        if let Some(run_log) = self.builds.get_mut(&client).and_then(|build| build.run_log.as_mut()) {
-            run_log.add(job, run);
-        }
+        run_log.add(job, timed);
     }
+}
 
-    fn time_run_for(&mut self, client: ClientId, job: JobId) {
-        let Some(run) = self.runs.get(&job).filter(|run| run.builds.contains(&client)) else { return };
-        let place = match (&run.remote, run.slot) {
-            (Some(_), _) => Place::Remote,
-            (None, Some(_)) => Place::Local,
-            (None, None) => Place::Cache,
-        };
-        self.time(client, job, run.began, place, run.host());
-    }
-
-    /// Call it as the run ends, while it still has its slot.
-    pub fn time_run(&mut self, job: JobId) {
-        let recording = self.builds.iter().filter(|(_, build)| build.run_log.is_some());
-        for client in recording.map(|(&client, _)| client).collect::<Vec<_>>() {
-            self.time_run_for(client, job);
-        }
-    }
-
-    pub fn time_turn(&mut self, job: JobId, turn: &Turn) {
-        self.time(turn.client, job, turn.began, Place::Local, None);
-    }
-
-    /// An interrupted build will not see the end of the runs that go on for others.
-    pub fn time_shared_runs(&mut self, client: ClientId) {
-        let shared = self.runs.iter().filter(|(_, run)| run.builds.len() > 1 && run.slot.is_some());
-        for job in shared.map(|(&job, _)| job).collect::<Vec<_>>() {
-            self.time_run_for(client, job);
-        }
-    }
-
-    pub fn send_timeline(&self, build: &mut Build) {
-        let Some(RunLog { mut runs, .. }) = build.run_log.take().map(|run_log| *run_log) else { return };
+impl Walk<'_> {
+    pub fn send_timeline(&mut self) {
+        let Some(RunLog { mut runs, .. }) = self.build.run_log.take().map(|run_log| *run_log) else { return };
         let mut runs_of = FxHashMap::<_, Vec<_>>::default();
         runs.iter().enumerate().for_each(|(index, (job, _))| runs_of.entry(*job).or_default().push(index));
-        let mut finder =
-            PathFinder { engine: self, build, runs: &runs, runs_of, last_runs: FxHashMap::default() };
+        let mut finder = PathFinder { walk: self, runs: &runs, runs_of, last_runs: FxHashMap::default() };
         let path: Vec<_> =
             std::iter::successors(runs.len().checked_sub(1), |&index| finder.awaited_by(index)).collect();
         path.into_iter().for_each(|index| runs[index].1.is_critical = true);
-        let began = SystemTime::now() - build.began.elapsed();
+        let began = SystemTime::now() - self.build.began.elapsed();
         let mut runs = runs.into_iter().map(|(_, run)| run).peekable();
         while runs.peek().is_some() {
             let runs = runs.by_ref().take(RUNS_IN_A_REPLY).collect();
-            build.client.send(&Reply::Timeline(Timeline { began, runs }));
+            self.build.client.send(&Reply::Timeline(Timeline { began, runs }));
         }
     }
 }

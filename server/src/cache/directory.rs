@@ -22,9 +22,9 @@ use nix::fcntl::OFlag;
 use nix::sys::stat::futimens;
 use nix::sys::time::TimeSpec;
 
-use super::Miss;
-use super::entry::{Entry, damage};
-use crate::makefile::description::Cache;
+use super::entry::damage;
+use super::{Entry, Miss};
+use crate::plan::{Cache, JobKey};
 use crate::sealed::{digest, seal, unseal};
 use crate::text::to_bytes;
 
@@ -35,7 +35,6 @@ const SLACK_PARTS: u64 = 10;
 /// A draft that nobody has written to for so long was left by a kill.
 const DRAFT_LIFE: Duration = Duration::from_secs(600);
 const LOCK_PATIENCE: Duration = Duration::from_secs(20);
-
 
 pub struct Found {
     pub path: PathBuf,

@@ -3,18 +3,14 @@
 
 use std::collections::BTreeSet;
 
-use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::TargetFlags;
-use lmake_proto::path;
+use lmake_proto::{Name, path};
 
+use super::Entry;
 use super::surroundings::{EMPTY_FOLDER, condition};
-use crate::cache::Entry;
-use crate::engine::Engine;
-use crate::graph::JobId;
-use crate::look::entries;
-use crate::rules::{JobTargets, job_stems};
-
+use crate::files::entries;
+use crate::rules::targets::{JobTargets, is_remade};
 
 /// The directories at the bottom of a tree. `None` if it holds a file.
 fn leaves(directory: Name) -> Option<Vec<Name>> {

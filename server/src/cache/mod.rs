@@ -9,10 +9,9 @@ mod unpack;
 
 use std::io;
 
-use lmake_proto::cancel;
-
 pub use directory::{Directory, Found};
 pub use entry::{Body, Entry, EntryDep, EntryFile};
+use lmake_proto::cancel;
 pub use pack::{Origin, pack};
 pub use unpack::{Restored, unpack};
 

@@ -17,8 +17,9 @@ use tempfile::SpooledTempFile;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::entry::COMPRESSION_LEVEL;
-use super::{Body, Directory, Entry, EntryFile, JobKey, Miss};
-use crate::look::stand_in_content;
+use super::{Body, Directory, Entry, EntryFile, Miss};
+use crate::files::stand_in_content;
+use crate::plan::JobKey;
 
 /// A larger payload waits in a file for its room in the cache.
 const IN_MEMORY_SIZE: usize = 4 << 20;

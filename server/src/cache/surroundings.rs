@@ -3,16 +3,14 @@
 //! These *conditions* stand among an entry's dependencies, after a NUL and a letter. They are checked by the
 //! thread that lists the entries, and never join the graph.
 
-use bstr::{BString, ByteSlice};
+use bstr::BString;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::DepFlags;
 use lmake_proto::neighbourhood::{Neighbourhood, Surroundings, content, counterpart, holds};
-use lmake_proto::path::{self, as_bytes, below};
+use lmake_proto::path::{self, below};
 
-use crate::cache::{Entry, EntryDep};
-use crate::engine::Engine;
-use crate::graph::{DepMarks, JobId};
-use crate::text::to_bytes;
+use super::{Entry, EntryDep};
+use crate::graph::DepMarks;
 
 /// An absolute name, which stands for its counterpart.
 const NEIGHBOUR: u8 = b'n';
@@ -34,17 +32,16 @@ pub fn condition(letter: u8, name: &[u8], content: Checksum) -> EntryDep {
     EntryDep { name, content, flags: DepFlags::empty(), marks: DepMarks::empty() }
 }
 
-
 /// Where one job stands.
 pub struct Place {
     pub around: Neighbourhood,
     pub programs: BString,
-/// The absolute directories of its `PATH`.
-pub search_path: Vec<BString>, pub umask: u32,
-/// See `Planner::own_paths`.
-pub own_paths: Vec<BString>,
+    /// The absolute directories of its `PATH`.
+    pub search_path: Vec<BString>,
+    pub umask: u32,
+    /// See `Planner::own_paths`.
+    pub own_paths: Vec<BString>,
 }
-
 
 impl Place {
     /// That a search in `PATH` would find this program again, even if the trace lacks its misses.
@@ -110,4 +107,3 @@ impl Place {
         })
     }
 }
-

@@ -7,13 +7,12 @@ use std::path::Path;
 
 use bstr::BString;
 use lmake_autodep::make_directory;
-use lmake_proto::Name;
-use lmake_proto::cancel;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::job::{JobSpec, SHOWN_STDERR_SIZE};
 use lmake_proto::path::{self, as_path};
 use lmake_proto::removal::{Made, OwnPath};
 use lmake_proto::stamp::{Kind, Status};
+use lmake_proto::{Name, cancel};
 use rustc_hash::FxHashSet;
 use xxhash_rust::xxh3::Xxh3;
 

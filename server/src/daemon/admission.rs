@@ -13,9 +13,12 @@ use lmake_proto::request::{Action, Exit, Reply, Request};
 
 use super::log;
 use super::subscription::{Rules, Subscriptions};
-use crate::engine::{Client, ClientId, Engine, Post};
-use crate::makefile::description::Description;
-use crate::makefile::{Installation, Makefile, Reading, Step};
+use crate::client::{Client, ClientId};
+use crate::engine::{Engine, Message};
+use crate::events::EventSender;
+use crate::makefile::{Makefile, Reading, Step};
+use crate::rules::description::Description;
+use crate::rules::installation::Installation;
 
 struct PendingRequest {
     client: Client,
@@ -44,7 +47,7 @@ pub struct Admission {
     /// For the first in line, unless `reads_for_subscriber`.
     reading: Option<Pin<Box<dyn Future<Output = Reading>>>>,
     reads_for_subscriber: Option<ClientId>,
-    /// What Lmakefile.py printed while it was read for a vigil. The next request gets it.
+    /// What Lmakefile.py printed while it was read for a subscriber. The next request gets it.
     unheard: BString,
     has_warned: bool,
 }
@@ -133,7 +136,8 @@ impl Admission {
             Ok(makefile) => (self.makefile, first.is_checked) = (Some(makefile), true),
             Err(lines) => {
                 first.client.refuse(lines.clone(), Exit::BadInput);
-                self.subscriptions.set_rules(first.client.id, Rules::Broken { read: reading.read, error: lines });
+                self.subscriptions
+                    .set_rules(first.client.id, Rules::Broken { read: reading.read, error: lines });
                 self.line.pop_front();
             }
         }

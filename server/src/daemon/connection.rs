@@ -8,7 +8,9 @@ use tokio::io::BufReader;
 use tokio::net::{UnixListener, UnixStream};
 
 use crate::channel::{Outbox, receive};
-use crate::engine::{ClientId, Message, Post};
+use crate::client::ClientId;
+use crate::engine::Message;
+use crate::events::EventSender;
 
 async fn converse(
     id: ClientId,
@@ -43,7 +45,9 @@ async fn converse(
 pub async fn accept(listener: UnixListener, our_build: Option<u64>, events: EventSender<Message>) {
     for id in 0.. {
         match listener.accept().await {
-            Ok((stream, _)) => drop(tokio::task::spawn_local(converse(id, stream, our_build, events.clone()))),
+            Ok((stream, _)) => {
+                drop(tokio::task::spawn_local(converse(id, stream, our_build, events.clone())))
+            }
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a client");
                 tokio::time::sleep(Duration::from_millis(100)).await;

@@ -11,7 +11,8 @@ use lmake_proto::Name;
 use lmake_proto::removal::OwnPath;
 use rustc_hash::FxHashSet;
 
-use crate::admin::{LOCK_FILE, claim_home};
+use crate::store::admin::{LOCK_FILE, claim_home};
+
 const PID_FILE: &str = "server.pid";
 const TARGETS_PATH: &str = "LMAKE/targets";
 /// How long the last server may take to let go.

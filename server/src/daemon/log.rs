@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 

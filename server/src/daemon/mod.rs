@@ -13,6 +13,8 @@ use std::process::ExitCode;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use admission::Admission;
+use home::Home;
 use lmake_proto::daemon::{Hello, Welcome};
 use lmake_proto::path::{ADMIN_DIRECTORY, as_bytes};
 use lmake_proto::request::{Action, Request};
@@ -22,11 +24,11 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
 use crate::channel::Outbox;
-use crate::engine::{Client, Engine, Message, Post};
-use crate::makefile::description::DEFAULT_IDLE_TIME;
-use crate::makefile::{Installation, unpack_python};
-use admission::Admission;
-use home::Home;
+use crate::client::Client;
+use crate::engine::{Engine, Message};
+use crate::events::EventSender;
+use crate::rules::description::DEFAULT_IDLE_TIME;
+use crate::rules::installation::{Installation, unpack_python};
 
 const HOUSEKEEPING_PERIOD: Duration = Duration::from_secs(1);
 
@@ -98,7 +100,11 @@ impl Daemon {
         match message {
             Message::Connected(id, writer, hello, request) => {
                 let process = writer.as_ref().peer_cred().ok().and_then(|peer| peer.pid()).map(Pid::from_raw);
-                self.greet(Client { id, process, outbox: Outbox::new(writer).into() }, hello, request);
+                self.greet(
+                    Client { id, process, outbox: Outbox::new(writer).into(), is_muted: false },
+                    hello,
+                    request,
+                );
             }
             Message::HungUp(id) => self.admission.interrupt(id),
             message => {
@@ -193,7 +199,7 @@ async fn live(
     listener: std::os::unix::net::UnixListener,
 ) -> io::Result<()> {
     let (sender, mut inbox) = mpsc::unbounded_channel();
-    let events = Post(sender);
+    let events = EventSender::new(move |message| drop(sender.send(message)));
     let settled = Home::claim(root, state.unwrap_or(ADMIN_DIRECTORY.as_ref())).and_then(|home| {
         log::start(home.directory());
         Ok((Installation::new(as_bytes(home.root()).into(), state.map(Into::into))?, home))

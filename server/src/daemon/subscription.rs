@@ -12,8 +12,9 @@ use lmake_proto::event::Line;
 use lmake_proto::request::Reply;
 
 use crate::channel::Outbox;
-use crate::engine::{ClientId, Difference, Engine};
-use crate::makefile::inputs::Files;
+use crate::client::ClientId;
+use crate::disk::inputs::Files;
+use crate::engine::{Difference, Engine};
 use crate::makefile::{Makefile, Step};
 
 const LOOK_PERIOD: Duration = Duration::from_millis(50);
@@ -89,7 +90,9 @@ impl Subscription {
         let difference = difference.or(self.has_new_rules.then(Difference::default));
         self.change = difference.map(|difference| match self.change.take() {
             Some(change) if change.difference == difference => change,
-            change => PendingChange { difference, first: change.map_or(now, |change| change.first), last: now },
+            change => {
+                PendingChange { difference, first: change.map_or(now, |change| change.first), last: now }
+            }
         });
         self.change.as_ref().is_some_and(|change| {
             let quiet_time = if change.difference.has_gap { QUIET_TIME_WITH_GAP } else { QUIET_TIME };
@@ -139,7 +142,8 @@ impl Subscriptions {
     /// Call it before the engine gets a request.
     pub fn start_build(&mut self, client: ClientId, makefile: Option<&Makefile>, engine: &mut Engine) {
         let Some(subscription) = self.subscriptions.get_mut(&client) else { return };
-        (subscription.has_built, subscription.rules) = (true, Some(makefile.map_or(Rules::None, Rules::sound)));
+        (subscription.has_built, subscription.rules) =
+            (true, Some(makefile.map_or(Rules::None, Rules::sound)));
         engine.start_watch(client);
     }
 
@@ -159,8 +163,11 @@ impl Subscriptions {
     pub fn wanted_reading(&self) -> Option<(ClientId, Environment, Option<Makefile>, Step)> {
         self.subscriptions.iter().find_map(|(&client, subscription)| {
             let step = subscription.wanted_reading?;
-            let old =
-                if let Some(Rules::Sound(old)) = &subscription.rules { Some(Makefile::clone(old)) } else { None };
+            let old = if let Some(Rules::Sound(old)) = &subscription.rules {
+                Some(Makefile::clone(old))
+            } else {
+                None
+            };
             Some((client, subscription.environment.clone(), old, step))
         })
     }
@@ -195,8 +202,10 @@ impl Subscriptions {
             self.next_poll = now + (began.elapsed() * POLL_REST).clamp(POLL_PERIOD, MAX_DELAY);
         }
         for (&client, subscription) in waiting {
-            let difference =
-                engine.as_mut().filter(|_| subscription.has_built).and_then(|engine| engine.difference(client));
+            let difference = engine
+                .as_mut()
+                .filter(|_| subscription.has_built)
+                .and_then(|engine| engine.difference(client));
             if subscription.has_settled(difference, now) {
                 subscription.outbox.send(&Reply::Changed);
                 subscription.is_told = true;

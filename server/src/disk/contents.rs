@@ -3,23 +3,17 @@
 use std::fs;
 use std::time::SystemTime;
 
-use bstr::ByteSlice;
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::path::{self, as_bytes, as_path};
-use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::engine::Engine;
-use crate::engine::build::Build;
-use crate::engine::disk::{listed_directory, listing_name};
-use crate::graph::SEEN_DIRECTORY;
-use crate::graph::{Dep, DepMarks, FileId, FileMarks, JobId};
-use crate::look::{directory_path, entries, listing_digest};
+use super::Disk;
+use crate::files::{directory_path, entries};
+use crate::graph::{FileId, FileMarks, Graph};
 use crate::sealed::digest;
 
 /// `Err` names a file that is being hashed.
 pub type Awaited<T> = Result<T, FileId>;
-
 
 impl Disk {
     pub fn name_from_root(&self, absolute: &[u8]) -> Name {
@@ -77,12 +71,6 @@ impl Disk {
         let contents: Vec<_> = contents.into_iter().collect::<Awaited<_>>()?;
         Ok(Checksum(digest(&(names, contents))))
     }
-
-
-
-
-
-
 
     pub fn exists(&mut self, graph: &mut Graph, file: FileId) -> Awaited<bool> {
         let content = self.observe(graph, file).ok_or(file)?;

@@ -4,8 +4,8 @@ use std::num::NonZero;
 
 use rustc_hash::FxHashMap;
 
+use super::look::{Observation, look};
 use crate::graph::{FileId, FileRecord};
-use crate::look::{Observation, look};
 use crate::workers::{Task, Workers};
 
 /// Files above this size have threads of their own, so that the others do not wait for them.

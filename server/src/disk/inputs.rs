@@ -9,7 +9,7 @@ use lmake_proto::{Environment, Name};
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use crate::look::{listing_digest, status};
+use crate::files::{listing_digest, status};
 use crate::sealed::digest;
 use crate::text::to_bytes;
 
@@ -73,7 +73,7 @@ impl Input {
         let is_steady = |status: Status| !(status.is_file() || listed) || status.is_settled(started);
         let is_sound = seen.is_none_or(|seen| seen == status.into())
             && status.is_none_or(is_steady)
-            && (content.is_none() || status == crate::look::status(&name));
+            && (content.is_none() || status == crate::files::status(&name));
         let seen = if is_sound { status.into() } else { Seen::Unknown };
         Self {
             name,
@@ -88,7 +88,7 @@ impl Input {
     fn as_left(name: Name, seen: Seen) -> Self {
         let status = status(&name);
         let content = file_content(&name, status);
-        let seen = if seen == crate::look::status(&name).into() { seen } else { Seen::Unknown };
+        let seen = if seen == crate::files::status(&name).into() { seen } else { Seen::Unknown };
         Self { name, seen, content, listed: None, is_recent: true }
     }
 
@@ -124,8 +124,8 @@ impl Input {
                 }
             }
             (Seen::File(stamp), Some(status)) if stamp != status.stamp || self.is_recent => {
-                let is_same = self.content.is_some()
-                    && self.content == file_content(&self.name, Some(status));
+                let is_same =
+                    self.content.is_some() && self.content == file_content(&self.name, Some(status));
                 if is_same && status.is_settled(now) {
                     (self.seen, self.is_recent) = (Seen::File(status.stamp), false);
                 }

@@ -11,13 +11,10 @@ use lmake_proto::flags::DepFlags;
 use lmake_proto::path;
 use lmake_proto::stamp::Moment;
 
-use super::Engine;
-use super::disk::listed_directory;
-use crate::graph::{Dep, DepMarks, FileId, Graph, JobId, LISTED, Tick};
-use crate::look::{entries, status};
+use super::Disk;
+use crate::files::{entries, status};
+use crate::graph::{Dep, DepMarks, FileId, Graph, JobId, LISTED, Tick, inner_directory, is_built_entries};
 use crate::sealed::digest;
-
-
 
 /// The files that jobs below a reader made in a directory that it lists, at any depth.
 pub struct BuiltEntries {
@@ -63,11 +60,15 @@ pub fn listings(graph: &Graph, deps: &[Dep]) -> Vec<FileId> {
 
 impl Disk {
     /// Where jobs are not run again for a target that was removed, only those on disk count.
-    pub fn built_entries(&self, graph: &Graph, reader: JobId, deps: &[Dep], listing: FileId) -> Option<BuiltEntries> {
+    pub fn built_entries(
+        &self,
+        graph: &Graph,
+        reader: JobId,
+        deps: &[Dep],
+        listing: FileId,
+    ) -> Option<BuiltEntries> {
         let mut built = BuiltEntries::new(graph, reader, deps, listing)?;
-        built
-            .files
-            .retain(|&file| self.lists_sources() || status(graph.files.name(file)).is_some());
+        built.files.retain(|&file| self.lists_sources() || status(graph.files.name(file)).is_some());
         Some(built)
     }
 
@@ -84,7 +85,8 @@ impl Disk {
     pub fn add_built_entries(&self, graph: &Graph, job: JobId, deps: &mut Vec<Dep>, started_at: Tick) {
         let graph = &graph;
         for listing in listings(graph, deps) {
-            let Some(built) = self.built_entries(graph, job, deps, listing).filter(|it| !it.files.is_empty()) else {
+            let Some(built) = self.built_entries(graph, job, deps, listing).filter(|it| !it.files.is_empty())
+            else {
                 continue;
             };
             let is_sound = built.makers(graph).all(|maker| graph.jobs[maker].ended_at < started_at)

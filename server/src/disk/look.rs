@@ -1,26 +1,19 @@
 //! Compares files with their records, on all cores where there are many.
 
-use std::fs;
 use std::num::NonZero;
-use std::path::Path;
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::JoinHandle;
 
 use lmake_proto::cancel;
 use lmake_proto::checksum::Checksum;
-use lmake_proto::path::{as_path, is_absolute};
-use lmake_proto::stamp::{Kind, Moment, Stamp, Status};
+use lmake_proto::path::as_path;
+use lmake_proto::stamp::{Moment, Status};
 
+use crate::files::{is_directory, stamp, stand_in_content, status};
 use crate::graph::{FileId, FileMarks, FileRecord, Graph};
-use crate::sealed::digest;
 
 /// Fewer files than this are not worth starting threads for.
 pub const BULK_SIZE: usize = 1000;
-
-
-
-
-
 
 /// The result of looking at a file.
 pub struct Observation {
@@ -30,14 +23,11 @@ pub struct Observation {
     pub settled: bool,
 }
 
-
-
 pub fn is_as_recorded(status: Option<Status>, record: &FileRecord) -> bool {
     record.marks.contains(FileMarks::SETTLED)
         && record.stamp == stamp(status)
         && record.marks.contains(FileMarks::DIRECTORY) == is_directory(status)
 }
-
 
 pub fn look(name: &[u8], record: &FileRecord, size_limit: u64) -> Observation {
     let now = Moment::file_clock();

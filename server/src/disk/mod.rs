@@ -1,29 +1,35 @@
 //! What files hold now. A file is looked at once, and again only when it is suspected of a change.
-pub mod contents; mod hasher; pub mod inputs; pub mod listings; pub mod look; pub mod ownership; pub mod search_path; pub mod traced; mod watcher;
+pub mod contents;
+mod hasher;
+pub mod inputs;
+pub mod listings;
+pub mod look;
+pub mod ownership;
+pub mod search_path;
+pub mod traced;
+mod watcher;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use bstr::BString;
+use hasher::Hasher;
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::path::{self, is_absolute};
 use lmake_proto::stamp::{Kind, Moment, Status};
+use look::{BULK_SIZE, Observation, Prefetch, in_parallel, is_as_recorded, look};
 use nix::errno::Errno;
 use rustc_hash::{FxBuildHasher, FxHashSet};
+use watcher::{Change, Cover, Watcher};
 
-use super::{Message, Post};
-use crate::graph::{FileId, FileMarks, FileRecord, FileState, Graph, IdSet, Tick};
-use crate::hasher::Hasher;
-use crate::look::was_there;
-use crate::look::{
-    Observation, Prefetch, directory_path, entries, in_parallel, is_as_recorded, is_directory, listing_digest, look,
-    stamp, status,
+use crate::events::EventSender;
+use crate::files::{directory_path, entries, is_directory, listing_digest, stamp, status, was_there};
+use crate::graph::{
+    FileId, FileMarks, FileRecord, FileState, Graph, IdSet, Tick, listed_directory, listing_name,
 };
-use crate::watcher::{Change, Cover, Watcher};
 
 /// Hashing this much takes about as long as handing it to another thread.
 pub const INLINE_HASH_SIZE: u64 = 256 << 10;
-
-
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
@@ -58,15 +64,19 @@ pub struct Dirty {
     pub content: Checksum,
 }
 
-pub struct Disk { pub id: u64, pub scope: Scope,
+pub struct Disk {
+    pub id: u64,
+    pub scope: Scope,
     watcher: Watcher,
     pub hasher: Hasher,
-    events: EventSender<Hashed>, pub tick: Tick,
-/// For the builds and the watches, which have yet to hear of them.
-pub dirty: Vec<Dirty>,
+    events: EventSender<Hashed>,
+    pub tick: Tick,
+    /// For the builds and the watches, which have yet to hear of them.
+    pub dirty: Vec<Dirty>,
     /// How many sources, and directories of sources, each holds.
     source_counts: hashbrown::HashMap<Vec<u8>, u32, FxBuildHasher>,
-    source_count: usize, pub sources_changed_at: Tick,
+    source_count: usize,
+    pub sources_changed_at: Tick,
     /// Files that each request checks with `stat`.
     polled: Vec<FileId>,
     is_polled: IdSet<FileId>,
@@ -82,11 +92,13 @@ impl Disk {
     pub fn new(scope: Scope, events: EventSender<Hashed>, graph: &mut Graph) -> Self {
         let mut disk = Self {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-            watcher: Watcher::new(scope.watch), scope,
+            watcher: Watcher::new(scope.watch),
+            scope,
             hasher: Hasher::default(),
             events,
             tick: 1,
-            dirty: Vec::new(), sources_changed_at: 0,
+            dirty: Vec::new(),
+            sources_changed_at: 0,
             source_counts: Default::default(),
             source_count: 0,
             polled: Vec::new(),
@@ -106,74 +118,82 @@ impl Disk {
     }
 
     pub fn lists_sources(&self) -> bool {
-    self.scope.sources == Sources::Listed
-}
-
-/// These files may have changed: they will be looked at again, and nothing above them is clean.
-pub fn mark_dirty(&mut self, graph: &mut Graph, mut files: Vec<FileId>) {
-    files.retain(|&file| {
-        let was_checked = graph.files[file].state.contains(FileState::CHECKED);
-        graph.files[file].state.remove(FileState::CHECKED);
-        was_checked
-    });
-    for &file in &files {
-        self.dirty.push(Dirty { file, tick: self.tick, content: self.outward_content(graph, file) });
+        self.scope.sources == Sources::Listed
     }
-    graph.invalidate(files);
-}
 
-/// Takes in what inotify has said.
-pub fn catch_up(&mut self, graph: &mut Graph) {
-    let files = self.drain_watcher(graph);
-    self.mark_dirty(graph, files);
-}
-
-/// Marks as dirty those of `files` that are not as recorded.
-pub fn poll(&mut self, graph: &mut Graph, files: impl Iterator<Item = FileId>) {
-    self.mark_dirty(graph, self.changed(graph, files));
-}
-
-/// What counts in a listing has changed for this file.
-pub fn mark_listing_dirty(&mut self, graph: &mut Graph, entry: FileId) {
-    let listing = graph.files.find(&listing_name(path::parent(graph.files.name(entry))));
-    self.mark_dirty(graph, listing.into_iter().collect());
-    graph.invalidate(vec![entry]);
-}
-
-pub fn set_built(&mut self, graph: &mut Graph, file: FileId, is_built: bool) {
-    if graph.files[file].record.marks.contains(FileMarks::BUILT) != is_built {
-        graph.files.edit(file).marks.toggle(FileMarks::BUILT);
-        self.mark_listing_dirty(graph, file);
+    /// These files may have changed: they will be looked at again, and nothing above them is clean.
+    pub fn mark_dirty(&mut self, graph: &mut Graph, mut files: Vec<FileId>) {
+        files.retain(|&file| {
+            let was_checked = graph.files[file].state.contains(FileState::CHECKED);
+            graph.files[file].state.remove(FileState::CHECKED);
+            was_checked
+        });
+        for &file in &files {
+            self.dirty.push(Dirty { file, tick: self.tick, content: self.outward_content(graph, file) });
+        }
+        graph.invalidate(files);
     }
-}
 
-/// Whether an absolute name is in a source directory.
-pub fn is_outer_source(&self, name: &[u8]) -> bool {
-    self.scope.source_directories.iter().any(|directory| path::below(directory, name).is_some())
-}
+    /// Takes in what inotify has said.
+    pub fn catch_up(&mut self, graph: &mut Graph) {
+        let files = self.drain_watcher(graph);
+        self.mark_dirty(graph, files);
+    }
 
-/// Looks at many files on all cores, while `meanwhile` runs on this one.
-pub fn prefetch(&mut self, graph: &mut Graph, mut files: Vec<FileId>, meanwhile: impl FnOnce(&mut Graph, &Self)) {
-    files.retain(|&file| !graph.files[file].state.intersects(FileState::CHECKED | FileState::HASHING));
-    if files.len() < BULK_SIZE {
-        return;
+    /// Marks as dirty those of `files` that are not as recorded.
+    pub fn poll(&mut self, graph: &mut Graph, files: impl Iterator<Item = FileId>) {
+        self.mark_dirty(graph, self.changed(graph, files));
     }
-    files.sort_unstable();
-    files.dedup();
-    let prefetch = Prefetch::start(INLINE_HASH_SIZE);
-    // Each share leaves as soon as its directories are watched.
-    for share in files.chunks(Prefetch::SHARE_SIZE) {
-        let mut share = share.to_vec();
-        share.retain(|&file| listed_directory(graph.files.name(file)).is_none() && self.cover(graph, file) != Cover::Missing);
-        prefetch.add(graph, &share);
-    }
-    meanwhile(graph, self);
-    for (file, observation) in prefetch.finish() {
-        self.accept(graph, file, &observation);
-    }
-}
 
-pub fn next_tick(&mut self) -> Tick {
+    /// What counts in a listing has changed for this file.
+    pub fn mark_listing_dirty(&mut self, graph: &mut Graph, entry: FileId) {
+        let listing = graph.files.find(&listing_name(path::parent(graph.files.name(entry))));
+        self.mark_dirty(graph, listing.into_iter().collect());
+        graph.invalidate(vec![entry]);
+    }
+
+    pub fn set_built(&mut self, graph: &mut Graph, file: FileId, is_built: bool) {
+        if graph.files[file].record.marks.contains(FileMarks::BUILT) != is_built {
+            graph.files.edit(file).marks.toggle(FileMarks::BUILT);
+            self.mark_listing_dirty(graph, file);
+        }
+    }
+
+    /// Whether an absolute name is in a source directory.
+    pub fn is_outer_source(&self, name: &[u8]) -> bool {
+        self.scope.source_directories.iter().any(|directory| path::below(directory, name).is_some())
+    }
+
+    /// Looks at many files on all cores, while `meanwhile` runs on this one.
+    pub fn prefetch(
+        &mut self,
+        graph: &mut Graph,
+        mut files: Vec<FileId>,
+        meanwhile: impl FnOnce(&mut Graph, &Self),
+    ) {
+        files.retain(|&file| !graph.files[file].state.intersects(FileState::CHECKED | FileState::HASHING));
+        if files.len() < BULK_SIZE {
+            return;
+        }
+        files.sort_unstable();
+        files.dedup();
+        let prefetch = Prefetch::start(INLINE_HASH_SIZE);
+        // Each share leaves as soon as its directories are watched.
+        for share in files.chunks(Prefetch::SHARE_SIZE) {
+            let mut share = share.to_vec();
+            share.retain(|&file| {
+                listed_directory(graph.files.name(file)).is_none()
+                    && self.cover(graph, file) != Cover::Missing
+            });
+            prefetch.add(graph, &share);
+        }
+        meanwhile(graph, self);
+        for (file, observation) in prefetch.finish() {
+            self.accept(graph, file, &observation);
+        }
+    }
+
+    pub fn next_tick(&mut self) -> Tick {
         self.tick += 1;
         self.tick
     }
@@ -240,8 +260,9 @@ pub fn next_tick(&mut self) -> Tick {
     fn cover(&mut self, graph: &Graph, file: FileId) -> Cover {
         let name = graph.files.name(file);
         // Outside the root links are followed, and where one leads is not watched.
-let is_link = || Status::of(path::as_path(name)).is_some_and(|status| status.kind == Kind::Link);
-let cover = match is_absolute(name) && (!self.is_outer_source(name) || is_link()) { true => Cover::Unwatched,
+        let is_link = || Status::of(path::as_path(name)).is_some_and(|status| status.kind == Kind::Link);
+        let cover = match is_absolute(name) && (!self.is_outer_source(name) || is_link()) {
+            true => Cover::Unwatched,
             false => self.watcher.cover(file, listed_directory(name).unwrap_or(path::parent(name))),
         };
         if cover == Cover::Unwatched {
@@ -318,8 +339,10 @@ let cover = match is_absolute(name) && (!self.is_outer_source(name) || is_link()
             None => look(name, &node.record, INLINE_HASH_SIZE),
         };
         if observation.content.is_none() {
-            let (size, events, id) = (observation.status.map_or(0, |status| status.size), self.events.clone(), self.id);
-            self.hasher.start(file, name, size, move |observation| events.send(Hashed(id, file, observation)));
+            let (size, events, id) =
+                (observation.status.map_or(0, |status| status.size), self.events.clone(), self.id);
+            self.hasher
+                .start(file, name, size, move |observation| events.send(Hashed(id, file, observation)));
             graph.files[file].state.insert(FileState::HASHING);
         }
         self.accept(graph, file, &observation)
@@ -331,8 +354,6 @@ let cover = match is_absolute(name) && (!self.is_outer_source(name) || is_link()
             self.accept(graph, file, observation);
         }
     }
-
-
 
     /// Takes the runner's word for a file that its job wrote. The next look costs one `stat`.
     pub fn written(&mut self, graph: &mut Graph, file: FileId, after: Option<(Status, Checksum)>) {
@@ -391,11 +412,11 @@ let cover = match is_absolute(name) && (!self.is_outer_source(name) || is_link()
     }
 
     /// For a target that goes by its stamp. Hashing it after all would make it look edited.
-pub fn trust_stamp(&self, graph: &mut Graph, file: FileId) {
-    graph.files.edit(file).marks.insert(FileMarks::SETTLED);
-}
+    pub fn trust_stamp(&self, graph: &mut Graph, file: FileId) {
+        graph.files.edit(file).marks.insert(FileMarks::SETTLED);
+    }
 
-pub fn is_polled(&self, file: FileId) -> bool {
+    pub fn is_polled(&self, file: FileId) -> bool {
         self.is_polled.contains(file)
     }
 
@@ -416,17 +437,17 @@ pub fn is_polled(&self, file: FileId) -> bool {
     }
 
     /// Looks at the files of which inotify would say nothing.
-pub fn poll_unwatched(&mut self, graph: &mut Graph) {
-self.guard(graph, usize::MAX);
-self.mark_dirty(graph, self.changed(graph, self.polled.iter().copied()));
-}
+    pub fn poll_unwatched(&mut self, graph: &mut Graph) {
+        self.guard(graph, usize::MAX);
+        self.mark_dirty(graph, self.changed(graph, self.polled.iter().copied()));
+    }
 
     pub fn unguarded_count(&self) -> usize {
         self.unguarded.len()
     }
 
     /// Gives up to `count` files a watch of their own.
-pub fn guard(&mut self, graph: &mut Graph, count: usize) {
+    pub fn guard(&mut self, graph: &mut Graph, count: usize) {
         let files = self.unguarded.split_off(self.unguarded.len().saturating_sub(count));
         for &file in &files {
             match self.watcher.watch_file(file, graph.files.name(file)) {
@@ -436,5 +457,6 @@ pub fn guard(&mut self, graph: &mut Graph, count: usize) {
                 Err(_) => self.poll_from_now_on(file),
             }
         }
-        self.poll(graph, files.into_iter()); }
+        self.poll(graph, files.into_iter());
+    }
 }

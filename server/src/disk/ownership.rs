@@ -1,18 +1,13 @@
 //! Tells the files that are all of jobs' making from those that hold something of the user's.
 
-use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
-use lmake_proto::event::Line;
-use lmake_proto::flow::Step;
-use lmake_proto::job::{Read, Seen};
-use lmake_proto::path;
 use lmake_proto::removal::Made;
 use lmake_proto::stamp::Stamp;
-use rustc_hash::FxHashMap;
+use lmake_proto::{Name, path};
 
-use super::Engine;
-use crate::graph::{FileId, FileMarks, FileRecord, JobId, Staleness};
-use crate::look::{is_directory, status};
+use super::Disk;
+use crate::files::{is_directory, status};
+use crate::graph::{FileId, FileMarks, FileRecord, Graph, SEEN_DIRECTORY};
 
 /// Where version control keeps a history.
 const HISTORIES: [&[u8]; 4] = [b".git", b".hg", b".jj", b".svn"];
@@ -51,7 +46,6 @@ impl Disk {
         (is_as_made && !is_mixed && !node.is_protected() && !self.is_source_behind_link(graph, file))
             .then_some(Made { stamp, content })
     }
-
 
     /// The known files at or below a target.
     pub fn files_at(&self, graph: &Graph, target: FileId) -> Vec<FileId> {
@@ -95,5 +89,4 @@ impl Disk {
             _ => record.content,
         }
     }
-
 }

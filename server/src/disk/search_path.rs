@@ -75,18 +75,23 @@ impl SearchPath {
 
     /// Whether a search that had this outcome would now find the same program, or again none.
     pub fn has_same_outcome(&self, graph: &Graph, file: FileId, is_miss: bool) -> bool {
-    *self.verdicts.borrow_mut().entry((file, is_miss)).or_insert_with(|| {
-        let name = self.absolute(graph.files.name(file));
-        match self.find(path::base_name(&name)) {
-            Some(found) => !is_miss && (found == name || identity(&found) == identity(&name)),
-            None => is_miss,
-        }
-    })
-}
+        *self.verdicts.borrow_mut().entry((file, is_miss)).or_insert_with(|| {
+            let name = self.absolute(graph.files.name(file));
+            match self.find(path::base_name(&name)) {
+                Some(found) => !is_miss && (found == name || identity(&found) == identity(&name)),
+                None => is_miss,
+            }
+        })
+    }
 
-/// A job that was found clean under the `old` path stays so only if its searches have the same outcome.
-pub fn replace(&self, old: &Self, graph: &mut Graph) {
-    let searches = old.verdicts.take().into_keys();
-    graph.invalidate(searches.filter(|&(file, is_miss)| !self.has_same_outcome(graph, file, is_miss)).map(|(file, _)| file).collect());
-}
+    /// A job that was found clean under the `old` path stays so only if its searches have the same outcome.
+    pub fn replace(&self, old: &Self, graph: &mut Graph) {
+        let searches = old.verdicts.take().into_keys();
+        graph.invalidate(
+            searches
+                .filter(|&(file, is_miss)| !self.has_same_outcome(graph, file, is_miss))
+                .map(|(file, _)| file)
+                .collect(),
+        );
+    }
 }

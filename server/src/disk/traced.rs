@@ -1,6 +1,17 @@
 //! What a traced dependency of an explicit job holds, as far as that job could tell.
 
 use bstr::ByteSlice;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::path::as_path;
+use lmake_proto::{Name, path};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::Disk;
+use super::contents::Awaited;
+use crate::files::listing_digest;
+use crate::graph::{
+    Dep, DepMarks, FileId, FileMarks, Graph, JobId, SEEN_DIRECTORY, is_built_entries, listed_directory,
+};
 
 /// A job's dependencies on absent files, by directory. TeX may search a thousand directories.
 pub type Misses = FxHashMap<Name, Vec<Dep>>;
@@ -8,7 +19,9 @@ pub type Misses = FxHashMap<Name, Vec<Dep>>;
 impl Disk {
     /// What a traced dependency of `job` holds now, as far as the job can tell. `misses` is filled when
     /// needed, and serves for all the job's dependencies.
-    pub fn traced_content(&mut self, graph: &mut Graph,
+    pub fn traced_content(
+        &mut self,
+        graph: &mut Graph,
         job: JobId,
         dep: &Dep,
         misses: &mut Option<Misses>,
@@ -25,13 +38,16 @@ impl Disk {
                 SEEN_DIRECTORY
             }
             _ if is_built_entries(graph, dep) => dep.content,
-            _ => self.searched_content(graph, dep, graph.jobs[job].record.hidden_deps(), misses)
+            _ => self
+                .searched_content(graph, dep, graph.jobs[job].record.hidden_deps(), misses)
                 .unwrap_or(content),
         })
     }
 
     /// `search_digest`, if `dep` is a listing in which the job with these `deps` missed a name.
-    pub fn searched_content(&self, graph: &Graph,
+    pub fn searched_content(
+        &self,
+        graph: &Graph,
         dep: &Dep,
         deps: &[Dep],
         misses: &mut Option<Misses>,
@@ -40,7 +56,9 @@ impl Disk {
     }
 
     /// The names that the job with these `deps` missed in a listing that it only searched, if it missed any.
-    pub fn misses_in<'a>(&self, graph: &Graph,
+    pub fn misses_in<'a>(
+        &self,
+        graph: &Graph,
         dep: &Dep,
         deps: &[Dep],
         misses: &'a mut Option<Misses>,
@@ -82,5 +100,4 @@ impl Disk {
                 && (missed.is_empty() || missed.contains(&name.to_ascii_lowercase()) || is_searched())
         }
     }
-
 }

@@ -14,8 +14,8 @@ use nix::sys::statfs::statfs;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use crate::files::directory_path;
 use crate::graph::{FileId, IdSet};
-use crate::look::directory_path;
 
 const WRITES: Mask = Mask::IN_MODIFY.union(Mask::IN_CLOSE_WRITE);
 const RENAMINGS: Mask = Mask::IN_CREATE.union(Mask::IN_DELETE).union(Mask::IN_MOVE);
@@ -126,9 +126,13 @@ impl Watcher {
 
     fn directory(&mut self, name: &[u8]) -> &mut Directory {
         if !self.directories.contains_key(name) {
-            let above = if let Some(parent) = directory_above(name) { let parent = self.directory(parent);
+            let above = if let Some(parent) = directory_above(name) {
+                let parent = self.directory(parent);
                 parent.children.push(name.into());
-                parent.cover } else { Cover::Watched };
+                parent.cover
+            } else {
+                Cover::Watched
+            };
             let (cover, watch) =
                 if above == Cover::Watched { self.watch_directory(name) } else { (above, None) };
             let directory = Directory { cover, watch, files: Vec::new(), children: Vec::new() };

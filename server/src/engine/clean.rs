@@ -6,14 +6,15 @@ use bstr::BString;
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{Event, JobName, Keyword, Line, Summary};
-use lmake_proto::flow::Flow;
 use lmake_proto::path::{self, as_path};
 use lmake_proto::removal::{Made, remove_empty_directory};
 use lmake_proto::request::{Exit, Reply};
 
-use super::{Client, Engine};
-use crate::graph::{DepMarks, FileId, FileMarks, IdSet, JobId, State};
-use crate::look::{entries, is_directory, stamp, status};
+use super::Engine;
+use crate::client::Client;
+use crate::files::{entries, is_directory, stamp, status};
+use crate::graph::{DepMarks, FileId, FileMarks, IdSet, JobId};
+use crate::record::amend;
 
 /// Files that jobs wrote, in the order of their names, each with a job that did.
 type Written = BTreeMap<Name, (FileId, JobId)>;
@@ -49,14 +50,17 @@ impl Engine {
             if !below.insert(job) || node.frozen {
                 continue;
             }
-            let planned = node.plan.iter().flat_map(|plan| &plan.deps).map(|dep| dep.file);
+            let planned = self.planner.static_deps(job).iter().map(|dep| dep.file);
             let read =
                 node.record.deps.iter().filter(|dep| !dep.marks.intersects(DepMarks::OWN | DepMarks::PROBED));
             let files: Vec<_> =
                 planned.chain(read.map(|dep| dep.file)).filter(|&file| seen.insert(file)).collect();
             for file in files {
                 jobs.extend(match self.disk.lists_sources() {
-                    true => self.resolve(file).then(|| self.job_of(file))?,
+                    true => self
+                        .planner
+                        .resolve(&mut self.graph, &self.disk, file)
+                        .then(|| self.planner.job_of(&self.graph, file))?,
                     false => self.graph.files[file].record.made.map(|(job, _)| job),
                 });
             }
@@ -82,7 +86,7 @@ impl Engine {
         let named =
             directories.chain(targets).chain(made).map(|(file, job)| (graph.files.name(file), (file, job)));
         let chosen = named.filter(|&(name, (_, job))| {
-            path::is_canonical(name) && is_chosen(job, name) && !self.is_history(name)
+            path::is_canonical(name) && is_chosen(job, name) && !self.disk.is_history(&self.graph, name)
         });
         chosen.map(|(name, writer)| (name.into(), writer)).collect()
     }
@@ -95,7 +99,9 @@ impl Engine {
         let is_as_seen =
             || stamp(status(self.graph.files.name(file))).equals_apart_from_ctime(node.record.stamp);
         match node.record.made.filter(|_| was_created) {
-            _ if node.is_source() || self.is_source_behind_link(file) => Some("it is a source"),
+            _ if node.is_source() || self.disk.is_source_behind_link(&self.graph, file) => {
+                Some("it is a source")
+            }
             _ if node.is_protected() || frozen.contains(file) => Some("it is frozen"),
             None => Some("it was there before a job wrote to it"),
             Some((_, made)) if made == node.record.content && is_as_seen() => None,
@@ -112,24 +118,14 @@ impl Engine {
             let record = &self.graph.jobs[job].record;
             let may_have_made_directory =
                 || !self.disk.lists_sources() && record.deps.iter().any(|dep| directories.contains(dep.file));
-            if !record.targets.iter().any(|target| removed.contains(target.file))
-                && !may_have_made_directory()
+            if record.targets.iter().any(|target| removed.contains(target.file)) || may_have_made_directory()
             {
-                continue;
-            }
-            self.graph.invalidate_job(job);
-            let record = self.graph.jobs.edit(job);
-            for target in record.targets.iter_mut().filter(|target| removed.contains(target.file)) {
-                target.content = Checksum::ABSENT;
-            }
-            // What a crash left behind must still be known for what it is.
-            if !matches!(record.state, State::NeverRan | State::Started | State::Forgotten) {
-                record.state = State::Cleaned;
+                amend::note_cleaning(&mut self.graph, job, &removed);
             }
         }
         // What the user puts there next is theirs.
-        files.iter().for_each(|&file| self.set_built(file, false));
-        self.suspect(files);
+        files.iter().for_each(|&file| self.disk.set_built(&mut self.graph, file, false));
+        self.disk.mark_dirty(&mut self.graph, files);
     }
 
     /// A flow may rely on a directory that the user made; a rule's job makes those that it needs.
@@ -144,7 +140,7 @@ impl Engine {
 
     fn remove_made(&self, file: FileId) -> std::io::Result<()> {
         let remove = |made: Made| made.remove(as_path(self.graph.files.name(file)));
-        match self.proof(file).map_or(Ok(false), remove)? {
+        match self.disk.proof(&self.graph, file).map_or(Ok(false), remove)? {
             true => Ok(()),
             false => Err(std::io::Error::other("it has just changed")),
         }
@@ -160,7 +156,7 @@ impl Engine {
         let (mut gone, mut directories) = (BTreeSet::<&[u8]>::new(), BTreeSet::new());
         let (mut files, mut errors) = (Vec::new(), Vec::new());
         for (name, &(file, job)) in written {
-            let label = || JobName { name: name.clone(), ..self.job_name(job) };
+            let label = || JobName { name: name.clone(), ..self.planner.job_name(&self.graph, job) };
             if self.graph.files[file].record.content == Checksum::ABSENT {
                 directories.extend((!self.disk.lists_sources()).then_some(name.as_slice()));
             } else if let Some(reason) = self.reason_to_keep(file, &frozen) {
@@ -201,36 +197,43 @@ impl Engine {
         is_directory(status(name)) || files.ids().any(holds)
     }
 
-    /// Cleans what `targets` or the goals of `flow` need; with neither, everything. Returns `None` if it has
+    /// Cleans what `targets` need, or the `needed` jobs of a graph; with neither, everything. Returns `None` if it has
     /// done nothing, as it must wait for Python or for a hash.
     pub(super) fn clean(
         &mut self,
         client: &Client,
         targets: &[FileId],
-        flow: Option<&Flow>,
+        needed: Option<Vec<JobId>>,
         is_dry: bool,
     ) -> Option<Exit> {
-        if !is_dry && (!self.builds.is_empty() || !self.runs.is_empty()) {
+        if !is_dry && (!self.builds.is_empty() || !self.exec.runs.is_empty()) {
             let hint = Line::new("  consider : wait for its end, or lmake --stop");
             let refusal = vec![Line::new("cannot clean while a build is running"), hint];
             return Some(client.tell_errors(vec![refusal]));
         }
-        let mut jobs = flow.map(|flow| self.needed_jobs(flow)).unwrap_or_default();
+        let (is_whole, mut jobs) = (targets.is_empty() && needed.is_none(), needed.unwrap_or_default());
         let mut directories = Vec::new();
         for &file in targets {
             let name = Name::from(self.graph.files.name(file));
-            match self.job_of(file) {
+            match self.planner.job_of(&self.graph, file) {
                 Some(job) if !is_directory(status(&name)) => jobs.push(job),
                 _ if self.is_or_was_directory(&name) => directories.push(name),
-                _ => return Some(client.tell_errors(vec![self.no_job(file)])),
+                _ => {
+                    return Some(client.tell_errors(vec![self.planner.no_job(
+                        &mut self.graph,
+                        &self.disk,
+                        file,
+                    )]));
+                }
             }
         }
-        let (is_whole, jobs) = (targets.is_empty() && flow.is_none(), self.jobs_to_clean(jobs)?);
+        let jobs = self.jobs_to_clean(jobs)?;
         let written = self.written_files(|job, name| {
             is_whole || jobs.contains(job) || directories.iter().any(|it| path::below(it, name).is_some())
         });
         // Each is looked at before any is waited for, so that they are hashed side by side.
-        let awaited = written.values().filter(|&&(file, _)| self.observe(file).is_none()).count();
+        let awaited =
+            written.values().filter(|&&(file, _)| self.disk.observe(&mut self.graph, file).is_none()).count();
         (awaited == 0).then(|| self.sweep(client, &written, is_dry))
     }
 }

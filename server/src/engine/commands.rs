@@ -1,15 +1,15 @@
 //! The requests that run no job: `lshow`, `lforget`, `lfreeze` and `lmake --clean`.
 
-use bstr::BString;
 use lmake_proto::Name;
-use lmake_proto::event::{JobName, Line};
+use lmake_proto::event::Line;
 use lmake_proto::report::Question;
-use lmake_proto::request::{Action, Exit, Forget, Freeze, FrozenKind, Reply};
+use lmake_proto::request::{Action, Forget, Freeze, Reply};
 
-use super::{Client, Engine};
-use crate::frozen::{Frozen, FrozenJob};
-use crate::graph::{FileId, FileMarks, FileState, JobId, State};
-use crate::text::{to_bytes, to_text};
+use super::Engine;
+use crate::client::Client;
+use crate::graph::{FileId, State};
+use crate::query::Prospect;
+use crate::record::amend;
 
 fn named_files(action: &Action) -> &[Name] {
     match action {
@@ -20,7 +20,6 @@ fn named_files(action: &Action) -> &[Name] {
         _ => &[],
     }
 }
-
 
 impl Engine {
     pub(super) fn resume_commands(&mut self) {
@@ -33,24 +32,21 @@ impl Engine {
     /// It is put off if it has to wait for Python, or for a hash.
     pub(super) fn serve_command(&mut self, client: Client, action: Action) {
         let files: Vec<_> = named_files(&action).iter().map(|name| self.graph.files.intern(name)).collect();
-        if !files.iter().all(|&file| self.resolve(file)) {
+        if !files.iter().all(|&file| self.planner.resolve(&mut self.graph, &self.disk, file)) {
             return self.deferred.push((client, action));
         }
-        let is_why = matches!(action, Action::Show { question: Question::Why, .. });
-        if is_why && !files.iter().all(|&file| self.can_tell_why(file)) {
-            return self.deferred.push((client, action));
-        }
+
         let mut errors = Vec::new();
         match action {
             Action::Show { question: question @ (Question::Compilations | Question::Drawing), .. } => {
-                match self.show_flow(question, &files) {
+                match self.query().show_flow(question, &files) {
                     Ok(report) => client.send(&Reply::Report(report)),
                     Err(faults) => errors = faults,
                 }
             }
             Action::Show { question, .. } => {
                 for file in files {
-                    match self.show(question, file) {
+                    match self.query().show(question, file, Prospect::default()) {
                         Ok(report) => client.send(&Reply::Report(report)),
                         Err(lines) => errors.push(lines),
                     }
@@ -61,42 +57,47 @@ impl Engine {
             }
             Action::Forget(Forget::Errors) => self.forget_errors(),
             Action::Forget(Forget::Resources) => self.forget_resources(),
-            Action::Freeze { change: Freeze::List, only } => client.send(&self.list_frozen(only)),
-            Action::Freeze { change, only } => errors.extend(self.change_frozen(&change, only, &files).err()),
-            Action::Complete(prefix) => client.send(&Reply::Completions(self.target_names(&prefix))),
-            Action::Records => match self.flow_records() {
+            Action::Freeze { change: Freeze::List, only } => client.send(&self.planner.list_frozen(only)),
+            Action::Freeze { change, only } => errors.extend(
+                self.planner.change_frozen(&mut self.graph, &mut self.disk, &change, only, &files).err(),
+            ),
+            Action::Complete(prefix) => {
+                client.send(&Reply::Completions(self.planner.target_names(&self.graph, &prefix)))
+            }
+            Action::Records => match self.query().records() {
                 Some(records) => client.send(&Reply::Records(records)),
                 None => return self.deferred.push((client, action)),
             },
             Action::Build { ref options, .. } | Action::Flow { ref options, .. } => {
-                let flow = if let Action::Flow { flow, .. } = &action { Some(flow) } else { None };
-                return match self.clean(&client, &files, flow, options.dry_run) {
+                let jobs = match &action {
+                    Action::Flow { flow, .. } => {
+                        let Some(explicit) = self.admit_graph(&client, flow.clone()) else { return };
+                        Some(explicit.needed_jobs(&self.graph))
+                    }
+                    _ => None,
+                };
+                return match self.clean(&client, &files, jobs, options.dry_run) {
                     Some(exit) => client.send(&Reply::Exit(exit)),
                     None => self.deferred.push((client, action)),
                 };
             }
-            Action::Forecast(_) => {}
+            Action::Forecast(_) | Action::Resident { .. } => {}
         }
         client.send(&Reply::Exit(client.tell_errors(errors)));
     }
 
     fn forget(&mut self, file: FileId) -> Result<(), Vec<Line>> {
-        let Some(job) = self.job_of(file) else { return Err(self.no_job(file)) };
-        if self.is_running(job) {
+        let Some(job) = self.planner.job_of(&self.graph, file) else {
+            return Err(self.planner.no_job(&mut self.graph, &self.disk, file));
+        };
+        if self.exec.runs.contains_key(&job) {
             return Err(vec![
                 Line::new("the job of ")
                     .file(self.graph.files.name(file))
                     .text(" is running; try again after it"),
             ]);
         }
-        self.graph.invalidate_job(job);
-        self.graph.set_deps(job, Box::default());
-        let record = self.graph.jobs.edit(job);
-        record.static_count = 0;
-        // What a crash left behind must still be known for what it is.
-        if !matches!(record.state, State::NeverRan | State::Started) {
-            record.state = State::Forgotten;
-        }
+        amend::forget(&mut self.graph, job);
         Ok(())
     }
 
@@ -112,21 +113,12 @@ impl Engine {
 
     fn forget_resources(&mut self) {
         for job in self.graph.jobs.ids() {
-            let record = &self.graph.jobs[job].record;
-            let rule = self.rules.of_job(self.graph.jobs.name(job));
-            if record.state == State::Succeeded
-                && rule.is_some_and(|(rule, _)| rule.resources_digest != record.resources)
+            if self.graph.jobs[job].record.state == State::Succeeded
+                && self.planner.has_new_resources(&self.graph, job)
             {
                 self.graph.invalidate_job(job);
                 self.graph.jobs.edit(job).state = State::Forgotten;
             }
         }
     }
-
-
-
-
-
-
-
 }

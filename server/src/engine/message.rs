@@ -1,6 +1,13 @@
 //! All that can wake the engine.
 
+use lmake_proto::daemon::Hello;
+use lmake_proto::flow::RunReport;
 use lmake_proto::request::Request;
+
+use crate::backend::RunnerEvent;
+use crate::build::cache::CacheEvent;
+use crate::client::ClientId;
+use crate::disk::Hashed;
 
 pub enum Message {
     /// The request is missing if this build of lmake cannot read it.

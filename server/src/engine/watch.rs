@@ -3,13 +3,21 @@
 use std::time::Duration;
 
 use lmake_proto::checksum::Checksum;
-use rustc_hash::FxHashMap;
+use lmake_proto::path::as_path;
+use lmake_proto::{Name, path};
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::build::Build;
-use super::disk::listed_directory;
-use super::{ClientId, Engine};
-use crate::graph::SEEN_DIRECTORY;
-use crate::graph::{DepMarks, FileId, FileMarks, FileState, IdSet, JobId, Resolution, State, Tick, Uphill};
+use super::Engine;
+use crate::build::{Build, Builds};
+use crate::client::ClientId;
+use crate::disk::Dirty;
+use crate::files::entries;
+use crate::graph::{
+    DepMarks, FileId, FileMarks, FileState, IdSet, JobId, Resolution, State, Tick, Uphill, listed_directory,
+    listing_name,
+};
+use crate::planner::explicit::ExplicitGraph;
+use crate::planner::order::Order;
 use crate::sealed::digest;
 
 /// The coarsest file systems round dates by less than this.
@@ -32,7 +40,7 @@ pub struct Watch {
     entries: Vec<Entry>,
     /// The build may have read two versions of one file.
     is_torn: bool,
-    /// The disk, its tick and the count of suspicions, when `difference` was worked out.
+    /// The disk, its tick and the count of changes, when `difference` was worked out.
     looked_at: Option<(u64, Tick, u64)>,
     difference: Option<Difference>,
 }
@@ -48,12 +56,20 @@ pub struct Difference {
 #[derive(Default)]
 pub struct Watches {
     by_client: FxHashMap<ClientId, Watch>,
-    suspicions: u64,
+    changes: u64,
 }
 
 impl Watches {
     pub fn is_empty(&self) -> bool {
         self.by_client.is_empty()
+    }
+
+    pub fn hear_changes(&mut self, builds: &Builds, changes: &[Dirty]) {
+        self.changes += 1;
+        let building = self.by_client.iter_mut().filter(|(client, _)| builds.contains_key(client));
+        for earlier in building.filter_map(|(_, watch)| watch.earlier.as_mut()) {
+            changes.iter().for_each(|change| _ = earlier.entry(change.file).or_insert(change.content));
+        }
     }
 }
 
@@ -71,21 +87,6 @@ impl Engine {
 
     pub fn is_building_for(&self, client: ClientId) -> bool {
         self.builds.contains_key(&client)
-    }
-
-
-
-    /// The records of these files were true until now.
-    pub(super) fn tell_watches(&mut self, suspects: &[FileId]) {
-        self.watches.suspicions += u64::from(!suspects.is_empty());
-        let mut watches = std::mem::take(&mut self.watches.by_client);
-        for (_, watch) in watches.iter_mut().filter(|(client, _)| self.is_building_for(**client)) {
-            let Some(earlier) = &mut watch.earlier else { continue };
-            for &file in suspects {
-                earlier.entry(file).or_insert_with(|| self.outward_content(file));
-            }
-        }
-        self.watches.by_client = watches;
     }
 
     /// All the jobs below the asked targets, and the files that lead to them or that they are declared to read.
@@ -118,12 +119,45 @@ impl Engine {
                 }
                 _ => {}
             }
-            for node in jobs[first_new..].iter().map(|&job| &self.graph.jobs[job]) {
-                waiting.extend(node.plan.iter().flat_map(|plan| &plan.deps).map(|dep| dep.file));
-                waiting.extend(node.record.deps.iter().map(|dep| dep.file));
+            for &job in &jobs[first_new..] {
+                waiting.extend(self.planner.static_deps(job).iter().map(|dep| dep.file));
+                waiting.extend(self.graph.jobs[job].record.deps.iter().map(|dep| dep.file));
             }
         }
         (jobs, files)
+    }
+
+    /// The same for an explicit graph, where a declared input stands for all that it leads to.
+    fn consulted_by_graph(&mut self, explicit: &ExplicitGraph, order: &Order) -> (Vec<JobId>, Vec<FileId>) {
+        let Self { graph, disk, .. } = self;
+        let needed = || order.sequence.iter().map(|&index| &explicit[index]);
+        let mut waiting: Vec<_> = needed().flat_map(|each| each.plan.dep_files()).collect();
+        let mut files = FxHashSet::default();
+        while let Some(file) = waiting.pop() {
+            if !files.insert(file) {
+                continue;
+            }
+            let end = disk.through_link(graph, file).map_or_else(|end| end, |(end, _)| end);
+            files.insert(end);
+            if graph.files[end].record.marks.contains(FileMarks::DIRECTORY) {
+                let name = Name::from(graph.files.name(end));
+                let directory = if name == "." { b"" } else { name.as_slice() };
+                files.insert(graph.files.intern(&listing_name(directory)));
+                for (entry, kind) in entries(directory) {
+                    let name = path::join(directory, &entry);
+                    let leads_away = kind.is_some_and(|(is_link, _)| is_link) && as_path(&name).is_dir();
+                    waiting.extend((!disk.is_state(&name) && !leads_away).then(|| graph.files.intern(&name)));
+                }
+            }
+        }
+        // A file of the user's that a job rewrites is on record as a target alone.
+        let written =
+            needed().flat_map(|each| &graph.jobs[each.job].record.targets).map(|target| target.file);
+        files.extend(
+            written
+                .filter(|&file| !graph.files[file].is_built() && !path::is_absolute(graph.files.name(file))),
+        );
+        (needed().map(|each| each.job).collect(), files.into_iter().collect())
     }
 
     /// Whether a file changed while a job of this build was reading it.
@@ -148,7 +182,7 @@ impl Engine {
 
     fn is_written_by(&self, build: &Build, file: FileId) -> bool {
         let record = &self.graph.files[file].record;
-        self.is_product(file)
+        self.disk.is_product(&self.graph, file)
             || record.made.is_some_and(|(job, left)| {
                 left == record.content && self.graph.jobs[job].ended_at > build.started_at
             })
@@ -161,12 +195,12 @@ impl Engine {
         else {
             return;
         };
-        let (jobs, files) = match build.flow {
-            Some(_) => self.consulted_by_flow(build),
+        let (jobs, files) = match &build.explicit {
+            Some(explicit) => self.consulted_by_graph(explicit, &build.passes.order),
             None => self.consulted_by_rules(build),
         };
         let mut read: Vec<_> = files.into_iter().map(|file| (file, None)).collect();
-        for &job in jobs.iter().filter(|_| build.flow.is_some()) {
+        for &job in jobs.iter().filter(|_| build.explicit.is_some()) {
             read.extend(self.graph.jobs[job].record.hidden_deps().iter().map(|dep| {
                 let is_listing = listed_directory(self.graph.files.name(dep.file)).is_some();
                 (dep.file, (is_listing && dep.marks.contains(DepMarks::PROBED)).then_some(job))
@@ -190,7 +224,7 @@ impl Engine {
     /// `None` while it is being hashed, or written by a job.
     fn look_for_watch(&mut self, entry: &mut Entry) -> Option<Checksum> {
         let node = &self.graph.files[entry.file];
-        let is_running = |job| self.runs.contains_key(&job) || self.turns.contains_key(&job);
+        let is_running = |job| self.exec.runs.contains_key(&job);
         let maker = match node.resolution {
             Resolution::Job(job) => Some(job),
             _ => node.record.made.map(|(job, _)| job),
@@ -198,10 +232,13 @@ impl Engine {
         if !node.state.contains(FileState::FROZEN) && maker.is_some_and(is_running) {
             return None;
         }
-        let content = self.observe(entry.file)?;
-        let Some(job) = entry.searcher else { return Some(self.outward_content(entry.file)) };
+        let content = self.disk.observe(&mut self.graph, entry.file)?;
+        let Some(job) = entry.searcher else {
+            return Some(self.disk.outward_content(&self.graph, entry.file));
+        };
         if entry.searched.is_none_or(|(before, _)| before != content) {
-            let found = self.search_digest(entry.file, self.graph.jobs[job].record.hidden_deps());
+            let found =
+                self.disk.search_digest(&self.graph, entry.file, self.graph.jobs[job].record.hidden_deps());
             entry.searched = found.map(|found| (content, found));
         }
         entry.searched.map(|(_, found)| found)
@@ -213,7 +250,7 @@ impl Engine {
         let Some(mut watch) = self.watches.by_client.remove(&client) else {
             return Some(Difference::default());
         };
-        let moment = |engine: &Self| Some((engine.disk.id, engine.disk.tick, engine.watches.suspicions));
+        let moment = |engine: &Self| Some((engine.disk.id, engine.disk.tick, engine.watches.changes));
         if watch.looked_at != moment(self) {
             let (mut changes, mut has_gap, mut is_complete) = (Vec::new(), false, true);
             for entry in &mut watch.entries {

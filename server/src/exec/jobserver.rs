@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 use lmake_proto::job::Jobserver;
 use nix::fcntl::OFlag;
 
-use super::{ClientId, Engine};
+use super::Executor;
+use crate::client::ClientId;
 use crate::graph::JobId;
 
 /// The longest that a token lies in one pipe while it is wanted elsewhere.
@@ -36,7 +37,10 @@ impl TokenPipe {
 }
 
 /// How many jobs a build has running, and may have.
-pub struct Load { pub running: u32, pub max_jobs: Option<u32> }
+pub struct Load {
+    pub running: u32,
+    pub max_jobs: Option<u32>,
+}
 
 #[derive(Default)]
 pub struct Jobservers {
@@ -46,21 +50,29 @@ pub struct Jobservers {
 
 impl Jobservers {
     pub fn deadline(&self) -> Option<Instant> {
-        self.next_round.filter(|_| !self.jobservers.is_empty())
+        self.next_round.filter(|_| !self.pipes.is_empty())
     }
 }
 
 impl Executor {
     /// For a job that is about to go to its runner.
     pub fn open_jobserver(&mut self, job: JobId) -> io::Result<Option<Jobserver>> {
-        let Some(run) = self.runs.get(&job).filter(|run| run.start.plan.settings.jobserver) else { return Ok(None) };
+        let Some(run) = self.runs.get(&job).filter(|run| run.start.plan.settings.jobserver) else {
+            return Ok(None);
+        };
         let own = self.pool.cpus(&run.grant).saturating_sub(1).min(MAX_TOKENS.into()) as u32;
         if run.grant.is_remote() {
             return Ok(Some(Jobserver::Own { tokens: own }));
         }
         let (reader, writer) = nix::unistd::pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK)?;
         let pipe = format!("/proc/{}/fd/{}", std::process::id(), reader.as_raw_fd());
-        self.jobservers.pipes.push(TokenPipe { job, reader: reader.into(), writer: writer.into(), tokens: 0, own });
+        self.jobservers.pipes.push(TokenPipe {
+            job,
+            reader: reader.into(),
+            writer: writer.into(),
+            tokens: 0,
+            own,
+        });
         Ok(Some(Jobserver::Shared { pipe }))
     }
 
@@ -75,7 +87,8 @@ impl Executor {
 
     /// They count against the `-j` of that build.
     pub fn tokens_lent_for(&self, build: ClientId) -> u32 {
-        let is_for = |pipe: &&TokenPipe| self.runs.get(&pipe.job).is_some_and(|run| run.builds.contains(&build));
+        let is_for =
+            |pipe: &&TokenPipe| self.runs.get(&pipe.job).is_some_and(|run| run.builds.contains(&build));
         self.jobservers.pipes.iter().filter(is_for).map(|pipe| pipe.tokens).sum()
     }
 
@@ -90,13 +103,21 @@ impl Executor {
     fn has_room(&self, pipe: &TokenPipe, load: &impl Fn(ClientId) -> Option<Load>) -> bool {
         let Some(run) = self.runs.get(&pipe.job).filter(|run| !run.is_killed) else { return false };
         pipe.tokens < MAX_TOKENS
-            && run.builds.iter().filter_map(|&id| Some((id, load(id)?))).all(|(id, Load { running, max_jobs })| { max_jobs.is_none_or(|max| running + self.tokens_lent_for(id) < max)
-                    && (pipe.tokens < pipe.own || self.pool.has_free_cpu(max_jobs))
-            })
+            && run.builds.iter().filter_map(|&id| Some((id, load(id)?))).all(
+                |(id, Load { running, max_jobs })| {
+                    max_jobs.is_none_or(|max| running + self.tokens_lent_for(id) < max)
+                        && (pipe.tokens < pipe.own || self.pool.has_free_cpu(max_jobs))
+                },
+            )
     }
 
     /// Deals out what our own jobs have left, a token to each job in turn.
-    pub fn lend_tokens(&mut self, now: Instant, is_launch_due: bool, load: impl Fn(ClientId) -> Option<Load>) {
+    pub fn lend_tokens(
+        &mut self,
+        now: Instant,
+        is_launch_due: bool,
+        load: impl Fn(ClientId) -> Option<Load>,
+    ) {
         if self.jobservers.pipes.is_empty() {
             return;
         }

@@ -6,8 +6,29 @@ mod runners;
 pub mod scheduler;
 
 use std::rc::Rc;
+use std::time::{Duration, Instant};
 
+use jobserver::Jobservers;
 pub use jobserver::Load;
+use lmake_proto::Environment;
+use lmake_proto::event::JobName;
+use lmake_proto::flow::JobIndex;
+use lmake_proto::job::{JobSpec, ToRunner};
+use remote::RemoteInfo;
+use runners::Runners;
+use rustc_hash::FxHashMap;
+use scheduler::{Grant, Pool};
+
+use crate::backend::{Backends, RunnerEvent, Slot};
+use crate::client::ClientId;
+use crate::disk::Disk;
+use crate::events::EventSender;
+use crate::graph::{FileId, Graph, JobId};
+use crate::record::classify::Input;
+use crate::record::{Ended, Start};
+use crate::rules::description::Config;
+use crate::rules::installation::Installation;
+use crate::store::Logs;
 
 /// What a running job has asked about its dependencies.
 pub enum JobQuestion {
@@ -44,8 +65,19 @@ pub struct Run {
 impl Run {
     pub fn new(name: JobName, start: Start, grant: Grant) -> Self {
         Self {
-            name, start, slot: None, grant, remote: None, in_client: None, builds: Vec::new(), blocked: Vec::new(),
-            announce_at: None, began: Instant::now(), is_killed: false, question: None, ended: None,
+            name,
+            start,
+            slot: None,
+            grant,
+            remote: None,
+            in_client: None,
+            builds: Vec::new(),
+            blocked: Vec::new(),
+            announce_at: None,
+            began: Instant::now(),
+            is_killed: false,
+            question: None,
+            ended: None,
         }
     }
 
@@ -56,7 +88,8 @@ impl Run {
     /// Its command starts now.
     pub fn set_off(&mut self) {
         self.began = Instant::now();
-        self.announce_at = self.start.plan.settings.start_delay.and_then(|delay| self.began.checked_add(delay));
+        self.announce_at =
+            self.start.plan.settings.start_delay.and_then(|delay| self.began.checked_add(delay));
     }
 }
 
@@ -77,7 +110,12 @@ pub struct Executor {
 }
 
 impl Executor {
-    pub fn new(installation: &Installation, config: &Config, graph: &Graph, events: EventSender<RunnerEvent>) -> Self {
+    pub fn new(
+        installation: &Installation,
+        config: &Config,
+        graph: &Graph,
+        events: EventSender<RunnerEvent>,
+    ) -> Self {
         let mut executor = Self {
             runs: FxHashMap::default(),
             pool: Pool::default(),
@@ -110,6 +148,10 @@ impl Executor {
         self.sequence
     }
 
+    pub fn jobs(&self, is_chosen: impl Fn(&Run) -> bool) -> Vec<JobId> {
+        self.runs.iter().filter(|(_, run)| is_chosen(run)).map(|(&job, _)| job).collect()
+    }
+
     pub fn job_in(&self, slot: Slot) -> Option<JobId> {
         self.slot_jobs.get(&slot).copied()
     }
@@ -129,7 +171,9 @@ impl Executor {
                     spec.jobserver = jobserver;
                     match self.runs.get(&job).is_some_and(|run| run.remote.is_some()) {
                         true => self.submit(graph, logs, job, slot, spec),
-                        false => self.runners.run(slot, &ToRunner::Run(spec)).map_err(|error| error.to_string()),
+                        false => {
+                            self.runners.run(slot, &ToRunner::Run(spec)).map_err(|error| error.to_string())
+                        }
                     }
                 }
             };

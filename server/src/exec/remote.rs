@@ -3,6 +3,19 @@
 //! Where a job last ran is kept beside its outputs, in a `.remote` file of one line: the run's sequence
 //! number, the backend, the id there and, once it has started, the host.
 
+use std::fs;
+use std::rc::Rc;
+
+use lmake_proto::Environment;
+use lmake_proto::event::Line;
+use lmake_proto::job::JobSpec;
+
+use super::Executor;
+use crate::backend::{RemoteJob, Slot};
+use crate::graph::{Graph, JobId};
+use crate::plan::RemoteBackend;
+use crate::store::Logs;
+
 /// What a remote run has that a local one has not.
 pub struct RemoteInfo {
     pub settings: RemoteBackend,
@@ -26,8 +39,10 @@ pub fn whereabouts(graph: &Graph, logs: &Logs, job: JobId) -> Vec<(&'static str,
 
 impl RemoteInfo {
     pub fn note_whereabouts(&self, graph: &Graph, logs: &Logs, job: JobId) {
-        let (sequence, host) = (graph.jobs[job].record.run.sequence, self.host.as_deref().unwrap_or_default());
-        let _ = logs.path(job, "remote").write(format!("{sequence} {} {} {host}", self.settings.name, self.id));
+        let (sequence, host) =
+            (graph.jobs[job].record.run.sequence, self.host.as_deref().unwrap_or_default());
+        let _ =
+            logs.path(job, "remote").write(format!("{sequence} {} {} {host}", self.settings.name, self.id));
     }
 }
 
@@ -36,8 +51,16 @@ impl Executor {
         self.runs.values().any(|run| run.remote.is_some())
     }
 
-    pub(super) fn submit(&mut self, graph: &Graph, logs: &Logs, job: JobId, slot: Slot, mut spec: Box<JobSpec>) -> Result<(), String> {
-        let Some((run, remote)) = self.runs.get(&job).and_then(|run| Some((run, run.remote.as_ref()?))) else {
+    pub(super) fn submit(
+        &mut self,
+        graph: &Graph,
+        logs: &Logs,
+        job: JobId,
+        slot: Slot,
+        mut spec: Box<JobSpec>,
+    ) -> Result<(), String> {
+        let Some((run, remote)) = self.runs.get(&job).and_then(|run| Some((run, run.remote.as_ref()?)))
+        else {
             return Ok(());
         };
         // Not named by the slot: a runner that was given up for lost may still be at work.

@@ -1,26 +1,19 @@
 //! The local backend: runner processes, each of which serves job after job.
 
-use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
-use std::process::Stdio;
-use std::{fs, io};
+use std::io;
+use std::path::PathBuf;
 
 use lmake_proto::job::{FromRunner, ToRunner};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use rustc_hash::FxHashMap;
 use tokio::io::BufReader;
-use tokio::net::UnixStream;
-use tokio::process::{Child, Command};
 use tokio::sync::mpsc::UnboundedSender;
 
+use crate::backend::{RunnerEvent, Slot};
 use crate::channel::{Outbox, receive};
-use crate::engine::{Message, Post};
-
-
-
-
-
+use crate::events::EventSender;
+use crate::process::{describe, kill_session, spawn_runner};
 
 struct Runner {
     outbox: Outbox,

@@ -8,7 +8,8 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::graph::JobId;
-use crate::makefile::description::{LocalBackend, RemoteBackend};
+use crate::plan::RemoteBackend;
+use crate::rules::description::LocalBackend;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Need {

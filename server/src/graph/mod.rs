@@ -5,20 +5,21 @@
 //! so its cost follows the change and not the size of the graph.
 
 mod ids;
-mod names; mod records;
+mod names;
+mod records;
 mod table;
 mod writers;
 
 use std::rc::Rc;
 
 use bitflags::bitflags;
+pub use ids::{FileId, Id, IdSet, JobId};
 use lmake_proto::event::Line;
 use lmake_proto::stamp::Moment;
+pub use names::{inner_directory, is_built_entries, listed_directory, listing_name};
+pub use records::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
-
-pub use ids::{FileId, Id, IdSet, JobId};
-pub use names::{inner_directory, is_built_entries, listed_directory, listing_name}; pub use records::*;
 pub use table::{Node, Table};
 pub use writers::Writers;
 
@@ -129,12 +130,10 @@ impl File {
     }
 }
 
-
-
 #[derive(Default)]
 pub struct Job {
     pub record: JobRecord,
-    
+
     /// Files whose resolution names this job.
     pub offered: SmallVec<[FileId; 4]>,
     pub ended_at: Tick,
@@ -174,8 +173,8 @@ pub struct Graph {
     pub files: Table<FileId, File>,
     pub jobs: Table<JobId, Job>,
     pub globals: Globals,
-/// It changes whenever what a job read, or who wrote a file, may have.
-pub edges_version: u64,
+    /// It changes whenever what a job read, or who wrote a file, may have.
+    pub edges_version: u64,
     /// For a file, those whose maker depends on whether it is buildable, or on what it holds.
     followers: FxHashMap<FileId, Vec<FileId>>,
     /// By directory. Worked out at the first need.
@@ -205,13 +204,14 @@ impl Graph {
     }
 
     /// A change to `file`, which is none of the job's dependencies, is to end its being clean too.
-pub fn keep_reader(&mut self, file: FileId, job: JobId) {
-    if !self.files[file].readers.contains(&job) {
-        self.files[file].readers.push(job);
+    pub fn keep_reader(&mut self, file: FileId, job: JobId) {
+        if !self.files[file].readers.contains(&job) {
+            self.files[file].readers.push(job);
+        }
     }
-}
 
-pub fn set_deps(&mut self, job: JobId, deps: Box<[Dep]>) { self.edges_version += 1;
+    pub fn set_deps(&mut self, job: JobId, deps: Box<[Dep]>) {
+        self.edges_version += 1;
         let old = std::mem::replace(&mut self.jobs.edit(job).deps, deps);
         let node = &mut self.jobs[job];
         if node.linked && !old.iter().map(|dep| dep.file).eq(node.record.deps.iter().map(|dep| dep.file)) {

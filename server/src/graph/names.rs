@@ -2,6 +2,11 @@
 //!
 //! A directory's listing is a file too, whose name ends with a slash.
 
+use lmake_proto::event::{JobName, Line};
+use lmake_proto::{Name, path};
+
+use super::{Dep, DepMarks, FileId, Graph, Staleness};
+
 pub fn listing_name(directory: &[u8]) -> Name {
     [if directory.is_empty() { b"." } else { directory }, b"/"].concat().into()
 }
@@ -52,5 +57,4 @@ impl Graph {
     pub fn describe_predicted_dep(&self, file: FileId) -> Line {
         Line::new("dep may change ").file(self.files.name(file))
     }
-
 }

@@ -7,7 +7,6 @@ use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::job::Method;
 use lmake_proto::stamp::{Moment, Stamp};
 use serde::{Deserialize, Serialize};
-
 use smallvec::SmallVec;
 
 use super::{FileId, JobId};

@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 use hashbrown::HashTable;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::ids::{Id, IdSet};
+use super::{Id, IdSet};
 
 /// A stored record, with what the server knows of it only while it runs.
 pub trait Node: Default {

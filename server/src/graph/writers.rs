@@ -26,7 +26,8 @@ fn add_writer(writers: &mut FxHashMap<Vec<u8>, Writers>, mut name: &[u8], job: J
 
 impl Graph {
     pub fn set_made(&mut self, file: FileId, job: JobId, content: Checksum) {
-        self.files.edit(file).made = Some((job, content)); self.edges_version += 1;
+        self.files.edit(file).made = Some((job, content));
+        self.edges_version += 1;
         if let Some(writers) = self.writers.get_mut() {
             add_writer(writers, self.files.name(file), job);
         }

@@ -20,11 +20,11 @@ use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Installation;
-use super::description::{Description, Evaluation, JobValues, Query};
-use super::inputs::{Files, environment_digest};
-use crate::engine::{Message, Post};
+use crate::disk::inputs::{Files, environment_digest};
+use crate::events::EventSender;
 use crate::rules::Rule;
+use crate::rules::description::{Description, Evaluation, JobValues, Query};
+use crate::rules::installation::{Installation, unpack_python};
 use crate::text::to_bytes;
 
 const PATIENCE: Duration = Duration::from_millis(5);

@@ -2,7 +2,6 @@
 //!
 //! The default sources are a second step with inputs of its own, so `git add` does not import the rules.
 
-
 pub mod evaluator;
 
 mod python;
@@ -15,15 +14,15 @@ use lmake_proto::event::Line;
 use lmake_proto::path::{as_bytes, is_absolute};
 use lmake_proto::removal::OwnPath;
 use lmake_proto::{Environment, Name};
+use python::Python;
 use serde::{Deserialize, Serialize};
 
+use crate::disk::inputs::{Contents, Files, Inputs};
 use crate::rules::RuleSet;
+use crate::rules::description::Description;
+use crate::rules::installation::Installation;
 use crate::sealed::{Durability, digest, replace_file, seal, unseal};
 use crate::text::to_bytes;
-use description::Description;
-use inputs::{Contents, Files, Inputs};
-
-use python::Python;
 
 const CACHE_FILE: &str = "makefile.cache";
 
@@ -128,8 +127,9 @@ impl Makefile {
         }
         let sources = description.sources.take().map(source_names);
         // They are listed with the sources, which come next.
-description.source_directories = old.as_ref().map(|old| old.description.source_directories.clone()).unwrap_or_default();
-let description = match old {
+        description.source_directories =
+            old.as_ref().map(|old| old.description.source_directories.clone()).unwrap_or_default();
+        let description = match old {
             Some(old) if *old.description == description => old.description,
             _ => Rc::new(description),
         };
@@ -150,10 +150,11 @@ let description = match old {
             (makefile.sources, makefile.sources_inputs) = (Some(source_names(sources)), Some(inputs));
         }
         makefile.sources_digest = digest(&makefile.sources);
-let directories: Vec<_> = makefile.sources.iter().flatten().filter(|name| name.ends_with(b"/")).cloned().collect();
-if directories != makefile.description.source_directories {
-    Rc::make_mut(&mut makefile.description).source_directories = directories;
-}
+        let directories: Vec<_> =
+            makefile.sources.iter().flatten().filter(|name| name.ends_with(b"/")).cloned().collect();
+        if directories != makefile.description.source_directories {
+            Rc::make_mut(&mut makefile.description).source_directories = directories;
+        }
         makefile.save(python.installation).map_err(cannot_write)?;
         Ok(makefile)
     }

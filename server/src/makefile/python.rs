@@ -14,11 +14,11 @@ use lmake_proto::{Environment, frame};
 use serde::de::DeserializeOwned;
 use tokio::io::AsyncWriteExt;
 
-use super::description::Reading;
-use super::inputs::{Contents, Files, Inputs};
-use super::{Installation, unpack_python};
 use crate::channel::receive;
-use crate::runners;
+use crate::disk::inputs::{Contents, Files, Inputs};
+use crate::process::spawn_runner;
+use crate::rules::description::Reading;
+use crate::rules::installation::{Installation, unpack_python};
 
 const SHOWN_OUTPUT_SIZE: u64 = 1 << 20;
 

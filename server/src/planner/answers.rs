@@ -2,8 +2,24 @@
 
 use std::borrow::Cow;
 
-use bstr::ByteSlice;
-use lmake_proto::job::Command;
+use bstr::{BString, ByteSlice};
+use lmake_proto::event::{JobName, Line};
+use lmake_proto::flags::TargetFlags;
+use lmake_proto::job::{Command, JobSpec};
+use lmake_proto::path::below;
+use lmake_proto::{Environment, Name, path};
+
+use super::explicit::{explicit_job_of, label};
+use super::{Planner, SourceDirectory};
+use crate::disk::Disk;
+use crate::graph::{FileId, Graph, JobId, Maker, Resolution, RunFacts};
+use crate::makefile::evaluator::Subject;
+use crate::plan::StaticDep;
+use crate::rules::command::{Instance, RunValues, fill};
+use crate::rules::description::{Recipe, Template};
+use crate::rules::plain::drop_shell;
+use crate::rules::targets::JobTargets;
+use crate::rules::{Rule, job_stems};
 
 /// What a job asks of its backend.
 pub struct Amounts {
@@ -28,24 +44,40 @@ fn run_values(rule: &Rule, facts: &RunFacts) -> RunValues {
 impl Planner {
     /// For a file in a source directory, the name that the list of sources gives it.
     pub(super) fn spelt<'a>(&self, name: &'a [u8]) -> Cow<'a, [u8]> {
-        let spell = |directory: &SourceDirectory| Some([&directory.spelling[..], below(&directory.absolute, name)?].concat());
+        let spell = |directory: &SourceDirectory| {
+            Some([&directory.spelling[..], below(&directory.absolute, name)?].concat())
+        };
         self.outer_sources.iter().find_map(spell).map_or(name.into(), Cow::Owned)
     }
 
     /// The other way round.
     pub(super) fn unspelt(&self, name: &[u8]) -> Option<Name> {
-        let find = |directory: &SourceDirectory| Some(path::join(&directory.absolute, name.strip_prefix(&directory.spelling[..])?));
+        let find = |directory: &SourceDirectory| {
+            Some(path::join(&directory.absolute, name.strip_prefix(&directory.spelling[..])?))
+        };
         self.outer_sources.iter().find_map(find)
     }
 
-    pub(super) fn instance<'a>(&'a self, graph: &'a Graph, job: JobId, rule: &'a Rule, stems: &'a [BString]) -> Instance<'a> {
-        let deps = self.static_deps(job).iter().map(|dep| (dep.index as usize, self.spelt(graph.files.name(dep.file))));
+    pub(super) fn instance<'a>(
+        &'a self,
+        graph: &'a Graph,
+        job: JobId,
+        rule: &'a Rule,
+        stems: &'a [BString],
+    ) -> Instance<'a> {
+        let deps = self
+            .static_deps(job)
+            .iter()
+            .map(|dep| (dep.index as usize, self.spelt(graph.files.name(dep.file))));
         Instance::new(rule, stems, deps.collect())
     }
 
     /// For any job whose rule exists; none for the others.
     pub fn targets(&self, graph: &Graph, job: JobId) -> JobTargets {
-        self.rules.of_job(graph.jobs.name(job)).map(|(rule, stems)| rule.targets_of(&stems)).unwrap_or_default()
+        self.rules
+            .of_job(graph.jobs.name(job))
+            .map(|(rule, stems)| rule.targets_of(&stems))
+            .unwrap_or_default()
     }
 
     /// For any job, even one whose rule is gone.
@@ -66,7 +98,9 @@ impl Planner {
 
     /// The job's rule, and where that is defined.
     pub fn rule_line(&self, graph: &Graph, job: JobId) -> Option<Line> {
-        self.rules.of_job(graph.jobs.name(job)).map(|(rule, _)| Line::new(format!("{} ({})", rule.name, rule.origin)))
+        self.rules
+            .of_job(graph.jobs.name(job))
+            .map(|(rule, _)| Line::new(format!("{} ({})", rule.name, rule.origin)))
     }
 
     pub fn rule_width(&self) -> usize {
@@ -107,12 +141,17 @@ impl Planner {
         let mut computed = Vec::new().into_iter();
         if !expressions.is_empty() {
             let values = self.instance(graph, job, rule, &stems).values();
-            match self.evaluator.evaluate(Subject::Resources(key.to_vec()), rule, expressions, 0, || values)? {
+            match self
+                .evaluator
+                .evaluate(Subject::Resources(key.to_vec()), rule, expressions, 0, || values)?
+            {
                 Ok(values) => computed = values.into_iter(),
                 Err(lines) => return Some(Err(lines.to_vec())),
             }
         }
-        let mut value = |template| fill(template, &stems).or_else(|| computed.next()).unwrap_or_default().to_str_lossy().into_owned();
+        let mut value = |template| {
+            fill(template, &stems).or_else(|| computed.next()).unwrap_or_default().to_str_lossy().into_owned()
+        };
         let resources = resources.iter().map(|(name, amount)| (name.clone(), value(amount))).collect();
         let tokens = value(job_tokens);
         Some(match tokens.trim().parse() {
@@ -128,15 +167,24 @@ impl Planner {
         let (mut command, mut environment) = instance.command(run_values(rule, facts), &self.installation);
         drop_shell(&mut command, &mut environment, &self.installation.root);
         let named = |wanted| {
-            instance.targets.named().filter(move |(target, _)| target.flags.contains(wanted)).map(|(_, name)| name.clone())
+            instance
+                .targets
+                .named()
+                .filter(move |(target, _)| target.flags.contains(wanted))
+                .map(|(_, name)| name.clone())
         };
-        let is_unhashed = |flags: TargetFlags| flags.contains(TargetFlags::WRITE) && !flags.contains(TargetFlags::CRC);
+        let is_unhashed =
+            |flags: TargetFlags| flags.contains(TargetFlags::WRITE) && !flags.contains(TargetFlags::CRC);
         let has_unhashed = rule.targets.iter().any(|target| is_unhashed(target.flags));
         JobSpec {
             command,
             environment,
             tracing: rule.tracing,
-            source_directories: self.outer_sources.iter().map(|directory| directory.absolute.clone()).collect(),
+            source_directories: self
+                .outer_sources
+                .iter()
+                .map(|directory| directory.absolute.clone())
+                .collect(),
             expected: named(TargetFlags::MATCH).collect(),
             hash_only: has_unhashed.then(|| named(TargetFlags::CRC).collect()),
             tmp_variables: instance.tmp_variables(),
@@ -152,7 +200,8 @@ impl Planner {
         let ((rule, stems), record) = (self.rules.of_job(graph.jobs.name(job))?, &graph.jobs[job].record);
         let mut instance = self.instance(graph, job, rule, &stems);
         if self.planned(job).is_none() {
-            let recorded = record.deps.iter().take((record.static_count as usize).min(rule.recipe.deps.len()));
+            let recorded =
+                record.deps.iter().take((record.static_count as usize).min(rule.recipe.deps.len()));
             instance.deps = recorded.map(|dep| self.spelt(graph.files.name(dep.file))).enumerate().collect();
         }
         let (command, environment) = instance.command(run_values(rule, &record.run), &self.installation);
@@ -163,17 +212,16 @@ impl Planner {
 impl Planner {
     /// The job that makes a resolved file or, failing that, the one that last wrote it.
     pub fn job_of(&self, graph: &Graph, file: FileId) -> Option<JobId> {
-        if !self.has_makefile() { return explicit_job_of(graph, file); }
+        if !self.has_makefile() {
+            return explicit_job_of(graph, file);
+        }
         let node = &graph.files[file];
         let official = match &node.resolution {
             Resolution::Source => return None,
             Resolution::Job(job) => Some(*job),
             Resolution::Open(options) => {
                 let candidates = || {
-                    options
-                        .candidates
-                        .iter()
-                        .map(|candidate| (candidate, &graph.jobs[candidate.job].record))
+                    options.candidates.iter().map(|candidate| (candidate, &graph.jobs[candidate.job].record))
                 };
                 match options.chosen {
                     Some(Maker::Job(job)) => Some(job),
@@ -221,5 +269,4 @@ impl Planner {
             .text(format!(" is a source, so rule {} no longer makes it", rule.name));
         Some(fact.text("; consider : git rm --cached ").argument(name))
     }
-
 }

@@ -3,12 +3,14 @@
 use bstr::{BString, ByteSlice};
 use lmake_proto::Name;
 use lmake_proto::flags::TargetFlags;
-use lmake_proto::path::{self, as_bytes, below};
+use lmake_proto::neighbourhood::Neighbourhood;
+use lmake_proto::path::{self, ADMIN_DIRECTORY, as_bytes, below};
+use lmake_proto::removal::OwnPath;
 
-use crate::cache::JobKey;
-use crate::engine::Engine;
-use crate::graph::JobId;
-use crate::makefile::description::VariableTag;
+use super::{Planner, SourceDirectory};
+use crate::graph::{Graph, JobId};
+use crate::plan::JobKey;
+use crate::rules::description::VariableTag;
 use crate::rules::job_stems;
 use crate::sealed::digest;
 use crate::text::to_bytes;
@@ -42,24 +44,36 @@ impl Planner {
         let instance = self.instance(graph, job, rule, &stems);
         let portable = |value| -> Vec<_> {
             let parts = self.installation.anonymize(value);
-            parts.iter().map(|part| without(&self.without_source_directories(to_bytes(part)), root, b"\0root")).collect()
+            parts
+                .iter()
+                .map(|part| without(&self.without_source_directories(to_bytes(part)), root, b"\0root"))
+                .collect()
         };
         let declared = recipe.environment.iter().filter(|variable| variable.tag == VariableTag::Cmd);
-        let environment: Vec<_> = declared.map(|variable| (&variable.name, portable(&variable.value))).collect();
+        let environment: Vec<_> =
+            declared.map(|variable| (&variable.name, portable(&variable.value))).collect();
         // The same words, run in another checkout, would reach outside it.
         let mut words = recipe.interpreter.iter().chain(&recipe.chroot).chain([&recipe.script]);
-        let only_root = words.any(|word| self.own_paths().any(|own| to_bytes(word).contains_str(own))).then_some(root);
+        let only_root =
+            words.any(|word| self.own_paths().any(|own| to_bytes(word).contains_str(own))).then_some(root);
         let cosmetic = TargetFlags::ESSENTIAL | TargetFlags::WARNING;
-        let targets: Vec<_> =
-            instance.targets.iter().map(|target| (&*target.key, target.pattern.python_regex(0), target.flags - cosmetic)).collect();
-        let deps: Vec<_> = instance.deps.iter().map(|(index, name)| (&recipe.deps[*index].key, &**name)).collect();
+        let targets: Vec<_> = instance
+            .targets
+            .iter()
+            .map(|target| (&*target.key, target.pattern.python_regex(0), target.flags - cosmetic))
+            .collect();
+        let deps: Vec<_> =
+            instance.deps.iter().map(|(index, name)| (&recipe.deps[*index].key, &**name)).collect();
         let command = digest(&(
             (&recipe.script, &recipe.interpreter, &recipe.variables, environment, only_root),
             (&recipe.cwd, &recipe.chroot, recipe.homeless, recipe.allow_stderr, rule.tracing),
             (instance.values().stems, &stems, targets, deps),
         ));
         let traced = &self.description.source_directories;
-        JobKey { job: digest(&rule.job_name(&stems)), command: if traced.is_empty() { command } else { digest(&(command, traced)) } }
+        JobKey {
+            job: digest(&rule.job_name(&stems)),
+            command: if traced.is_empty() { command } else { digest(&(command, traced)) },
+        }
     }
 
     fn moving_directories(&self) -> impl Iterator<Item = &SourceDirectory> {
@@ -73,7 +87,8 @@ impl Planner {
 
     fn without_source_directories(&self, value: BString) -> BString {
         // One that holds the root would take its name apart.
-        let beside = self.moving_directories().filter(|it| below(&it.absolute, &self.installation.root).is_none());
+        let beside =
+            self.moving_directories().filter(|it| below(&it.absolute, &self.installation.root).is_none());
         beside.fold(value, |value, it| without(&value, &it.absolute, &[b"\0", &it.spelling[..]].concat()))
     }
 
@@ -82,7 +97,9 @@ impl Planner {
         let (recipe, installation) = (&self.rule(job).recipe, &self.installation);
         let values = recipe.environment.iter().map(|variable| &variable.value);
         let texts = recipe.interpreter.iter().chain(&recipe.chroot).chain([&recipe.script]).chain(values);
-        let mut named = [&installation.programs, &installation.python_path].map(|it| BString::from(as_bytes(it))).to_vec();
+        let mut named = [&installation.programs, &installation.python_path]
+            .map(|it| BString::from(as_bytes(it)))
+            .to_vec();
         named.push(tmp.as_bytes().into());
         for text in texts.map(|text| to_bytes(text)) {
             let outside = absolute_paths(&text).filter(|path| below(&installation.root, path).is_none());
@@ -106,7 +123,6 @@ impl Planner {
             || name.split(|&byte| byte == b'/').any(|part| part == b".git")
     }
 
-
     /// Each with the letter that stands for it in an entry.
     fn own_folders(&self) -> [(u8, &[u8]); 2] {
         [(b'p', as_bytes(&self.installation.python_path)), (b'b', as_bytes(&self.installation.programs))]
@@ -121,14 +137,21 @@ impl Planner {
             let rest = below(folder, name).filter(|rest| letter == b'p' || is_absent || is_program(rest))?;
             (!rest.is_empty()).then(|| [&[0, letter], rest].concat())
         });
-        let spelt = || Some(self.spelt(name)).filter(|spelt| spelt.starts_with(b"..")).map(|it| [b"\0s", &it[..]].concat());
-own.or_else(spelt).map_or_else(|| name.into(), Name::from)
+        let spelt = || {
+            Some(self.spelt(name))
+                .filter(|spelt| spelt.starts_with(b".."))
+                .map(|it| [b"\0s", &it[..]].concat())
+        };
+        own.or_else(spelt).map_or_else(|| name.into(), Name::from)
     }
 
     /// `None` for a folder that this lmake does not have.
     pub fn local_name(&self, name: &[u8]) -> Option<Name> {
         let [0, rest @ ..] = name else { return Some(name.into()) };
-        let (letter, rest) = rest.split_first()?; if *letter == b's' { return self.unspelt(rest); }
+        let (letter, rest) = rest.split_first()?;
+        if *letter == b's' {
+            return self.unspelt(rest);
+        }
         let (_, folder) = self.own_folders().into_iter().find(|(own, _)| own == letter)?;
         Some(path::join(folder, rest))
     }
@@ -148,5 +171,4 @@ mod tests {
         let paths: Vec<_> = absolute_paths(b"A=/a:/b cc -I/c '/d' $(/e) ../f $(dirname $PWD)/g").collect();
         assert_eq!(paths, [b"/a", b"/b", b"/c", b"/d", b"/e"]);
     }
-
 }

@@ -6,11 +6,11 @@ use bstr::ByteSlice;
 use lmake_proto::Name;
 use lmake_proto::flags::TargetFlags;
 
-use super::Engine;
-use crate::graph::{FileId, Resolution};
-use crate::makefile::description::Template;
+use super::Planner;
+use crate::graph::{FileId, Graph, Resolution};
+use crate::rules::Rule;
+use crate::rules::description::Template;
 use crate::rules::pattern::{Pattern, Piece, pieces};
-use crate::rules::{JobTargets, Rule};
 
 fn offered(rule: &Rule, stems: &[Name]) -> Vec<Name> {
     let targets = rule.targets_of(stems);
@@ -43,7 +43,8 @@ impl Planner {
             matches!(files[file].resolution, Resolution::Job(_))
                 || files[file].record.made.is_some_and(|(job, _)| {
                     let target = graph.jobs[job].record.target(file);
-                    target.is_some_and(|it| it.flags.contains(TargetFlags::MATCH)) && self.is_current(graph, job)
+                    target.is_some_and(|it| it.flags.contains(TargetFlags::MATCH))
+                        && self.is_current(graph, job)
                 })
         };
         let mut names: Vec<Name> = rules.clone().flat_map(|rule| offered(rule, &[])).collect();
@@ -66,6 +67,6 @@ impl Planner {
             let rest = name.strip_prefix(prefix)?;
             Some(name[..rest.find_byte(b'/').map_or(name.len(), |slash| prefix.len() + slash + 1)].into())
         };
-        self.known_targets(graph, ).iter().filter_map(cut).collect::<BTreeSet<Name>>().into_iter().collect()
+        self.known_targets(graph).iter().filter_map(cut).collect::<BTreeSet<Name>>().into_iter().collect()
     }
 }

@@ -1,16 +1,17 @@
 //! Tells why a file is not buildable: which rules matched, what each lacked, and what may have been meant.
 
-use lmake_proto::Name;
+use crate::rules::targets::STDOUT_KEY;
 use lmake_proto::event::Line;
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::near::nearest;
 use lmake_proto::path::as_path;
 use lmake_proto::stamp::{Kind, Status};
+use lmake_proto::{Name, path};
 
-use super::Engine;
+use super::Planner;
 use super::select::{Buildable, Halt, Search};
-use crate::graph::{FileId, Maker, Resolution, Uphill};
-use crate::rules::STDOUT_KEY;
+use crate::disk::Disk;
+use crate::graph::{FileId, Graph, Maker, Resolution, Uphill};
 use crate::rules::pattern::{Pattern, pieces};
 
 const MAX_LINES: usize = 24;
@@ -98,7 +99,8 @@ impl Explanation<'_> {
 
     /// What is known to be buildable in `directory`, in order.
     fn targets_in(&mut self, directory: &[u8]) -> Vec<Name> {
-        let targets = self.targets.get_or_insert_with(|| self.search.planner.known_targets(self.search.graph, ));
+        let targets =
+            self.targets.get_or_insert_with(|| self.search.planner.known_targets(self.search.graph));
         let is_inside = |name: &&Name| path::below(directory, name).is_some_and(|rest| !rest.is_empty());
         let mut inside: Vec<_> = targets.iter().filter(is_inside).cloned().collect();
         inside.sort_unstable();
@@ -145,7 +147,8 @@ impl Explanation<'_> {
     }
 
     fn near_name(&mut self, name: &[u8]) -> Option<Name> {
-        let Search { planner, graph, .. } = &self.search; let files = &graph.files;
+        let Search { planner, graph, .. } = &self.search;
+        let files = &graph.files;
         let sources = files.ids().filter(|&file| files[file].is_protected()).map(|file| files.name(file));
         let targets = self.targets.get_or_insert_with(|| planner.known_targets(graph));
         // A lacking dependency that is near the name it was derived from tells nothing.
@@ -223,8 +226,12 @@ impl Explanation<'_> {
 impl Planner {
     pub fn explain_unbuildable(&mut self, graph: &mut Graph, disk: &Disk, file: FileId) -> Vec<Line> {
         let name = Name::from(graph.files.name(file));
-        let mut explanation =
-            Explanation { search: Search::new(self, graph, disk), lines: Vec::new(), chain: Vec::new(), targets: None };
+        let mut explanation = Explanation {
+            search: Search::new(self, graph, disk),
+            lines: Vec::new(),
+            chain: Vec::new(),
+            targets: None,
+        };
         if let Err(Halt::Broken(lines)) = explanation.file(name) {
             explanation.lines.extend(lines.iter().cloned());
         }

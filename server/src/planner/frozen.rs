@@ -5,10 +5,18 @@
 use std::collections::BTreeSet;
 use std::io;
 
+use bstr::BString;
+use lmake_proto::Name;
+use lmake_proto::event::{JobName, Line};
 use lmake_proto::removal::OwnPath;
+use lmake_proto::request::{Freeze, FrozenKind, Reply};
 use serde::{Deserialize, Serialize};
 
+use super::Planner;
+use crate::disk::Disk;
+use crate::graph::{FileId, FileMarks, FileState, Graph, JobId};
 use crate::sealed::{Durability, replace_file};
+use crate::text::{to_bytes, to_text};
 
 const PATH: &str = "LMAKE/frozen";
 const FORMAT: u32 = 1;
@@ -83,7 +91,10 @@ impl Planner {
         }
     }
 
-    fn freeze(&mut self, graph: &mut Graph, disk: &mut Disk,
+    fn freeze(
+        &mut self,
+        graph: &mut Graph,
+        disk: &mut Disk,
         frozen: &mut Frozen,
         file: FileId,
         only: Option<FrozenKind>,
@@ -109,7 +120,13 @@ impl Planner {
         Ok(())
     }
 
-    fn thaw(&self, graph: &Graph, frozen: &mut Frozen, file: FileId, only: Option<FrozenKind>) -> Result<(), Vec<Line>> {
+    fn thaw(
+        &self,
+        graph: &Graph,
+        frozen: &mut Frozen,
+        file: FileId,
+        only: Option<FrozenKind>,
+    ) -> Result<(), Vec<Line>> {
         let name = to_text(graph.files.name(file));
         let job_count = frozen.jobs.len();
         if only != Some(FrozenKind::File) {
@@ -126,15 +143,22 @@ impl Planner {
     }
 
     /// All or nothing.
-    pub fn change_frozen(&mut self, graph: &mut Graph, disk: &mut Disk,
+    pub fn change_frozen(
+        &mut self,
+        graph: &mut Graph,
+        disk: &mut Disk,
         change: &Freeze,
         only: Option<FrozenKind>,
         files: &[FileId],
     ) -> Result<(), Vec<Line>> {
         let mut frozen = self.frozen.clone();
         match change {
-            Freeze::Add(_) => files.iter().try_for_each(|&file| self.freeze(graph, disk, &mut frozen, file, only))?,
-            Freeze::Delete(_) => files.iter().try_for_each(|&file| self.thaw(graph, &mut frozen, file, only))?,
+            Freeze::Add(_) => {
+                files.iter().try_for_each(|&file| self.freeze(graph, disk, &mut frozen, file, only))?
+            }
+            Freeze::Delete(_) => {
+                files.iter().try_for_each(|&file| self.thaw(graph, &mut frozen, file, only))?
+            }
             Freeze::DeleteAll => {
                 frozen.jobs.retain(|_| only == Some(FrozenKind::File));
                 frozen.files.retain(|_| only == Some(FrozenKind::Job));
@@ -145,7 +169,7 @@ impl Planner {
         self.mark_frozen(graph, false);
         self.frozen = frozen;
         self.mark_frozen(graph, true);
-        self.forget_resolutions(graph, );
+        self.forget_resolutions(graph);
         Ok(())
     }
 
@@ -162,5 +186,4 @@ impl Planner {
             }
         }
     }
-
 }

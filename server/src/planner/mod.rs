@@ -12,8 +12,23 @@ mod resident;
 mod select;
 
 use std::rc::Rc;
+use std::time::Duration;
 
-use crate::graph::Id;
+use frozen::Frozen;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::path::{as_bytes, below};
+use lmake_proto::{Environment, Name};
+use resident::Resident;
+use rustc_hash::FxHashSet;
+
+use crate::disk::{Scope, Sources};
+use crate::events::EventSender;
+use crate::graph::{Graph, Id, JobId};
+use crate::makefile::evaluator::Evaluator;
+use crate::plan::{Plan, StaticDep};
+use crate::rules::description::{Config, Description};
+use crate::rules::installation::Installation;
+use crate::rules::{Rule, RuleSet};
 
 /// For a job of a rule that has never run.
 const FIRST_ESTIMATE: f32 = 1.0;
@@ -30,7 +45,10 @@ pub struct Planner {
     durations: Vec<Option<f32>>,
     /// Digests of the names that are not in the graph, but that the choice of some rule depended on.
     consulted: FxHashSet<Checksum>,
-    frozen: Frozen, resident: Resident, outer_sources: Vec<SourceDirectory> }
+    frozen: Frozen,
+    resident: Resident,
+    outer_sources: Vec<SourceDirectory>,
+}
 
 /// A directory outside the root whose files are all sources.
 struct SourceDirectory {
@@ -49,7 +67,12 @@ impl Planner {
         graph: &mut Graph,
     ) -> Result<Self, String> {
         let mut planner = Self {
-            evaluator: Evaluator::new(installation.clone(), &description, environment.clone(), evaluations.clone()),
+            evaluator: Evaluator::new(
+                installation.clone(),
+                &description,
+                environment.clone(),
+                evaluations.clone(),
+            ),
             frozen: if installation.state.is_some() { Frozen::default() } else { Frozen::load()? },
             installation,
             description,
@@ -58,7 +81,8 @@ impl Planner {
             plans: Vec::new(),
             durations: Vec::new(),
             consulted: FxHashSet::default(),
-            resident: Resident::default(), outer_sources: Vec::new(),
+            resident: Resident::default(),
+            outer_sources: Vec::new(),
         };
         planner.adopt_rules(graph, RuleSet::new(&planner.description, &planner.installation));
         Ok(planner)
@@ -73,14 +97,16 @@ impl Planner {
         self.installation.state.is_none()
     }
 
-    
-
     pub fn scope(&self) -> Scope {
         let Installation { root, state, .. } = &*self.installation;
         Scope {
             root: root.clone(),
             sources: if self.has_makefile() { Sources::Listed } else { Sources::Unbuilt },
-            source_directories: self.outer_sources.iter().map(|directory| directory.absolute.clone()).collect(),
+            source_directories: self
+                .outer_sources
+                .iter()
+                .map(|directory| directory.absolute.clone())
+                .collect(),
             state: state.as_ref().and_then(|state| below(root, as_bytes(state))).map(Name::from),
             watch: self.config().watch,
         }
@@ -116,11 +142,15 @@ impl Planner {
     }
 
     pub fn learn_duration(&mut self, rule: usize, seconds: f32) {
-        self.durations[rule] = Some(self.durations[rule].map_or(seconds, |average| average + (seconds - average) / 8.0));
+        self.durations[rule] =
+            Some(self.durations[rule].map_or(seconds, |average| average + (seconds - average) / 8.0));
     }
 
     pub fn estimate(&self, graph: &Graph, job: JobId) -> Duration {
-        let seconds = graph.jobs[job].record.good_duration.or_else(|| self.durations[self.planned(job)?.settings.rule?]);
+        let seconds = graph.jobs[job]
+            .record
+            .good_duration
+            .or_else(|| self.durations[self.planned(job)?.settings.rule?]);
         Duration::try_from_secs_f32(seconds.unwrap_or(FIRST_ESTIMATE)).unwrap_or_default()
     }
 }

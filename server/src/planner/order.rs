@@ -2,11 +2,11 @@
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::TargetFlags;
-use lmake_proto::explicit::{JobFlags, JobIndex};
+use lmake_proto::flow::{JobFlags, JobIndex};
 use petgraph::graph::DiGraph;
 use rustc_hash::FxHashSet;
 
-use super::ExplicitGraph;
+use super::explicit::ExplicitGraph;
 use crate::graph::{Dep, DepMarks, FileId, Graph, State};
 
 #[derive(Default)]
@@ -19,8 +19,8 @@ pub struct Order {
     is_required: Vec<bool>,
     /// The needed jobs, each after all that it waits for.
     pub sequence: Vec<JobIndex>,
-/// Files that needed jobs read, and that are declared targets of jobs that the graph does not have.
-pub lacking: FxHashSet<FileId>,
+    /// Files that needed jobs read, and that are declared targets of jobs that the graph does not have.
+    pub lacking: FxHashSet<FileId>,
 }
 
 /// `rm -f` and `test -e` ask for no file.
@@ -111,7 +111,9 @@ impl Order {
         }
         for (reader, writer, file) in edges {
             // A job that only rewrites a user's file, as a formatter does, is not its maker.
-            if !order.is_circular(reader, writer) && (graph.files[file].is_built() || explicit.makers.contains_key(&file)) {
+            if !order.is_circular(reader, writer)
+                && (graph.files[file].is_built() || explicit.makers.contains_key(&file))
+            {
                 order.traced[reader as usize].push(writer);
             }
         }
@@ -121,7 +123,10 @@ impl Order {
                 definition.needs.iter().for_each(|&need| order.is_required[need as usize] = true);
             }
         }
-        order.sequence = order.depth_first(explicit); if explicit.may_grow { order.lacking = explicit.lacking(graph, &order); }
+        order.sequence = order.depth_first(explicit);
+        if explicit.may_grow {
+            order.lacking = explicit.lacking(graph, &order);
+        }
         order
     }
 
@@ -142,7 +147,12 @@ impl Order {
     }
 
     /// One of what a job waits for, declared then traced; with no job, one of the goals.
-    pub fn prerequisite(&self, explicit: &ExplicitGraph, of: Option<JobIndex>, place: usize) -> Option<JobIndex> {
+    pub fn prerequisite(
+        &self,
+        explicit: &ExplicitGraph,
+        of: Option<JobIndex>,
+        place: usize,
+    ) -> Option<JobIndex> {
         let Some(index) = of else { return explicit.goals.get(place).copied() };
         let needs = &explicit[index].needs;
         needs.get(place).or_else(|| self.traced[index as usize].get(place - needs.len())).copied()

@@ -6,17 +6,15 @@ use std::rc::Rc;
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::Span;
+use lmake_proto::path::{as_bytes, as_path};
 use lmake_proto::{Environment, Name, path};
 
-use super::Engine;
-use super::disk::{Disk, listing_name};
-use super::names::command_digest;
-use crate::graph::State;
-use crate::graph::{FileId, FileMarks, FileState, IdSet, Resolution};
-use crate::makefile::description::Description;
+use super::{Planner, SourceDirectory};
+use crate::disk::Disk;
+use crate::graph::{FileId, FileMarks, FileState, Graph, IdSet, Resolution, State, listing_name};
 use crate::makefile::evaluator::Evaluator;
 use crate::rules::RuleSet;
-use crate::scheduler::Pool;
+use crate::rules::description::Description;
 
 impl Planner {
     pub fn forget_resolutions(&mut self, graph: &mut Graph) {
@@ -31,30 +29,35 @@ impl Planner {
 
     /// It must not be busy.
     pub fn set_rules(&mut self, graph: &mut Graph, description: Rc<Description>, environment: &Environment) {
-    let rules = RuleSet::new(&description, &self.installation);
-    let (old, new) = (self.config(), &description.config);
-    let keeps_resolutions = (old.watch, old.link_support) == (new.watch, new.link_support)
-        && rules.selects_like(&self.rules)
-        && self.evaluator.is_current(environment);
-    let evaluator = Evaluator::new(self.installation.clone(), &description, environment.clone(), self.evaluations.clone());
-    let old_evaluator = mem::replace(&mut self.evaluator, evaluator);
-    if keeps_resolutions {
-        self.evaluator.inherit(old_evaluator);
-        for (job, plan) in graph.jobs.ids().zip(&mut self.plans) {
-            let Some(plan) = plan else { continue };
-            *plan = rules.rules[plan.settings.rule.unwrap_or_default()].plan(mem::take(&mut plan.deps));
-            if plan.settings.force || plan.command != graph.jobs[job].record.command {
-                graph.invalidate_job(job);
+        let rules = RuleSet::new(&description, &self.installation);
+        let (old, new) = (self.config(), &description.config);
+        let keeps_resolutions = (old.watch, old.link_support) == (new.watch, new.link_support)
+            && rules.selects_like(&self.rules)
+            && self.evaluator.is_current(environment);
+        let evaluator = Evaluator::new(
+            self.installation.clone(),
+            &description,
+            environment.clone(),
+            self.evaluations.clone(),
+        );
+        let old_evaluator = mem::replace(&mut self.evaluator, evaluator);
+        if keeps_resolutions {
+            self.evaluator.inherit(old_evaluator);
+            for (job, plan) in graph.jobs.ids().zip(&mut self.plans) {
+                let Some(plan) = plan else { continue };
+                *plan = rules.rules[plan.settings.rule.unwrap_or_default()].plan(mem::take(&mut plan.deps));
+                if plan.settings.force || plan.command != graph.jobs[job].record.command {
+                    graph.invalidate_job(job);
+                }
             }
+        } else {
+            self.forget_resolutions(graph);
+            self.plans.clear();
         }
-    } else {
-        self.forget_resolutions(graph);
-        self.plans.clear();
+        self.description = description;
+        self.mark_frozen(graph, false);
+        self.adopt_rules(graph, rules);
     }
-    self.description = description;
-    self.mark_frozen(graph, false);
-    self.adopt_rules(graph, rules);
-}
 
     pub fn adopt_rules(&mut self, graph: &mut Graph, mut rules: RuleSet) {
         rules.assign_keys(&mut graph.globals.rule_keys);
@@ -68,18 +71,22 @@ impl Planner {
             }
         }
         let locate = |spelling: &Name| {
-    let absolute = as_path(&self.installation.root).join(as_path(spelling));
-    let absolute = path::normalize(as_bytes(&absolute.canonicalize().unwrap_or(absolute)));
-    SourceDirectory { spelling: spelling.clone(), absolute }
-};
-self.outer_sources = self.description.source_directories.iter().map(locate).collect();
+            let absolute = as_path(&self.installation.root).join(as_path(spelling));
+            let absolute = path::normalize(as_bytes(&absolute.canonicalize().unwrap_or(absolute)));
+            SourceDirectory { spelling: spelling.clone(), absolute }
+        };
+        self.outer_sources = self.description.source_directories.iter().map(locate).collect();
         self.mark_frozen(graph, true);
     }
 
-    
-
     /// Returns whether the choice of a rule for another file may change.
-    fn toggle_source(&mut self, graph: &mut Graph, disk: &mut Disk, file: FileId, touched: &mut Vec<FileId>) -> bool {
+    fn toggle_source(
+        &mut self,
+        graph: &mut Graph,
+        disk: &mut Disk,
+        file: FileId,
+        touched: &mut Vec<FileId>,
+    ) -> bool {
         let files = &mut graph.files;
         let record = files.edit(file);
         record.marks = (record.marks ^ FileMarks::SOURCE) - FileMarks::ANNOUNCED;
@@ -138,6 +145,6 @@ self.outer_sources = self.description.source_directories.iter().map(locate).coll
         self.forget_errors_about(graph, &toggled);
         graph.globals.sources_digest = digest;
         disk.sources_changed_at = disk.next_tick();
-        if changes_choices { self.forget_resolutions(graph, ) } else { graph.invalidate(touched) }
+        if changes_choices { self.forget_resolutions(graph) } else { graph.invalidate(touched) }
     }
 }

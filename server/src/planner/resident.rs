@@ -5,7 +5,21 @@
 
 use std::rc::Rc;
 
-use lmake_proto::origin::Origin;
+use lmake_proto::Environment;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::flow::Flow;
+use lmake_proto::origin::{Finding, Origin};
+use lmake_proto::path::as_path;
+use lmake_proto::stamp::{Moment, Stamp, Status};
+
+use super::Planner;
+use super::explicit::{Definition, ExplicitGraph};
+use crate::disk::Disk;
+use crate::disk::search_path::SearchPath;
+use crate::files::directory_path;
+use crate::graph::{FileId, FileMarks, FileState, Graph};
+use crate::sealed::{seal, unseal};
+use crate::store::Logs;
 
 #[derive(Default)]
 pub struct Resident {
@@ -28,10 +42,15 @@ struct Findings {
     files: Vec<(FileId, Finding, Option<Stamp>)>,
 }
 
-fn holds(graph: &mut Graph, disk: &mut Disk, (file, finding, known): &mut (FileId, Finding, Option<Stamp>)) -> bool {
+fn holds(
+    graph: &mut Graph,
+    disk: &mut Disk,
+    (file, finding, known): &mut (FileId, Finding, Option<Stamp>),
+) -> bool {
     match *finding {
         Finding::Content(content) => {
-            content != Checksum::UNKNOWN && disk.through_link(graph, *file).is_ok_and(|(_, now)| now == content)
+            content != Checksum::UNKNOWN
+                && disk.through_link(graph, *file).is_ok_and(|(_, now)| now == content)
         }
         Finding::Exists(exists) => {
             let on_disk = disk.exists(graph, *file);
@@ -39,7 +58,9 @@ fn holds(graph: &mut Graph, disk: &mut Disk, (file, finding, known): &mut (FileI
         }
         Finding::Entries(_) => {
             let (path, now) = (directory_path(graph.files.name(*file)), Moment::file_clock());
-            let stamp = Status::following_links(path).filter(|status| status.is_settled(now)).map(|status| status.stamp);
+            let stamp = Status::following_links(path)
+                .filter(|status| status.is_settled(now))
+                .map(|status| status.stamp);
             let is_same = (stamp.is_some() && stamp == *known) || Finding::entries(path) == *finding;
             *known = stamp.filter(|_| is_same);
             is_same
@@ -50,9 +71,12 @@ fn holds(graph: &mut Graph, disk: &mut Disk, (file, finding, known): &mut (FileI
 impl Resident {
     /// What a job is to make is no source, for as long as its graph is in use.
     fn declare(&mut self, graph: &mut Graph, disk: &mut Disk, explicit: &ExplicitGraph, is_alone: bool) {
-        let mut toggled: Vec<_> = self.declared.extract_if(.., |file| is_alone && !explicit.makers.contains_key(file)).collect();
+        let mut toggled: Vec<_> =
+            self.declared.extract_if(.., |file| is_alone && !explicit.makers.contains_key(file)).collect();
         let dropped = toggled.len();
-        toggled.extend(explicit.makers.keys().filter(|&&file| !graph.files[file].state.contains(FileState::DECLARED)));
+        toggled.extend(
+            explicit.makers.keys().filter(|&&file| !graph.files[file].state.contains(FileState::DECLARED)),
+        );
         self.declared.extend(&toggled[dropped..]);
         self.has_had_guests = !is_alone;
         for file in toggled {
@@ -63,17 +87,31 @@ impl Resident {
         }
     }
 
-    fn replace(&mut self, graph: &mut Graph, disk: &mut Disk, new: Rc<ExplicitGraph>, origin: Option<Origin>) {
+    fn replace(
+        &mut self,
+        graph: &mut Graph,
+        disk: &mut Disk,
+        new: Rc<ExplicitGraph>,
+        origin: Option<Origin>,
+    ) {
         if let Some(old) = self.graph.take() {
             let stays = |definition: &&Definition| {
-                old.policy == new.policy && new.definition(definition.job).is_some_and(|it| it.equals(definition))
+                old.policy == new.policy
+                    && new.definition(definition.job).is_some_and(|it| it.equals(definition))
             };
-            old.definitions.iter().filter(|it| !stays(it)).for_each(|changed| graph.invalidate_job(changed.job));
+            old.definitions
+                .iter()
+                .filter(|it| !stays(it))
+                .for_each(|changed| graph.invalidate_job(changed.job));
         }
         self.declare(graph, disk, &new, true);
         self.graph = Some(new);
         self.origin = origin.map(|mut origin| {
-            let files = origin.files.drain(..).map(|(name, finding)| (graph.files.intern(&name), finding, None)).collect();
+            let files = origin
+                .files
+                .drain(..)
+                .map(|(name, finding)| (graph.files.intern(&name), finding, None))
+                .collect();
             Findings { origin, files }
         });
     }
@@ -81,7 +119,15 @@ impl Resident {
 
 impl Planner {
     /// Takes in a graph that a client has sent. It becomes the resident one, unless it `is_guest`.
-    pub fn admit_graph(&mut self, graph: &mut Graph, disk: &mut Disk, logs: &Logs, explicit: &Rc<ExplicitGraph>, flow: Flow, is_guest: bool) {
+    pub fn admit_graph(
+        &mut self,
+        graph: &mut Graph,
+        disk: &mut Disk,
+        logs: &Logs,
+        explicit: &Rc<ExplicitGraph>,
+        flow: Flow,
+        is_guest: bool,
+    ) {
         if is_guest {
             return self.resident.declare(graph, disk, explicit, false);
         }
@@ -99,7 +145,8 @@ impl Planner {
     pub fn load_graph(&mut self, graph: &mut Graph, disk: &mut Disk, logs: &Logs) -> Option<()> {
         self.resident.graph.is_none().then_some(())?;
         let bytes = std::fs::read(logs.local.0.join("graph")).ok()?;
-        let (_, flow) = unseal::<(u64, Flow)>(&bytes).ok().filter(|(build, _)| *build == self.installation.build)?;
+        let (_, flow) =
+            unseal::<(u64, Flow)>(&bytes).ok().filter(|(build, _)| *build == self.installation.build)?;
         let explicit = Rc::new(ExplicitGraph::new(graph, &flow, |_| false)?);
         self.resident.saved = Some(Checksum::of_bytes(&bytes));
         self.resident.replace(graph, disk, explicit, flow.origin);
@@ -115,19 +162,34 @@ impl Planner {
     }
 
     /// Whether the front end would send the resident graph again; `None` if that cannot be told.
-    pub fn is_resident_current(&mut self, graph: &mut Graph, disk: &mut Disk, environment: &Environment) -> Option<bool> {
+    pub fn is_resident_current(
+        &mut self,
+        graph: &mut Graph,
+        disk: &mut Disk,
+        environment: &Environment,
+    ) -> Option<bool> {
         let Findings { origin, files } = self.resident.origin.as_mut()?;
-        let value = |name| environment.iter().find(|(known, _)| known == name).map(|(_, value)| Checksum::of_bytes(value));
+        let value = |name| {
+            environment.iter().find(|(known, _)| known == name).map(|(_, value)| Checksum::of_bytes(value))
+        };
         disk.prefetch(graph, files.iter().map(|&(file, ..)| file).collect(), |_, _| {});
         let has_same_variables = origin.variables.iter().all(|(name, digest)| value(name) == *digest);
         Some(has_same_variables && files.iter_mut().all(|input| holds(graph, disk, input)))
     }
 
     /// Call it as a build of an explicit graph starts.
-    pub fn begin_explicit_build(&mut self, graph: &mut Graph, disk: &mut Disk, environment: &Environment, is_guest: bool) -> Rc<SearchPath> {
-        let (resident, search_path) = (&mut self.resident, Rc::new(SearchPath::new(&self.installation.root, environment)));
+    pub fn begin_explicit_build(
+        &mut self,
+        graph: &mut Graph,
+        disk: &mut Disk,
+        environment: &Environment,
+        is_guest: bool,
+    ) -> Rc<SearchPath> {
+        let (resident, search_path) =
+            (&mut self.resident, Rc::new(SearchPath::new(&self.installation.root, environment)));
         if !is_guest {
-            search_path.replace(&std::mem::replace(&mut resident.search_path, search_path.clone()), graph);
+            let old = std::mem::replace(&mut resident.search_path, search_path.clone());
+            search_path.replace(&old, graph);
             if let Some(explicit) = resident.graph.clone().filter(|_| resident.has_had_guests) {
                 resident.declare(graph, disk, &explicit, true);
             }

@@ -13,13 +13,15 @@ use lmake_proto::path::{self, ADMIN_DIRECTORY};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::disk::listed_directory;
-use super::{Engine, with_stack};
-use crate::graph::{Candidate, FileId, FileState, Options, Plan, Resolution, StaticDep, Uphill};
-use crate::makefile::description::Template;
+use super::Planner;
+use crate::disk::Disk;
+use crate::graph::{Candidate, FileId, FileState, Graph, Options, Resolution, Uphill, listed_directory};
 use crate::makefile::evaluator::Subject;
+use crate::plan::StaticDep;
 use crate::rules::Rule;
 use crate::rules::command::{Instance, fill};
+use crate::rules::description::Template;
+use crate::stack::with_stack;
 
 /// How many rules may be tried in a row with none of them applying.
 const MAX_FRUITLESS_TRIES: u32 = 50_000;
@@ -47,7 +49,9 @@ impl From<Vec<Line>> for Halt {
 }
 
 pub struct Search<'a> {
-    pub planner: &'a mut Planner, pub graph: &'a mut Graph, disk: &'a Disk,
+    pub planner: &'a mut Planner,
+    pub graph: &'a mut Graph,
+    disk: &'a Disk,
     /// The names being worked on, each with its depth.
     chain: FxHashMap<Name, usize>,
     rejected: FxHashMap<Name, Uphill>,
@@ -86,7 +90,11 @@ impl Planner {
 }
 
 impl<'a> Search<'a> {
-    pub fn new(planner: &'a mut Planner, graph: &'a mut Graph, disk: &'a Disk) -> Self { Self { planner, graph, disk,
+    pub fn new(planner: &'a mut Planner, graph: &'a mut Graph, disk: &'a Disk) -> Self {
+        Self {
+            planner,
+            graph,
+            disk,
             chain: FxHashMap::default(),
             rejected: FxHashMap::default(),
             cut_at: usize::MAX,
@@ -192,9 +200,9 @@ impl<'a> Search<'a> {
             let circle = [&[file], circle].concat();
             lines.extend(circle.iter().map(|&file| Line::new("  ").file(self.graph.files.name(file))));
             let lines = Rc::new(lines);
-            circle.into_iter().for_each(|file| {
-                self.graph.files[file].resolution = Resolution::Broken(lines.clone())
-            });
+            circle
+                .into_iter()
+                .for_each(|file| self.graph.files[file].resolution = Resolution::Broken(lines.clone()));
             return Err(Halt::Broken(lines));
         }
         self.settle(file, uphill, candidates);
@@ -312,12 +320,22 @@ impl<'a> Search<'a> {
         Ok((0..)
             .zip(values)
             .filter(|(_, value)| !value.is_empty())
-            .map(|(index, value)| (index, if self.planner.unspelt(&value).is_some() && path::is_absolute(&value) { value } else { rule.dep_name(value) }))
+            .map(|(index, value)| {
+                (
+                    index,
+                    if self.planner.unspelt(&value).is_some() && path::is_absolute(&value) {
+                        value
+                    } else {
+                        rule.dep_name(value)
+                    },
+                )
+            })
             .collect())
     }
 
     fn apply(
-        &mut self, rule: &Rule,
+        &mut self,
+        rule: &Rule,
         stems: &[BString],
         flags: TargetFlags,
     ) -> Result<Option<Candidate>, Halt> {
@@ -327,11 +345,11 @@ impl<'a> Search<'a> {
         let mut conditional = false;
         for (index, name) in names {
             let flags = rule.dep_flags(index);
-let file = if let Some(source) = self.planner.unspelt(&name) {
-    // Only the disk tells whether there is such a file.
-    conditional = true;
-    self.graph.files.intern(&self.disk.name_from_root(&source))
-} else if flags.contains(DepFlags::REQUIRED) {
+            let file = if let Some(source) = self.planner.unspelt(&name) {
+                // Only the disk tells whether there is such a file.
+                conditional = true;
+                self.graph.files.intern(&self.disk.name_from_root(&source))
+            } else if flags.contains(DepFlags::REQUIRED) {
                 match self.consult(&name)? {
                     Buildable::Yes(file) => file,
                     Buildable::Maybe(file) => {
@@ -354,7 +372,7 @@ let file = if let Some(source) = self.planner.unspelt(&name) {
         }
         self.fruitless = 0;
         let job = self.graph.jobs.intern(&key);
-self.planner.set_plan(job, rule.plan(deps));
+        self.planner.set_plan(job, rule.plan(deps));
         let promised = !flags.contains(TargetFlags::STAR) || flags.contains(TargetFlags::PHONY);
         Ok(Some(Candidate { job, group: rule.group, promised, conditional }))
     }

@@ -7,12 +7,9 @@ use lmake_proto::path;
 use lmake_proto::report::{Answer, Drawing, DrawnFile, DrawnJob, Question, Report, Standing};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Engine;
-use super::disk::listed_directory;
-use crate::graph::SEEN_DIRECTORY;
-use crate::graph::{DepMarks, FileId, IdSet, JobId, Resolution, State};
-use crate::look::status;
-use crate::rules::JobTargets;
+use super::Query;
+use crate::files::status;
+use crate::graph::{DepMarks, FileId, IdSet, JobId, Resolution, SEEN_DIRECTORY, State, listed_directory};
 
 /// A file of the repository that a job needs.
 struct Need {
@@ -24,7 +21,7 @@ struct Need {
 
 /// A drawing in the making.
 struct Sketch<'a> {
-    engine: &'a Engine,
+    query: &'a Query<'a>,
     drawing: Drawing,
     places: FxHashMap<FileId, usize>,
     /// Those met so far, in the order of the drawing's.
@@ -32,26 +29,21 @@ struct Sketch<'a> {
     job_places: FxHashMap<JobId, usize>,
 }
 
-impl Engine {
-    /// False once its rule is gone.
-    pub fn is_current(&self, job: JobId) -> bool {
-        !self.disk.lists_sources() || self.rules.of_job(self.graph.jobs.name(job)).is_some()
-    }
-
+impl Query<'_> {
     /// `job_of`, for a file that may not be resolved, and with no search among the jobs of a flow.
     fn maker_on_record(&self, file: FileId) -> Option<JobId> {
         let node = &self.graph.files[file];
         let maker = match self.disk.lists_sources() {
-            true => self.job_of(file).filter(|_| !node.is_protected()),
+            true => self.planner.job_of(self.graph, file).filter(|_| !node.is_protected()),
             false => node.record.made.map(|(job, _)| job),
         };
-        maker.filter(|&job| self.is_current(job))
+        maker.filter(|&job| self.planner.is_current(self.graph, job))
     }
 
     fn needs(&self, job: JobId) -> Vec<Need> {
         let node = &self.graph.jobs[job];
-        let declared: Vec<_> = match node.plan {
-            Some(_) => (0..).map_while(|index| self.static_dep(job, index)).collect(),
+        let declared: Vec<_> = match self.planner.planned(job) {
+            Some(plan) => plan.deps.iter().map(|dep| (dep.file, dep.flags)).collect(),
             None => {
                 let recorded = node.record.deps.iter().take(node.record.static_count as usize);
                 recorded.map(|dep| (dep.file, dep.flags)).collect()
@@ -104,19 +96,13 @@ impl Engine {
         let node = &self.graph.jobs[job];
         let recorded = node.record.target(file).map(|target| target.flags);
         // The flag can change with no rerun, so the rule may know better than the record.
-        let declared = self.declared_flags(job, file);
+        let declared = self.planner.targets(self.graph, job).flags(self.graph.files.name(file));
         [recorded, declared].into_iter().flatten().all(|flags| flags.contains(TargetFlags::ESSENTIAL))
-    }
-
-    fn declared_flags(&self, job: JobId, file: FileId) -> Option<TargetFlags> {
-        let (rule, stems) = self.rules.of_job(self.graph.jobs.name(job))?;
-        let targets = JobTargets::new(rule, &stems);
-        targets.find(self.graph.files.name(file)).map(|target| target.flags)
     }
 
     pub fn draw(&self, goals: &[(FileId, Option<JobId>)]) -> Answer {
         let mut sketch = Sketch {
-            engine: self,
+            query: self,
             drawing: Drawing::default(),
             places: FxHashMap::default(),
             jobs: Vec::new(),
@@ -133,17 +119,13 @@ impl Engine {
     }
 
     /// One report for all of `files`, or why some have none.
-    pub fn show_flow(
-        &mut self,
-        question: Question,
-        files: &[FileId],
-    ) -> Result<Report, Vec<Vec<Line>>> {
-        let goals: Vec<_> = files.iter().map(|&file| (file, self.job_of(file))).collect();
+    pub fn show_flow(&mut self, question: Question, files: &[FileId]) -> Result<Report, Vec<Vec<Line>>> {
+        let goals: Vec<_> = files.iter().map(|&file| (file, self.planner.job_of(self.graph, file))).collect();
         let mut errors = Vec::new();
         for &(file, job) in &goals {
             let is_source = matches!(self.graph.files[file].resolution, Resolution::Source);
             if job.is_none() && !(is_source && question == Question::Drawing) {
-                errors.push(self.no_job(file));
+                errors.push(self.planner.no_job(self.graph, self.disk, file));
             }
         }
         let answer = match question {
@@ -160,7 +142,7 @@ impl Sketch<'_> {
     fn exists(&self, file: FileId) -> bool {
         match self.places.get(&file) {
             Some(&place) => self.drawing.files[place].exists,
-            None => status(self.engine.graph.files.name(file)).is_some(),
+            None => status(self.query.graph.files.name(file)).is_some(),
         }
     }
 
@@ -175,33 +157,33 @@ impl Sketch<'_> {
                 self.jobs.len() - 1
             })
         });
-        let (name, exists) = (self.engine.graph.files.name(file).into(), self.exists(file));
+        let (name, exists) = (self.query.graph.files.name(file).into(), self.exists(file));
         self.places.insert(file, self.drawing.files.len());
         self.drawing.files.push(DrawnFile { name, maker, exists, is_goal: false });
         self.drawing.files.len() - 1
     }
 
     fn job(&mut self, job: JobId) {
-        let engine = self.engine;
+        let query = self.query;
         let (mut static_deps, mut hidden_deps) = (Vec::new(), Vec::new());
-        for Need { file, maker, is_static, is_essential } in engine.needs(job) {
+        for Need { file, maker, is_static, is_essential } in query.needs(job) {
             let is_shown =
-                || maker.map_or_else(|| self.exists(file), |job| engine.is_essential_target(job, file));
+                || maker.map_or_else(|| self.exists(file), |job| query.is_essential_target(job, file));
             if is_essential && is_shown() {
                 (if is_static { &mut static_deps } else { &mut hidden_deps }).push(self.file(file, maker));
             }
         }
-        for target in &engine.graph.jobs[job].record.targets {
+        for target in &query.graph.jobs[job].record.targets {
             let is_own = target.flags.contains(TargetFlags::WRITE)
-                && !path::is_absolute(engine.graph.files.name(target.file))
-                && engine.maker_on_record(target.file) == Some(job);
-            if is_own && engine.is_essential_target(job, target.file) && self.exists(target.file) {
+                && !path::is_absolute(query.graph.files.name(target.file))
+                && query.maker_on_record(target.file) == Some(job);
+            if is_own && query.is_essential_target(job, target.file) && self.exists(target.file) {
                 self.file(target.file, Some(job));
             }
         }
         let status =
-            if engine.graph.jobs[job].record.blocked { Standing::Blocked } else { engine.standing(job) };
-        let name = engine.job_name(job);
+            if query.graph.jobs[job].record.blocked { Standing::Blocked } else { query.standing(job) };
+        let name = query.job_name(job);
         self.drawing.jobs.push(DrawnJob { name, status, static_deps, hidden_deps });
     }
 }

@@ -1,62 +1,18 @@
-//! What the records say of the jobs of flows, when no graph is at hand.
+//! What the records say of the jobs of explicit graphs, when no graph is at hand.
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flow::Record;
 use lmake_proto::job::Command;
-
 use lmake_proto::report::{Answer, CommandReport};
 use rustc_hash::FxHashMap;
 
-use super::inputs::{Awaited, Misses};
-use super::label;
-use super::record::{DECLARED, DIRECTORY};
-use crate::engine::Engine;
-use crate::graph::{DepMarks, FileId, FileMarks, JobId, State, Target};
+use super::Query;
+use crate::graph::{DepMarks, FileId, FileMarks, JobId, Target};
+use crate::planner::explicit::{DECLARED, MADE_DIRECTORY, explicit_jobs};
 
-impl Engine {
-    /// Those that have run.
-    fn flow_jobs(&self) -> impl Iterator<Item = JobId> {
-        let jobs = &self.graph.jobs;
-        jobs.ids().filter(|&job| jobs[job].record.state != State::NeverRan && label(jobs.name(job)).is_some())
-    }
-
-    /// Stands for the job where a file is wanted.
-    pub fn label_file(&mut self, job: JobId) -> FileId {
-        self.graph.files.intern(&self.job_name(job).name)
-    }
-
-    /// The last job to have declared the file, or to bear its name; failing that, the last to write it.
-    pub fn flow_job_of(&self, file: FileId) -> Option<JobId> {
-        let record = |job: JobId| &self.graph.jobs[job].record;
-        let latest = |is_wanted: &dyn Fn(JobId) -> bool| {
-            self.flow_jobs().filter(|&job| is_wanted(job)).max_by_key(|&job| record(job).run.sequence)
-        };
-        latest(&|job| record(job).target(file).is_some_and(|target| target.flags == DECLARED))
-            .or_else(|| {
-                latest(&|job| record(job).target(file).is_some_and(|target| target.flags != DIRECTORY))
-            })
-            .or_else(|| latest(&|job| self.job_name(job).name == self.graph.files.name(file)))
-    }
-
-    /// What the dependency at this place in the job's record holds now.
-    pub fn flow_dep_content(
-        &mut self,
-        job: JobId,
-        place: usize,
-        misses: &mut Option<Misses>,
-    ) -> Awaited<Checksum> {
-        let record = &self.graph.jobs[job].record;
-        let dep = record.deps[place];
-        if place < record.static_count as usize {
-            return self.input_content(dep.file);
-        }
-        let content = self.traced_content(job, &dep, misses)?;
-        let is_as_made = self.graph.files[dep.file].record.made.is_some_and(|(_, made)| made == content);
-        Ok(if is_as_made && super::order::is_mere_probe(&dep) { dep.content } else { content })
-    }
-
-    pub fn flow_command(&self, job: JobId) -> Option<Answer> {
-        let script = std::fs::read(self.local.output_prefix(job).with_suffix("script")).ok()?;
+impl Query<'_> {
+    pub fn client_command(&self, job: JobId) -> Option<Answer> {
+        let script = std::fs::read(self.logs.local.output_prefix(job).with_suffix("script")).ok()?;
         let command = Command {
             arguments: vec!["/bin/sh".into(), "-e".into()],
             script: Some(script.into()),
@@ -70,17 +26,20 @@ impl Engine {
     }
 
     /// `None` while files are being hashed.
-    pub fn flow_records(&mut self) -> Option<Vec<Record>> {
+    pub fn records(&mut self) -> Option<Vec<Record>> {
         let outputs_of = |job: JobId| {
             let targets = self.graph.jobs[job].record.targets.iter();
             let declared = targets.clone().filter(|target| target.flags == DECLARED);
             declared
-                .flat_map(|target| self.files_at(target.file))
+                .flat_map(|target| self.disk.files_at(self.graph, target.file))
                 .chain(targets.map(|target| target.file))
                 .collect()
         };
-        let outputs: FxHashMap<_, Vec<_>> = self.flow_jobs().map(|job| (job, outputs_of(job))).collect();
-        if outputs.values().flatten().filter(|&&file| self.observe(file).is_none()).count() > 0 {
+        let outputs: FxHashMap<_, Vec<_>> =
+            explicit_jobs(self.graph).map(|job| (job, outputs_of(job))).collect();
+        if outputs.values().flatten().filter(|&&file| self.disk.observe(self.graph, file).is_none()).count()
+            > 0
+        {
             return None;
         }
         let is_altered = |target: &&Target| {
@@ -109,11 +68,11 @@ impl Engine {
                 command: Checksum(record.command),
                 targets: targets(DECLARED),
                 altered: record.targets.iter().filter(is_altered).map(|target| name(target.file)).collect(),
-                made: outputs[&job].iter().filter_map(|&file| self.proof(file)).collect(),
-                directories: targets(DIRECTORY),
+                made: outputs[&job].iter().filter_map(|&file| self.disk.proof(self.graph, file)).collect(),
+                directories: targets(MADE_DIRECTORY),
                 inputs: inputs.map(|dep| (name(dep.file), dep.content)).collect(),
             }
         };
-        Some(self.flow_jobs().map(describe).collect())
+        Some(explicit_jobs(self.graph).map(describe).collect())
     }
 }

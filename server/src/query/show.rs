@@ -1,4 +1,4 @@
-//! Answers `lshow` from the records. It runs no job.
+//! The answers that are about one file or one job.
 
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
@@ -8,25 +8,25 @@ use lmake_proto::path::{self, as_path};
 use lmake_proto::report::{
     Answer, CommandReport, DepKind, DepReport, Question, Report, Standing, TargetReport,
 };
-
 use rustc_hash::FxHashSet;
 
-use super::Engine;
-use super::disk::{listed_directory, listing_name};
-use super::launch::run_values;
-use crate::graph::SEEN_DIRECTORY;
-use crate::graph::{Dep, DepMarks, FileId, JobId, Maker, Resolution, State};
-use crate::rules::JobTargets;
+use super::why::date;
+use super::{Prospect, Query};
+use crate::exec::remote::whereabouts;
+use crate::graph::{
+    Dep, DepMarks, FileId, JobId, Resolution, SEEN_DIRECTORY, State, is_built_entries, listed_directory,
+    listing_name,
+};
+use crate::rules::targets::is_remade;
 
-impl Engine {
-
+impl Query<'_> {
     fn readers(&self, file: FileId) -> Answer {
         let listing = self.graph.files.find(&listing_name(self.graph.files.name(file)));
         let jobs = &self.graph.jobs;
         let reads = |job: &JobId| {
             jobs[*job].record.deps.iter().any(|dep| dep.file == file || Some(dep.file) == listing)
         };
-        let current = jobs.ids().filter(reads).filter(|&job| self.is_current(job));
+        let current = jobs.ids().filter(reads).filter(|&job| self.planner.is_current(self.graph, job));
         Answer::Readers(current.map(|job| self.job_name(job)).collect())
     }
 
@@ -54,28 +54,27 @@ impl Engine {
         let (recorded, hidden) =
             node.record.deps.split_at((node.record.static_count as usize).min(node.record.deps.len()));
         let mut reports = Vec::new();
-        for (index, dep) in node.plan.iter().flat_map(|plan| &plan.deps).enumerate() {
-            let rule = self.rule(job);
+        for (index, dep) in self.planner.static_deps(job).iter().enumerate() {
             let content = recorded
                 .get(index)
                 .filter(|old| old.file == dep.file)
                 .map_or(Checksum::UNKNOWN, |old| old.content);
             let marks = if index == 0 { DepMarks::empty() } else { DepMarks::PARALLEL };
-            let key = rule.recipe.deps[dep.index as usize].key.clone();
+            let key = self.planner.dep_key(job, dep);
             reports.push(self.dep_report(
-                &Dep { file: dep.file, content, flags: rule.dep_flags(dep.index), marks },
+                &Dep { file: dep.file, content, flags: dep.flags, marks },
                 Some(key),
                 0,
             ));
         }
         let mut level = 0;
-        let unplanned = recorded.iter().filter(|_| node.plan.is_none());
+        let unplanned = recorded.iter().filter(|_| self.planner.planned(job).is_none());
         reports.extend(unplanned.map(|dep| self.dep_report(dep, Some(String::new()), 0)));
         // An explicit flow records a declared input again if the job read it.
         let declared: FxHashSet<_> = recorded.iter().map(|dep| dep.file).collect();
-        for dep in hidden.iter().filter(|dep| {
-            !declared.contains(&dep.file) && !super::listings::is_built_entries(&self.graph, dep)
-        }) {
+        for dep in
+            hidden.iter().filter(|dep| !declared.contains(&dep.file) && !is_built_entries(&self.graph, dep))
+        {
             level += u32::from(dep.marks.contains(DepMarks::BARRIER));
             reports.push(self.dep_report(dep, None, level));
         }
@@ -83,17 +82,13 @@ impl Engine {
     }
 
     fn target_reports(&self, job: JobId) -> Answer {
-        let rule = self.rules.of_job(self.graph.jobs.name(job));
-        let declared = rule.as_ref().map(|(rule, stems)| JobTargets::new(rule, stems));
+        let declared = self.planner.targets(self.graph, job);
         let recorded = self.graph.jobs[job]
             .record
             .targets
             .iter()
             .map(|target| (self.graph.files.name(target.file), target.flags));
-        let named = declared
-            .iter()
-            .flat_map(JobTargets::named)
-            .filter(|(target, _)| !target.flags.contains(TargetFlags::STAR));
+        let named = declared.named().filter(|(target, _)| !target.flags.contains(TargetFlags::STAR));
         let mut targets: Vec<_> =
             recorded.chain(named.map(|(target, name)| (name.as_slice(), target.flags))).collect();
         targets.retain(|(_, flags)| flags.contains(TargetFlags::WRITE));
@@ -101,7 +96,7 @@ impl Engine {
         targets.dedup_by_key(|&mut (name, _)| name);
         let report = |(name, flags): (&[u8], _)| TargetReport {
             name: name.into(),
-            key: declared.as_ref().and_then(|declared| declared.find(name)).map(|target| target.key.clone()),
+            key: declared.find(name).map(|target| target.key.to_string()),
             flags,
             exists: as_path(name).symlink_metadata().is_ok(),
         };
@@ -112,7 +107,7 @@ impl Engine {
         let node = &self.graph.jobs[job];
         match &node.record.state {
             _ if node.frozen => Standing::Frozen,
-            _ if self.is_running(job) => Standing::Running,
+            _ if self.exec.runs.contains_key(&job) => Standing::Running,
             State::NeverRan => Standing::NeverRan,
             State::Started | State::Killed => Standing::Interrupted,
             State::Cleaned => Standing::Cleaned,
@@ -126,20 +121,19 @@ impl Engine {
     fn info(&self, job: JobId) -> Answer {
         let node = &self.graph.jobs[job];
         let facts = &node.record.run;
-        let rule = self.rules.of_job(self.graph.jobs.name(job)).map(|(rule, _)| rule);
         let mut rows: Vec<_> =
-            rule.iter().map(|rule| ("rule", Line::new(format!("{} ({})", rule.name, rule.origin)))).collect();
+            self.planner.rule_line(self.graph, job).map(|line| ("rule", line)).into_iter().collect();
         rows.push(("status", Line::new(self.standing(job).as_str())));
         if let State::Failed(failure) = &node.record.state {
             rows.extend(failure.causes.iter().map(|cause| ("cause", cause.clone())));
         }
         if node.record.state != State::NeverRan {
-            let resources = rule.map(|rule| run_values(rule, facts).resources).unwrap_or_default();
+            let resources = self.planner.granted_resources(self.graph, job);
             let resources: Vec<_> =
                 resources.iter().map(|(name, amount)| format!("{name}={amount}")).collect();
             rows.extend([
-                ("reason", self.describe_staleness(facts.reason)),
-                ("started", Line::new(super::why::date(facts.started))),
+                ("reason", self.graph.describe_staleness(facts.reason)),
+                ("started", Line::new(date(facts.started))),
                 ("exec time", Line::new(format!("{:.3}s", facts.seconds))),
                 ("cpu time", Line::new(format!("{:.3}s", facts.cpu_seconds))),
                 ("peak memory", Line::new(format!("{:.1} MB", facts.peak_megabytes))),
@@ -147,7 +141,7 @@ impl Engine {
             match facts.is_hit() {
                 true => rows
                     .push(("origin", Line::new("the cache; these figures are of the run that was stored"))),
-                false => rows.extend(self.whereabouts(job)),
+                false => rows.extend(whereabouts(self.graph, self.logs, job)),
             }
             rows.extend([
                 ("resources", Line::new(resources.join(" "))),
@@ -157,7 +151,7 @@ impl Engine {
             rows.extend(
                 facts
                     .kept_tmp
-                    .then(|| ("tmp dir", Line::default().file(self.remote.tmp(job, facts).as_bytes()))),
+                    .then(|| ("tmp dir", Line::default().file(self.logs.remote.tmp(job, facts).as_bytes()))),
             );
         }
         Answer::Info(rows.into_iter().map(|(label, value)| (label.to_owned(), value)).collect())
@@ -165,45 +159,42 @@ impl Engine {
 
     fn command_report(&self, job: JobId) -> Option<Answer> {
         let node = &self.graph.jobs[job];
-        let Some((rule, stems)) = self.rules.of_job(self.graph.jobs.name(job)) else {
-            return self.flow_command(job);
-        };
-        let mut instance = self.instance(job, rule, &stems);
-        if node.plan.is_none() {
-            let recorded =
-                node.record.deps.iter().take((node.record.static_count as usize).min(rule.recipe.deps.len()));
-            instance.deps = recorded.map(|dep| self.graph.files.name(dep.file)).enumerate().collect();
-        }
-        let (command, environment) = instance.command(run_values(rule, &node.record.run), &self.installation);
-        let is_cleared = |flags: TargetFlags| {
-            flags.contains(TargetFlags::WRITE) && !flags.contains(TargetFlags::INCREMENTAL)
+        let Some((command, environment, tmp_variables)) = self.planner.last_command(self.graph, job) else {
+            return self.client_command(job);
         };
         let cleared = node
             .record
             .targets
             .iter()
-            .filter(|target| is_cleared(target.flags) && !self.graph.files[target.file].is_protected());
+            .filter(|target| is_remade(target.flags) && !self.graph.files[target.file].is_protected());
         Some(Answer::Command(Box::new(CommandReport {
             command,
             has_callers_environment: false,
             environment,
-            tmp_variables: instance.tmp_variables(),
-            directories: instance.targets.directories(),
+            tmp_variables,
+            directories: self.planner.targets(self.graph, job).directories(),
             cleared: cleared.map(|target| self.graph.files.name(target.file).into()).collect(),
         })))
     }
 
     fn output(&self, job: JobId, suffix: &str, exists: bool) -> Answer {
-        Answer::Output(exists.then(|| self.local.output_prefix(job).with_suffix(suffix).as_bytes().into()))
+        Answer::Output(
+            exists.then(|| self.logs.local.output_prefix(job).with_suffix(suffix).as_bytes().into()),
+        )
     }
 
-
-    pub fn show(&mut self, question: Question, file: FileId) -> Result<Report, Vec<Line>> {
+    pub fn show(
+        &mut self,
+        question: Question,
+        file: FileId,
+        prospect: Prospect,
+    ) -> Result<Report, Vec<Line>> {
         let is_source = matches!(self.graph.files[file].resolution, Resolution::Source);
         let name = Name::from(self.graph.files.name(file));
-        let about_file =
-            |engine: &Self, answer| Ok(Report { file: name.clone(), job: engine.file_label(file), answer });
-        let job = match (question, self.job_of(file)) {
+        let about_file = |query: &Self, answer| {
+            Ok(Report { file: name.clone(), job: query.graph.file_label(file), answer })
+        };
+        let job = match (question, self.planner.job_of(self.graph, file)) {
             (Question::Readers, _) => return about_file(self, self.readers(file)),
             (_, Some(job)) => job,
             (Question::Deps, None) if is_source => return about_file(self, Answer::Deps(Vec::new())),
@@ -211,7 +202,7 @@ impl Engine {
                 let status = if self.graph.files[file].is_source() { "source" } else { "frozen" };
                 return about_file(self, Answer::Info(vec![("status".into(), Line::new(status))]));
             }
-            (_, None) => return Err(self.no_job(file)),
+            (_, None) => return Err(self.planner.no_job(self.graph, self.disk, file)),
         };
         let facts = &self.graph.jobs[job].record.run;
         let answer = match question {
@@ -220,7 +211,7 @@ impl Engine {
             Question::Info => self.info(job),
             Question::Compilations => self.compile_commands(&[(file, Some(job))])?,
             Question::Drawing => self.draw(&[(file, Some(job))]),
-            Question::Why => self.why(job, file),
+            Question::Why => self.why(job, file, prospect),
             Question::Stderr => self.output(job, "stderr", facts.has_stderr),
             Question::Stdout => self.output(job, "stdout", facts.has_stdout),
             Question::Command => (self.command_report(job)).ok_or_else(|| {

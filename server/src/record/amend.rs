@@ -1,5 +1,9 @@
 //! Changes to a job's record that no run makes.
 
+use lmake_proto::checksum::Checksum;
+
+use crate::graph::{Dep, FileId, Graph, IdSet, JobId, State};
+
 /// What a crash left behind must still be known for what it is.
 fn is_settled(state: &State) -> bool {
     !matches!(state, State::NeverRan | State::Started)

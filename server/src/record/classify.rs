@@ -2,9 +2,21 @@
 
 use std::cell::OnceCell;
 
-use lmake_proto::job::Read;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::event::Line;
+use lmake_proto::flags::{DepFlags, TargetFlags};
+use lmake_proto::job::{Access, Read, Seen, Uses};
+use lmake_proto::stamp::{Moment, Status};
+use lmake_proto::{Name, path};
+use rustc_hash::FxHashSet;
 
+use super::Start;
+use crate::disk::ownership::{was_as_made, was_edited};
+use crate::files::{is_directory, stand_in_content};
+use crate::graph::{DepMarks, FileId, FileMarks, Graph, SEEN_DIRECTORY, Target, listing_name};
 use crate::hints;
+use crate::plan::Policy;
+use crate::planner::explicit::{MADE_DIRECTORY, WRITTEN};
 
 /// The flags of a file that matches no target.
 const UNDECLARED: TargetFlags = TargetFlags::DEP.union(TargetFlags::STAT).union(TargetFlags::CRC);
@@ -25,7 +37,15 @@ pub struct Input {
 
 impl Input {
     pub fn new(file: FileId, seen: Seen, flags: DepFlags) -> Self {
-        Self { file, seen, flags, marks: DepMarks::empty(), content: None, is_rewritten: false, started: None }
+        Self {
+            file,
+            seen,
+            flags,
+            marks: DepMarks::empty(),
+            content: None,
+            is_rewritten: false,
+            started: None,
+        }
     }
 }
 
@@ -87,20 +107,42 @@ struct Classifier<'a> {
 }
 
 /// `look` tells what stands under a name now.
-pub fn classify(graph: &mut Graph, start: &Start, accesses: &[Access], look: &dyn Fn(&[u8]) -> Option<Status>) -> Classified {
+pub fn classify(
+    graph: &mut Graph,
+    start: &Start,
+    accesses: &[Access],
+    look: &dyn Fn(&[u8]) -> Option<Status>,
+) -> Classified {
     let policy = start.plan.policy();
     let planned = start.plan.deps.iter().zip(&start.static_deps);
     let inputs: Vec<_> = planned
-        .map(|(dep, &(seen, content))| Input { content: policy.reads_disk.then_some(content), ..Input::new(dep.file, seen, dep.flags) })
+        .map(|(dep, &(seen, content))| Input {
+            content: policy.reads_disk.then_some(content),
+            ..Input::new(dep.file, seen, dep.flags)
+        })
         .collect();
     let known = match policy.reads_disk {
         // A declared input stands for all that it leads to, so the file itself is on record again if it is read.
         true => start.targets.named().map(|(_, name)| graph.files.intern(name)).collect(),
-        false => start.plan.dep_files().chain(start.preparation.kept.iter().map(|target| target.file)).collect(),
+        false => {
+            start.plan.dep_files().chain(start.preparation.kept.iter().map(|target| target.file)).collect()
+        }
     };
     let classified = Classified { static_count: inputs.len(), inputs, ..Classified::default() };
     let (directories, strays) = Default::default();
-    let mut classifier = Classifier { graph, start, policy, accesses, look, directories, strays, known, level: 0, in_group: false, classified };
+    let mut classifier = Classifier {
+        graph,
+        start,
+        policy,
+        accesses,
+        look,
+        directories,
+        strays,
+        known,
+        level: 0,
+        in_group: false,
+        classified,
+    };
     accesses.iter().for_each(|access| classifier.access(access));
     classifier.finish()
 }
@@ -118,7 +160,8 @@ impl<'a> Classifier<'a> {
     fn access(&mut self, access: &'a Access) {
         self.in_group &= access.parallel;
         let flags = self.flags(access);
-        let is_read = access.read == Read::Content || (access.read == Read::Inode && flags.contains(TargetFlags::STAT));
+        let is_read =
+            access.read == Read::Content || (access.read == Read::Inode && flags.contains(TargetFlags::STAT));
         let counts = flags.contains(TargetFlags::DEP) || access.dep_flags.is_some();
         match access.written {
             Some(_) if access.is_fleeting() => {}
@@ -133,7 +176,8 @@ impl<'a> Classifier<'a> {
         // A pattern such as `cache/{*:.*}` speaks for the listing of `cache` too.
         let is_scratch = || access.seen == Seen::Absent && (self.look)(&access.name).is_none();
         let listing = (access.listed && !is_scratch()).then(|| listing_name(&access.name));
-        let is_ignored = |name| self.start.targets.flags(name).is_some_and(|flags| !flags.contains(TargetFlags::DEP));
+        let is_ignored =
+            |name| self.start.targets.flags(name).is_some_and(|flags| !flags.contains(TargetFlags::DEP));
         if let Some(listing) = listing.as_ref().filter(|name| access.name.is_empty() || !is_ignored(name)) {
             let file = self.graph.files.intern(listing);
             if let Some(input) = self.depend(file, access, UNDECLARED) {
@@ -144,11 +188,19 @@ impl<'a> Classifier<'a> {
 
     fn note_made_directory(&mut self, access: &Access) {
         let is_for_job = access.uses.contains(Uses::MADE_FOR_JOB);
-        let is_by_job = || access.seen == Seen::Absent && access.read == Read::Inode && is_directory((self.look)(&access.name));
+        let is_by_job = || {
+            access.seen == Seen::Absent
+                && access.read == Read::Inode
+                && is_directory((self.look)(&access.name))
+        };
         if is_for_job || is_by_job() {
             let file = self.graph.files.intern(&access.name);
             self.classified.built.push(file);
-            self.classified.untouched.extend(is_for_job.then_some(Target { file, content: Checksum::ABSENT, flags: MADE_DIRECTORY }));
+            self.classified.untouched.extend(is_for_job.then_some(Target {
+                file,
+                content: Checksum::ABSENT,
+                flags: MADE_DIRECTORY,
+            }));
         }
     }
 
@@ -159,7 +211,8 @@ impl<'a> Classifier<'a> {
             let inner = || self.accesses.iter().filter(|access| !path::is_absolute(&access.name));
             let made = self.start.targets.directories();
             let used = inner().filter(|it| matches!(it.seen, Seen::File(_)) || it.written.is_some());
-            let holding = used.map(|access| path::parent(&access.name)).chain(made.iter().map(|it| it.as_slice()));
+            let holding =
+                used.map(|access| path::parent(&access.name)).chain(made.iter().map(|it| it.as_slice()));
             let listed = inner().filter(|access| access.listed).map(|access| access.name.clone());
             [listed.collect(), holding.flat_map(path::ancestors).map(Name::from).collect()]
         });
@@ -169,25 +222,32 @@ impl<'a> Classifier<'a> {
     /// A dependency on a name that is no file may be one on whether it is a directory.
     fn read(&mut self, access: &Access, flags: TargetFlags) {
         let (is_probe, is_directory) = match access.seen {
-            _ if self.policy.reads_disk => {
-                (access.read == Read::Inode, access.seen == Seen::Directory || access.uses.contains(Uses::MADE_FOR_JOB))
-            }
+            _ if self.policy.reads_disk => (
+                access.read == Read::Inode,
+                access.seen == Seen::Directory || access.uses.contains(Uses::MADE_FOR_JOB),
+            ),
             _ if access.uses.contains(Uses::ALTERED) || path::is_absolute(&access.name) => (false, false),
             Seen::Absent => (access.read == Read::Inode || access.uses.contains(Uses::PASSED), false),
             Seen::Directory => (false, self.relies_on(access)),
             Seen::File(_) | Seen::Unknown => (false, false),
         };
         let file = self.graph.files.intern(&access.name);
-        if let Some(input) = self.depend(file, access, flags).filter(|input| !input.marks.contains(DepMarks::OWN)) {
+        if let Some(input) =
+            self.depend(file, access, flags).filter(|input| !input.marks.contains(DepMarks::OWN))
+        {
             input.marks.set(DepMarks::PROBED, is_probe);
-            input.marks.set(DepMarks::SEARCHED, (is_probe || is_directory) && access.uses.contains(Uses::INCLUDED));
+            input
+                .marks
+                .set(DepMarks::SEARCHED, (is_probe || is_directory) && access.uses.contains(Uses::INCLUDED));
             input.content = is_directory.then_some(SEEN_DIRECTORY);
         }
     }
 
     fn is_own(&self, name: &[u8], flags: TargetFlags) -> bool {
-        let is_offered = |name| self.start.targets.flags(name).is_some_and(|flags| flags.contains(TargetFlags::MATCH));
-        flags.contains(TargetFlags::MATCH) || (path::is_canonical(name) && path::ancestors(name).skip(1).any(is_offered))
+        let is_offered =
+            |name| self.start.targets.flags(name).is_some_and(|flags| flags.contains(TargetFlags::MATCH));
+        flags.contains(TargetFlags::MATCH)
+            || (path::is_canonical(name) && path::ancestors(name).skip(1).any(is_offered))
     }
 
     /// Gives the dependency, if it is new.
@@ -207,28 +267,44 @@ impl<'a> Classifier<'a> {
     fn write_freely(&mut self, access: &Access, flags: TargetFlags, after: Option<(Status, Checksum)>) {
         let file = self.graph.files.intern(&access.name);
         let record = &self.graph.files[file].record;
-        let kept = if let (Read::Content, Seen::File(stamp)) = (access.read, access.seen) { Some(stamp) } else { None };
-        let is_ours = |stamp| was_as_made(record, stamp) || (self.start.follows_lost_run && record.made.is_some());
+        let kept = if let (Read::Content, Seen::File(stamp)) = (access.read, access.seen) {
+            Some(stamp)
+        } else {
+            None
+        };
+        let is_ours =
+            |stamp| was_as_made(record, stamp) || (self.start.follows_lost_run && record.made.is_some());
         let is_mixed = kept.is_some_and(|stamp| record.marks.contains(FileMarks::DOUBTED) || !is_ours(stamp));
-        self.classified.outputs.push(Output { file, flags, after, role: if is_mixed { Role::Mixed } else { Role::Target } });
+        self.classified.outputs.push(Output {
+            file,
+            flags,
+            after,
+            role: if is_mixed { Role::Mixed } else { Role::Target },
+        });
         if access.uses.contains(Uses::CREATED) || (flags.contains(TargetFlags::MATCH) && after.is_some()) {
             self.classified.built.push(file);
         }
         for input in &mut self.classified.inputs[..self.classified.static_count] {
             let name = self.graph.files.name(input.file);
             let is_directory = self.graph.files[input.file].record.marks.contains(FileMarks::DIRECTORY);
-            input.is_rewritten |= input.file == file || (is_directory && (name == b"." || path::below(name, &access.name).is_some()));
+            input.is_rewritten |= input.file == file
+                || (is_directory && (name == b"." || path::below(name, &access.name).is_some()));
         }
         let was_opened = access.uses.contains(Uses::OPENED);
         if self.policy.guards_writes {
             // A file that it removed or moved away counts as missed, so that it runs again when that is back.
-            if after.is_none() && (self.look)(&access.name).is_none_or(|status| status.is_file())
+            if after.is_none()
+                && (self.look)(&access.name).is_none_or(|status| status.is_file())
                 && let Some(input) = self.depend(file, access, flags)
             {
                 input.seen = Seen::Absent;
                 input.marks.set(DepMarks::PROBED, !was_opened);
             }
-        } else if kept.is_some() && was_opened && after.is_some() && let Some(input) = self.depend(file, access, flags) {
+        } else if kept.is_some()
+            && was_opened
+            && after.is_some()
+            && let Some(input) = self.depend(file, access, flags)
+        {
             input.marks |= DepMarks::OWN;
             input.is_rewritten = true;
         }
@@ -238,23 +314,33 @@ impl<'a> Classifier<'a> {
         let file = self.graph.files.intern(&access.name);
         let (is_source, record) = (self.graph.files[file].is_protected(), &self.graph.files[file].record);
         let is_hashed = flags.contains(TargetFlags::CRC) || is_source;
-        let after = after.map(|(status, content)| (status, if is_hashed { content } else { stand_in_content(status) }));
-        let may_write = flags.contains(TargetFlags::WRITE) || (after.is_none() && flags.contains(TargetFlags::PHONY));
+        let after = after
+            .map(|(status, content)| (status, if is_hashed { content } else { stand_in_content(status) }));
+        let may_write =
+            flags.contains(TargetFlags::WRITE) || (after.is_none() && flags.contains(TargetFlags::PHONY));
         let is_forbidden = is_source && !self.start.source_ok && !flags.contains(TargetFlags::SOURCE_OK);
         self.classified.wrote_old_file |= is_source || matches!(access.seen, Seen::File(_));
         let is_incremental = flags.contains(TargetFlags::INCREMENTAL);
         let used_old_content = access.read == Read::Content && matches!(access.seen, Seen::File(_));
         // Another job that shares the file may have written it before the runner could look.
-        let may_have_used_old_content = used_old_content || (access.read == Read::Content && access.seen == Seen::Unknown && is_incremental);
+        let may_have_used_old_content = used_old_content
+            || (access.read == Read::Content && access.seen == Seen::Unknown && is_incremental);
         // An offered target that was edited gets this far only if the user gave up the edit.
-        let holds_edit = !flags.contains(TargetFlags::MATCH) && matches!(access.seen, Seen::File(stamp) if !was_as_made(record, stamp));
+        let holds_edit = !flags.contains(TargetFlags::MATCH)
+            && matches!(access.seen, Seen::File(stamp) if !was_as_made(record, stamp));
         let role = if is_forbidden || !may_write {
             self.classified.wrote_source |= is_forbidden;
             self.strays.push(&access.name);
             let is_read_only = !may_write && self.start.targets.find(&access.name).is_some();
-            let facts = [(after.is_none(), " (removed)"), (is_read_only, ", which matches a target with -Write"), (is_source, ", which is a source")];
+            let facts = [
+                (after.is_none(), " (removed)"),
+                (is_read_only, ", which matches a target with -Write"),
+                (is_source, ", which is a source"),
+            ];
             let fault = Line::new("unexpected write to ").file(&access.name);
-            self.classified.illegal.push(facts.into_iter().filter(|(holds, _)| *holds).fold(fault, |line, (_, text)| line.text(text)));
+            self.classified.illegal.push(
+                facts.into_iter().filter(|(holds, _)| *holds).fold(fault, |line, (_, text)| line.text(text)),
+            );
             match access.seen {
                 Seen::Absent if !is_source => Role::Target,
                 Seen::File(stamp) if was_edited(record, stamp) => Role::TrespassOnEdit,
@@ -270,12 +356,17 @@ impl<'a> Classifier<'a> {
         let flags = if may_write { flags } else { flags - TargetFlags::WRITE - TargetFlags::MATCH };
         self.classified.outputs.push(Output { file, flags, after, role });
         // A source that the job read and wrote is, from now on, as the job left it.
-        let (left, is_known) = (after.map_or(Checksum::ABSENT, |(_, content)| content), self.known.contains(&file));
+        let (left, is_known) =
+            (after.map_or(Checksum::ABSENT, |(_, content)| content), self.known.contains(&file));
         let statics = self.classified.inputs.iter_mut().zip(&self.start.static_deps);
-        for (input, &(_, before)) in statics.take_while(|_| is_known).filter(|(input, _)| input.file == file) {
+        for (input, &(_, before)) in statics.take_while(|_| is_known).filter(|(input, _)| input.file == file)
+        {
             input.content = Some(if is_source { left } else { before });
         }
-        if is_source && used_old_content && let Some(input) = self.depend(file, access, flags) {
+        if is_source
+            && used_old_content
+            && let Some(input) = self.depend(file, access, flags)
+        {
             input.content = Some(left);
         }
     }
@@ -284,16 +375,20 @@ impl<'a> Classifier<'a> {
         let mut classified = self.classified;
         let written: FxHashSet<_> = classified.outputs.iter().map(|output| output.file).collect();
         let kept = self.start.preparation.kept.iter().filter(|target| !written.contains(&target.file));
-        let existing = classified.outputs.iter().filter(|output| output.after.is_some()).map(|output| output.file);
+        let existing =
+            classified.outputs.iter().filter(|output| output.after.is_some()).map(|output| output.file);
         let existing: FxHashSet<_> = existing.chain(kept.clone().map(|target| target.file)).collect();
         classified.untouched.extend(kept);
         for (target, name) in self.start.targets.named() {
             let file = self.graph.files.intern(name);
-            if existing.contains(&file) || target.flags & (TargetFlags::MATCH | TargetFlags::STAR) != TargetFlags::MATCH {
+            if existing.contains(&file)
+                || target.flags & (TargetFlags::MATCH | TargetFlags::STAR) != TargetFlags::MATCH
+            {
                 continue;
             }
             let access = self.accesses.iter().find(|access| access.name == *name);
-            let flags = access.map_or(target.flags, |access| (target.flags | access.flags_on) - access.flags_off);
+            let flags =
+                access.map_or(target.flags, |access| (target.flags | access.flags_on) - access.flags_off);
             if self.policy.writes_freely {
                 classified.untouched.push(Target { file, content: Checksum::UNKNOWN, flags: target.flags });
             } else if !flags.contains(TargetFlags::PHONY) && !self.graph.files[file].is_protected() {
@@ -307,7 +402,9 @@ impl<'a> Classifier<'a> {
             let more = classified.illegal.drain(MAX_CAUSES..).count();
             classified.illegal.push(Line::new(format!("... and {more} more")));
         }
-        classified.illegal.extend(hints::illegal_writes(self.strays.iter().copied(), classified.wrote_source));
+        classified
+            .illegal
+            .extend(hints::illegal_writes(self.strays.iter().copied(), classified.wrote_source));
         classified
     }
 }
@@ -331,15 +428,43 @@ mod tests {
         let mut graph = Graph::default();
         let source = graph.files.intern(b"src");
         graph.files.edit(source).marks.set(FileMarks::SOURCE, !policy.writes_freely);
-        let plan = Plan { settings: Rc::new(Settings { policy, ..Settings::default() }), deps: Default::default(), command: 0 };
-        let start = Start::new(plan, JobTargets::literal([(&b"out"[..], DECLARED)].into_iter()), Preparation::default());
-        let status = Status { kind: Kind::Regular, stamp: Stamp(2), changed: Moment(0), size: 0, has_other_names: false };
+        let plan = Plan {
+            settings: Rc::new(Settings { policy, ..Settings::default() }),
+            deps: Default::default(),
+            command: 0,
+        };
+        let start = Start::new(
+            plan,
+            JobTargets::literal([(&b"out"[..], DECLARED)].into_iter()),
+            Preparation::default(),
+        );
+        let status = Status {
+            kind: Kind::Regular,
+            stamp: Stamp(2),
+            changed: Moment(0),
+            size: 0,
+            has_other_names: false,
+        };
         let &[seen, read, written] = what.as_bytes() else { panic!("{what}") };
-        let seen = match seen { b'f' => Seen::File(Stamp(1)), b'd' => Seen::Directory, _ => Seen::Absent };
-        let read = match read { b'r' => Read::Content, b's' => Read::Inode, _ => Read::No };
-        let written = (written != b'-').then(|| Written { after: (written == b'w').then_some((status, Checksum(9))) });
+        let seen = match seen {
+            b'f' => Seen::File(Stamp(1)),
+            b'd' => Seen::Directory,
+            _ => Seen::Absent,
+        };
+        let read = match read {
+            b'r' => Read::Content,
+            b's' => Read::Inode,
+            _ => Read::No,
+        };
+        let written =
+            (written != b'-').then(|| Written { after: (written == b'w').then_some((status, Checksum(9))) });
         let uses = if read == Read::Content { Uses::OPENED } else { Uses::empty() };
-        let found = classify(&mut graph, &start, &[Access { read, written, uses, ..Access::new(name.into(), seen) }], &|_| None);
+        let found = classify(
+            &mut graph,
+            &start,
+            &[Access { read, written, uses, ..Access::new(name.into(), seen) }],
+            &|_| None,
+        );
         let input = |input: &Input| match input.marks {
             _ if input.content == Some(SEEN_DIRECTORY) => "directory",
             marks if marks.contains(DepMarks::PROBED) => "probe",

@@ -1,8 +1,19 @@
 //! Takes in the result of a run, and makes it the job's record.
 
-use lmake_proto::job::Seen;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::flags::TargetFlags;
+use lmake_proto::job::{Ending, JobResult, Seen};
+use lmake_proto::path;
+use lmake_proto::stamp::Moment;
 
-use crate::cache::Entry;
+use super::classify::{Classified, Input, Output, Role, classify};
+use super::outcome::outcome;
+use super::{Ended, Recorder, Start};
+use crate::cache::{Entry, Restored};
+use crate::disk::Disk;
+use crate::files::{stand_in_content, status};
+use crate::graph::{Dep, FileId, FileMarks, JobId, RunFacts, State, Target};
+use crate::planner::explicit::MADE_DIRECTORY;
 
 /// What the builds must hear of a run that is now on record.
 #[derive(Default)]
@@ -28,7 +39,9 @@ impl Recorder<'_> {
             let is_as_seen = input.seen == Seen::File(self.graph.files[input.file].record.stamp);
             match path::is_absolute(self.graph.files.name(input.file)) {
                 true => !is_as_seen,
-                false => self.disk.is_polled(input.file) || (!is_as_seen && matches!(input.seen, Seen::File(_))),
+                false => {
+                    self.disk.is_polled(input.file) || (!is_as_seen && matches!(input.seen, Seen::File(_)))
+                }
             }
         };
         let files: Vec<_> = inputs.iter().filter(is_in_doubt).map(|input| input.file).collect();
@@ -58,10 +71,13 @@ impl Recorder<'_> {
         self.disk.mark_dirty(self.graph, written.chain(awaited.iter().copied()).collect());
         for output in &classified.outputs {
             self.note_output(output, start.is_remote);
-            awaited.extend(output.after.filter(|&(_, content)| content == Checksum::UNKNOWN).map(|_| output.file));
+            awaited.extend(
+                output.after.filter(|&(_, content)| content == Checksum::UNKNOWN).map(|_| output.file),
+            );
         }
         self.poll_inputs(&classified.inputs);
-        let has_content = |input: &&Input| input.seen != Seen::Absent || self.graph.files.name(input.file).ends_with(b"/");
+        let has_content =
+            |input: &&Input| input.seen != Seen::Absent || self.graph.files.name(input.file).ends_with(b"/");
         awaited.extend(classified.inputs.iter().filter(has_content).map(|input| input.file));
         awaited.retain(|&file| self.disk.observe(self.graph, file).is_none());
         Ended { result, classified, awaited }
@@ -69,16 +85,22 @@ impl Recorder<'_> {
 
     /// The same for the files of a cache's entry, which have just been restored.
     pub fn take_in_hit(&mut self, job: JobId, entry: &Entry, deps: &[Dep], restored: Restored) -> Ended {
-        let input = |&Dep { file, content, flags, marks }| Input { content: Some(content), marks, ..Input::new(file, Seen::Unknown, flags) };
+        let input = |&Dep { file, content, flags, marks }| Input {
+            content: Some(content),
+            marks,
+            ..Input::new(file, Seen::Unknown, flags)
+        };
         let inputs = deps.iter().map(input).collect();
-        let mut classified = Classified { inputs, static_count: entry.static_deps.len(), ..Classified::default() };
+        let mut classified =
+            Classified { inputs, static_count: entry.static_deps.len(), ..Classified::default() };
         for (target, status) in entry.files.iter().zip(restored.statuses) {
             let (file, flags) = (self.graph.files.intern(&target.name), target.flags);
             let Some(status) = status else {
                 classified.untouched.push(Target { file, content: Checksum::ABSENT, flags });
                 continue;
             };
-            let content = if flags.contains(TargetFlags::CRC) { target.content } else { stand_in_content(status) };
+            let content =
+                if flags.contains(TargetFlags::CRC) { target.content } else { stand_in_content(status) };
             let output = Output { file, flags, after: Some((status, content)), role: Role::Target };
             self.note_output(&output, false);
             classified.outputs.push(output);
@@ -137,7 +159,8 @@ impl Recorder<'_> {
     /// Two jobs that ran at once wrote `file`. Returns whether the other one offers it, and so must run again.
     fn void_rival(&mut self, file: FileId, rival: JobId) -> bool {
         let record = &self.graph.jobs[rival].record;
-        let is_void = record.state == State::Succeeded && record.target(file).is_some_and(|it| it.flags.contains(TargetFlags::MATCH));
+        let is_void = record.state == State::Succeeded
+            && record.target(file).is_some_and(|it| it.flags.contains(TargetFlags::MATCH));
         if is_void {
             self.graph.jobs.edit(rival).state = State::Void;
             self.graph.invalidate_job(rival);
@@ -146,7 +169,13 @@ impl Recorder<'_> {
     }
 
     /// The job's new targets, and whether another job wrote one that it offers.
-    fn targets(&mut self, job: JobId, start: &Start, classified: &Classified, committed: &mut Committed) -> (Vec<Target>, bool) {
+    fn targets(
+        &mut self,
+        job: JobId,
+        start: &Start,
+        classified: &Classified,
+        committed: &mut Committed,
+    ) -> (Vec<Target>, bool) {
         let writes_freely = start.plan.policy().writes_freely;
         let mut targets = classified.untouched.clone();
         for kept in targets.iter_mut().filter(|kept| kept.flags.contains(TargetFlags::MATCH)) {
@@ -161,7 +190,10 @@ impl Recorder<'_> {
         for &Output { file, flags, after, role } in &classified.outputs {
             let node = &self.graph.files[file];
             let reported = after.map_or(Checksum::ABSENT, |(_, content)| content);
-            let (content, made) = (if reported == Checksum::UNKNOWN { node.record.content } else { reported }, node.record.made);
+            let (content, made) = (
+                if reported == Checksum::UNKNOWN { node.record.content } else { reported },
+                node.record.made,
+            );
             if node.is_protected() {
                 committed.written_sources.push(file);
                 self.graph.files.edit(file).marks.remove(FileMarks::ANNOUNCED);
@@ -184,7 +216,13 @@ impl Recorder<'_> {
             }
         }
         // The front end makes a directory only once.
-        targets.extend(self.graph.jobs[job].record.targets.iter().filter(|old| writes_freely && old.flags == MADE_DIRECTORY));
+        targets.extend(
+            self.graph.jobs[job]
+                .record
+                .targets
+                .iter()
+                .filter(|old| writes_freely && old.flags == MADE_DIRECTORY),
+        );
         targets.sort_by_key(|target| (target.file, target.flags == MADE_DIRECTORY));
         targets.dedup_by_key(|target| target.file);
         (targets, has_clashed)
@@ -192,7 +230,9 @@ impl Recorder<'_> {
 
     fn note_facts(&mut self, job: JobId, result: &JobResult) {
         let (old, has_stderr) = (&self.graph.jobs[job].record.run, !result.stderr.is_empty());
-        for (suffix, is_obsolete) in [("stdout", old.has_stdout && !result.has_stdout), ("stderr", old.has_stderr && !has_stderr)] {
+        for (suffix, is_obsolete) in
+            [("stdout", old.has_stdout && !result.has_stdout), ("stderr", old.has_stderr && !has_stderr)]
+        {
             if is_obsolete {
                 let _ = self.logs.path(job, suffix).remove();
             }
@@ -213,11 +253,16 @@ impl Recorder<'_> {
             state = State::Void;
         }
         let old = &self.graph.jobs[job].record.targets;
-        if matches!(result.ending, Ending::Broken(_)) && classified.outputs.is_empty() && !plan.policy().writes_freely {
+        if matches!(result.ending, Ending::Broken(_))
+            && classified.outputs.is_empty()
+            && !plan.policy().writes_freely
+        {
             targets = old.to_vec();
         }
         let content = |target: &Target| (target.file, target.content);
-        let replaces = |target: &Target| start.preparation.before.get(&target.file).is_some_and(|&it| it != target.content);
+        let replaces = |target: &Target| {
+            start.preparation.before.get(&target.file).is_some_and(|&it| it != target.content)
+        };
         committed.is_other = !old.iter().map(content).eq(targets.iter().map(content));
         committed.has_changed = committed.is_other
             || start.previous_state == State::NeverRan
@@ -230,7 +275,8 @@ impl Recorder<'_> {
                 let differs = matches!(input.seen, Seen::File(stamp) if !stamp.equals_apart_from_ctime(node.record.stamp));
                 node.is_protected() && input.content.is_none() && differs
             };
-            committed.edited_sources = classified.inputs.iter().filter(was_edited).map(|input| input.file).collect();
+            committed.edited_sources =
+                classified.inputs.iter().filter(was_edited).map(|input| input.file).collect();
             let deps = self.deps(job, start, ended, build_began);
             self.graph.set_deps(job, deps);
             let record = self.graph.jobs.edit(job);
@@ -241,7 +287,8 @@ impl Recorder<'_> {
         if state == State::Succeeded {
             record.good_duration = Some(result.duration.as_secs_f32());
         }
-        (record.targets, record.resources, record.state) = (targets.into(), plan.settings.resources_digest, state);
+        (record.targets, record.resources, record.state) =
+            (targets.into(), plan.settings.resources_digest, state);
         self.graph.jobs[job].ended_at = self.disk.next_tick();
         committed
     }

@@ -1,5 +1,15 @@
 //! Works out what each dependency held when the job read it.
 
+use lmake_proto::checksum::Checksum;
+use lmake_proto::job::Seen;
+use lmake_proto::path;
+use lmake_proto::stamp::Moment;
+
+use super::classify::{Classified, Input};
+use super::{Ended, Recorder, Start};
+use crate::files::{entries, was_there};
+use crate::graph::{Dep, DepMarks, JobId, SEEN_DIRECTORY, Tick, listed_directory};
+
 impl Recorder<'_> {
     /// What the job read, or `UNKNOWN` if the file may have changed under it.
     fn content_read(&self, input: &Input, tick: Tick, started: Moment) -> Checksum {
@@ -10,7 +20,8 @@ impl Recorder<'_> {
             _ if input.is_rewritten => true,
             (_, Some(directory), _) => {
                 is_unchanged
-                    || (self.disk.sources_changed_at < tick && self.disk.is_listing_steady(self.graph, directory, started))
+                    || (self.disk.sources_changed_at < tick
+                        && self.disk.is_listing_steady(self.graph, directory, started))
             }
             (.., Seen::Directory) if self.disk.holds_sources(name) => return SEEN_DIRECTORY,
             (.., Seen::Directory | Seen::Absent) => return Checksum::ABSENT,
@@ -29,15 +40,23 @@ impl Recorder<'_> {
             let Some(missed) = self.disk.misses_in(self.graph, &dep, deps, &mut misses) else { continue };
             let directory = listed_directory(self.graph.files.name(dep.file)).unwrap_or_default();
             let counts = self.disk.search_filter(self.graph, directory, missed);
-            let is_old = |entry: &[u8]| !counts(entry) || was_there(&path::join(directory, entry), started(place));
+            let is_old =
+                |entry: &[u8]| !counts(entry) || was_there(&path::join(directory, entry), started(place));
             if dep.content != Checksum::UNKNOWN || entries(directory).all(|(entry, _)| is_old(&entry)) {
-                deps[place].content = self.disk.search_digest(self.graph, dep.file, missed).unwrap_or(Checksum::UNKNOWN);
+                deps[place].content =
+                    self.disk.search_digest(self.graph, dep.file, missed).unwrap_or(Checksum::UNKNOWN);
             }
         }
     }
 
     /// `build_began` is the start of the oldest build that is running.
-    pub(super) fn deps(&mut self, job: JobId, start: &Start, ended: &Ended, build_began: Moment) -> Box<[Dep]> {
+    pub(super) fn deps(
+        &mut self,
+        job: JobId,
+        start: &Start,
+        ended: &Ended,
+        build_began: Moment,
+    ) -> Box<[Dep]> {
         let Classified { inputs, static_count, .. } = &ended.classified;
         let started = |input: &Input| input.started.unwrap_or(ended.result.started).minus(start.margin);
         let dep = |input: &Input| {

@@ -14,8 +14,20 @@ pub mod prepare;
 pub mod steps;
 
 use std::rc::Rc;
+use std::time::Duration;
 
-use lmake_proto::job::DepState;
+use classify::Classified;
+use lmake_proto::checksum::Checksum;
+use lmake_proto::job::{DepState, JobResult, Seen};
+use prepare::Preparation;
+use rustc_hash::FxHashMap;
+
+use crate::disk::Disk;
+use crate::disk::search_path::SearchPath;
+use crate::graph::{FileId, Graph, State, Tick};
+use crate::plan::Plan;
+use crate::rules::targets::JobTargets;
+use crate::store::Logs;
 
 /// What is known of a run as it starts.
 pub struct Start {

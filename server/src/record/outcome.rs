@@ -1,13 +1,23 @@
 //! How a run ended, and what the user is shown of that.
 
 use bstr::ByteSlice;
+use lmake_proto::event::Line;
+use lmake_proto::job::{Ending, JobResult};
+use nix::sys::signal::Signal;
 
+use super::classify::{Classified, Role};
+use crate::graph::{Failure, State};
 use crate::hints;
+use crate::plan::Settings;
 
 /// How a run ended, leaving aside whether its dependencies were up to date.
 pub fn outcome(result: &JobResult, classified: &Classified, settings: &Settings) -> State {
-    let mut failure =
-        Failure { causes: Vec::new(), timed_out: false, wrote_source: classified.wrote_source, transient: false };
+    let mut failure = Failure {
+        causes: Vec::new(),
+        timed_out: false,
+        wrote_source: classified.wrote_source,
+        transient: false,
+    };
     let cause = match &result.ending {
         Ending::Killed => return State::Killed,
         Ending::DepsOutOfDate => return State::Void,
@@ -36,8 +46,10 @@ pub fn outcome(result: &JobResult, classified: &Classified, settings: &Settings)
     failure.causes.extend(cause.iter().flat_map(|cause| cause.lines()).map(Line::new));
     failure.causes.extend(hints::ending(&result.ending));
     // The job has done its work, which the client has told the user; only its record is of no use.
-if result.incomplete.is_some() && ended_well && settings.policy.runs_in_client { return State::Void; }
-if let Some(cause) = &result.incomplete {
+    if result.incomplete.is_some() && ended_well && settings.policy.runs_in_client {
+        return State::Void;
+    }
+    if let Some(cause) = &result.incomplete {
         failure.transient = true;
         failure.causes.push(Line::new(format!("the trace is incomplete: {cause}")));
     }
@@ -48,7 +60,9 @@ if let Some(cause) = &result.incomplete {
             failure.causes.extend(["non-empty stderr", hints::STDERR].map(Line::new));
         }
     }
-    if classified.outputs.iter().any(|output| output.role == Role::TaintedTarget) && classified.illegal.is_empty() {
+    if classified.outputs.iter().any(|output| output.role == Role::TaintedTarget)
+        && classified.illegal.is_empty()
+    {
         State::Void
     } else if failure.causes.is_empty() {
         State::Succeeded
@@ -56,4 +70,3 @@ if let Some(cause) = &result.incomplete {
         State::Failed(Box::new(failure))
     }
 }
-

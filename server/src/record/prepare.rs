@@ -1,20 +1,22 @@
 //! Decides what becomes of the files that stand where a job's targets go.
 
+use std::collections::BTreeSet;
+
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
-use lmake_proto::event::{JobName, Keyword, Line};
+use lmake_proto::event::Line;
 use lmake_proto::flags::TargetFlags;
-use lmake_proto::job::{Clear, LinkSupport};
+use lmake_proto::job::{Clear, JobSpec, LinkSupport};
 use lmake_proto::path::{self, as_path};
 use lmake_proto::removal::{Made, Proof};
+use lmake_proto::request::BuildOptions;
 use lmake_proto::stamp::{Kind, Status};
 use rustc_hash::FxHashMap;
 
-use super::build::JobFault;
-use super::walk::{Pending, Walk};
-use crate::graph::Writers;
-use crate::graph::{FileId, FileMarks, FileRecord, JobId, State, Target};
-use crate::rules::JobTargets;
+use crate::disk::Disk;
+use crate::graph::{FileId, FileMarks, FileRecord, Graph, JobId, State, Target, Writers};
+use crate::planner::Planner;
+use crate::rules::targets::JobTargets;
 
 /// How a job comes to have a say over a file.
 #[derive(Clone, Copy, PartialEq)]
@@ -101,18 +103,12 @@ impl Preparation {
         let start = if self.edited.contains(name) { "your edit of " } else { "no record of " };
         Line::new(start).file(name).text(": moved to ").file(place)
     }
-/// The part of a job's spec that gets the disk ready.
+    /// The part of a job's spec that gets the disk ready.
     pub fn take_spec(&mut self, targets: &JobTargets) -> JobSpec {
         let (clear, directories) = (std::mem::take(&mut self.clear), self.directories.clone());
         let mut prune = targets.own_directories(&clear);
         prune.extend(self.own_trees.iter().filter(|tree| !directories.contains(tree)).cloned());
-        JobSpec {
-            clear,
-            prune,
-            prune_trees: self.own_trees.clone(),
-            directories,
-            ..Default::default()
-        }
+        JobSpec { clear, prune, prune_trees: self.own_trees.clone(), directories, ..Default::default() }
     }
 }
 
@@ -144,8 +140,6 @@ impl Claims {
     }
 }
 
-
-
 /// Why a job cannot start.
 pub enum Obstacle {
     /// These files are being hashed.
@@ -166,7 +160,9 @@ pub struct Preparer<'a> {
 }
 
 impl Preparer<'_> {
-    pub fn claims(&mut self) -> Claims { let (job, targets, graph) = (self.job, self.targets, &mut *self.graph); let command = self.planner.plan(job).command;
+    pub fn claims(&mut self) -> Claims {
+        let (job, targets, graph) = (self.job, self.targets, &mut *self.graph);
+        let command = self.planner.plan(job).command;
         let mut claims = FxHashMap::default();
         for (target, name) in targets.named() {
             claims.entry(graph.files.intern(name)).or_insert((Claim::Named, target.flags));
@@ -203,13 +199,14 @@ impl Preparer<'_> {
     }
 
     /// The highest directories of the job's old star targets in which no other job has written.
-    fn own_trees(&self, cleared: &[Clear]) -> Vec<Name> { let tops = self.targets.star_directories();
+    fn own_trees(&self, cleared: &[Clear]) -> Vec<Name> {
+        let tops = self.targets.star_directories();
         let is_own = |directory: &&[u8]| {
             tops.iter().any(|top| path::below(top, directory).is_some())
-                && !self.disk.holds_sources(directory) && self.graph.writers(directory) == Some(Writers::One(self.job))
+                && !self.disk.holds_sources(directory)
+                && self.graph.writers(directory) == Some(Writers::One(self.job))
         };
-        let parents: BTreeSet<_> =
-            cleared.iter().map(|file| path::parent(&file.name)).collect();
+        let parents: BTreeSet<_> = cleared.iter().map(|file| path::parent(&file.name)).collect();
         let mut trees: Vec<_> =
             parents.into_iter().filter_map(|it| path::ancestors(it).take_while(is_own).last()).collect();
         trees.sort_unstable();
@@ -218,33 +215,42 @@ impl Preparer<'_> {
     }
 
     /// The claimed files that stand behind a symbolic link, and so are others than their names say.
-fn behind_links(&self, claims: &Claims) -> Result<Vec<FileId>, Obstacle> {
-    let (files, mut hidden) = (&self.graph.files, Vec::new());
-    // Whatever lies behind a link is polled.
-    for (&file, &(claim, _)) in claims.0.iter().filter(|(file, _)| self.disk.is_polled(**file)) {
-        let name = files.name(file);
-        let is_link = |above: &&[u8]| Status::of(as_path(above)).is_some_and(|it| it.kind == Kind::Link);
-        let Some(link) = path::ancestors(name).skip(1).filter(is_link).last() else { continue };
-        let is_cleared = files.find(link).is_some_and(|link| claims.0.contains_key(&link) && !files[link].is_protected());
-        let is_followed = self.planner.config().link_support == LinkSupport::Full;
-        if !is_cleared && !is_followed && !self.disk.is_source_behind_link(self.graph, file) {
-            continue;
+    fn behind_links(&self, claims: &Claims) -> Result<Vec<FileId>, Obstacle> {
+        let (files, mut hidden) = (&self.graph.files, Vec::new());
+        // Whatever lies behind a link is polled.
+        for (&file, &(claim, _)) in claims.0.iter().filter(|(file, _)| self.disk.is_polled(**file)) {
+            let name = files.name(file);
+            let is_link = |above: &&[u8]| Status::of(as_path(above)).is_some_and(|it| it.kind == Kind::Link);
+            let Some(link) = path::ancestors(name).skip(1).filter(is_link).last() else { continue };
+            let is_cleared = files
+                .find(link)
+                .is_some_and(|link| claims.0.contains_key(&link) && !files[link].is_protected());
+            let is_followed = self.planner.config().link_support == LinkSupport::Full;
+            if !is_cleared && !is_followed && !self.disk.is_source_behind_link(self.graph, file) {
+                continue;
+            }
+            if claim == Claim::Named && !is_cleared {
+                let cause = Line::new("the target ")
+                    .file(name)
+                    .text(" is really ")
+                    .file(&self.disk.physical_name(name));
+                let cause = cause.text(", as ").file(link).text(" is a symbolic link");
+                let hint =
+                    Line::new("consider : rm ").argument(link).text(", or give the target its real name");
+                return Err(Obstacle::Refused(vec![cause, hint]));
+            }
+            hidden.push(file);
         }
-        if claim == Claim::Named && !is_cleared {
-            let cause = Line::new("the target ").file(name).text(" is really ").file(&self.disk.physical_name(name));
-            let cause = cause.text(", as ").file(link).text(" is a symbolic link");
-            let hint = Line::new("consider : rm ").argument(link).text(", or give the target its real name");
-            return Err(Obstacle::Refused(vec![cause, hint]));
-        }
-        hidden.push(file);
+        Ok(hidden)
     }
-    Ok(hidden)
-}
 
-pub fn prepare(&mut self, claims: Claims) -> Result<Preparation, Obstacle> {
-let awaited: Vec<_> = claims.files().filter(|&file| self.disk.observe(self.graph, file).is_none()).collect();
-if !awaited.is_empty() { return Err(Obstacle::Hashing(awaited)); }
-let (job, hidden, graph) = (self.job, self.behind_links(&claims)?, &*self.graph);
+    pub fn prepare(&mut self, claims: Claims) -> Result<Preparation, Obstacle> {
+        let awaited: Vec<_> =
+            claims.files().filter(|&file| self.disk.observe(self.graph, file).is_none()).collect();
+        if !awaited.is_empty() {
+            return Err(Obstacle::Hashing(awaited));
+        }
+        let (job, hidden, graph) = (self.job, self.behind_links(&claims)?, &*self.graph);
         let state = &graph.jobs[job].record.state;
         let mut preparation = Preparation::default();
         let mut edited = Vec::new();
@@ -256,10 +262,14 @@ let (job, hidden, graph) = (self.job, self.behind_links(&claims)?, &*self.graph)
                 let is_expected =
                     claim == Claim::Named || (claim == Claim::Inherited && *state != State::Forgotten);
                 if is_expected && !is_allowed {
-    let cause = Line::new("unexpected write to ").file(name).text(": this target is a source, or is frozen");
-    let hint = Line::new("consider : lmake --source-ok, the flag SourceOk, or git rm --cached ").argument(name);
-    return Err(Obstacle::Refused(vec![cause, hint]));
-}
+                    let cause = Line::new("unexpected write to ")
+                        .file(name)
+                        .text(": this target is a source, or is frozen");
+                    let hint =
+                        Line::new("consider : lmake --source-ok, the flag SourceOk, or git rm --cached ")
+                            .argument(name);
+                    return Err(Obstacle::Refused(vec![cause, hint]));
+                }
             } else if node.record.marks.contains(FileMarks::DIRECTORY) {
                 let needs_place = flags.contains(TargetFlags::MATCH)
                     && !flags.intersects(TargetFlags::PHONY | TargetFlags::STAR);
@@ -307,13 +317,15 @@ let (job, hidden, graph) = (self.job, self.behind_links(&claims)?, &*self.graph)
         }
         // What is in a directory goes before it, so that a directory of targets alone is not quarantined.
         preparation.clear.sort_unstable_by(|left, right| right.name.cmp(&left.name));
-        preparation.own_trees = self.own_trees(&preparation.clear); preparation.directories = self.targets.directories();
-if edited.is_empty() { Ok(Preparation { claims, ..preparation }) } else { Err(Obstacle::Edited(edited)) }
+        preparation.own_trees = self.own_trees(&preparation.clear);
+        preparation.directories = self.targets.directories();
+        if edited.is_empty() {
+            Ok(Preparation { claims, ..preparation })
+        } else {
+            Err(Obstacle::Edited(edited))
+        }
     }
-
-
 }
-
 
 #[cfg(test)]
 mod tests {

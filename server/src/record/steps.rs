@@ -1,6 +1,9 @@
 //! Makes one result of all the commands that a client ran for a job, and of what it did itself.
 
 use lmake_proto::flow::{Outcome, Step};
+use lmake_proto::job::{Access, Ending, JobResult, Read, Seen, Uses};
+use lmake_proto::stamp::Moment;
+use rustc_hash::FxHashMap;
 
 /// Adds to `merged` what a later step did to the same file.
 fn add(merged: &mut Access, later: Access) {
@@ -31,7 +34,8 @@ pub fn merge(steps: Vec<Step>, outcome: Outcome, began: Moment) -> JobResult {
                 whole.incomplete = whole.incomplete.or(result.incomplete);
                 whole.warning = whole.warning.or(result.warning);
                 whole.cpu_time += result.cpu_time;
-                (whole.peak_memory, whole.method) = (whole.peak_memory.max(result.peak_memory), result.method);
+                (whole.peak_memory, whole.method) =
+                    (whole.peak_memory.max(result.peak_memory), result.method);
                 (result.accesses, result.started, if only_searches { Uses::SEARCHED } else { Uses::empty() })
             }
             Step::Touched(access) => (vec![access], began, Uses::empty()),
@@ -40,7 +44,9 @@ pub fn merge(steps: Vec<Step>, outcome: Outcome, began: Moment) -> JobResult {
         for mut access in accesses.into_iter().filter(|access| !access.is_fleeting()) {
             access.uses |= uses;
             access.uses.set(Uses::CREATED, access.seen == Seen::Absent && access.written.is_some());
-            access.uses.set(Uses::OPENED, access.read == Read::Content && !access.uses.contains(Uses::APPENDED));
+            access
+                .uses
+                .set(Uses::OPENED, access.read == Read::Content && !access.uses.contains(Uses::APPENDED));
             access.started = Some(started);
             match *places.entry(access.name.clone()).or_insert(whole.accesses.len()) {
                 place if place < whole.accesses.len() => add(&mut whole.accesses[place], access),
@@ -60,10 +66,13 @@ mod tests {
     #[test]
     fn only_a_read_before_the_first_write_counts() {
         let step = |letter| {
-            let (read, written) = if letter == 'r' { (Read::Content, None) } else { (Read::No, Some(Written { after: None })) };
+            let (read, written) =
+                if letter == 'r' { (Read::Content, None) } else { (Read::No, Some(Written { after: None })) };
             Step::Touched(Access { read, written, ..Access::new("file".into(), Seen::Unknown) })
         };
-        for (letters, read, is_written) in [("rr", Read::Content, false), ("rw", Read::Content, true), ("wr", Read::No, true)] {
+        for (letters, read, is_written) in
+            [("rr", Read::Content, false), ("rw", Read::Content, true), ("wr", Read::No, true)]
+        {
             let result = merge(letters.chars().map(step).collect(), Outcome::Done, Moment::default());
             let found: Vec<_> = result.accesses.iter().map(|it| (it.read, it.written.is_some())).collect();
             assert_eq!(found, [(read, is_written)], "{letters}");

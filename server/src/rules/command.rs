@@ -7,10 +7,11 @@ use bstr::BString;
 use lmake_proto::job::Command;
 use lmake_proto::{Environment, Name, path};
 
+use super::description::{JobValues, Template};
+use super::installation::Installation;
 use super::pattern::{expand, pieces};
-use super::{JobTargets, Rule, STDIN_KEY, STDOUT_KEY};
-use crate::makefile::Installation;
-use crate::makefile::description::{JobValues, Template};
+use super::targets::JobTargets;
+use super::{Rule, STDIN_KEY};
 use crate::text::{escaped_byte, to_bytes, to_text};
 
 /// `None` if it takes Python.
@@ -39,7 +40,8 @@ pub struct RunValues {
 }
 
 impl<'a> Instance<'a> {
-    pub fn new(rule: &'a Rule, stems: &'a [BString], deps: Vec<(usize, Cow<'a, [u8]>)>) -> Self { Self { rule, stems, targets: rule.targets_of(stems), deps }
+    pub fn new(rule: &'a Rule, stems: &'a [BString], deps: Vec<(usize, Cow<'a, [u8]>)>) -> Self {
+        Self { rule, stems, targets: rule.targets_of(stems), deps }
     }
 
     fn keyed_deps(&self) -> impl Iterator<Item = (&str, &[u8])> {
@@ -49,9 +51,9 @@ impl<'a> Instance<'a> {
     pub fn values(&self) -> JobValues {
         let stems = self.rule.stems.iter().zip(self.stems);
         let local = |name: &[u8]| match path::is_absolute(name) {
-    true => to_text(name).into_owned(),
-    false => to_text(&path::localize(name, &self.rule.cwd)).into_owned(),
-};
+            true => to_text(name).into_owned(),
+            false => to_text(&path::localize(name, &self.rule.cwd)).into_owned(),
+        };
         JobValues {
             stems: stems
                 .filter_map(|(stem, value)| Some((stem.name.clone()?, to_text(value).into())))
@@ -85,7 +87,7 @@ impl<'a> Instance<'a> {
         } else {
             environment.extend(shell_variables(&values, &recipe.variables));
         }
-        
+
         let command = Command {
             arguments: recipe.interpreter.iter().map(|word| to_bytes(word)).collect(),
             script: Some(script),

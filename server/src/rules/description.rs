@@ -12,11 +12,13 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
+use lmake_proto::Name;
 use lmake_proto::event::ConsoleSettings;
 use lmake_proto::job::{LinkSupport, Method, TrackOutside};
 use lmake_proto::path::as_bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::plan::{Cache, RemoteBackend};
 use crate::text::to_text;
 
 /// Where no Lmakefile.py has said otherwise.
@@ -42,9 +44,9 @@ pub struct Description {
     /// Canonical names from the root. `None` if Lmakefile.py leaves them to `auto_sources()`.
     pub sources: Option<Vec<String>>,
     /// The directories outside the root whose files are all sources, as the list of sources spells them.
-#[serde(default)]
-pub source_directories: Vec<Name>,
-/// The text of `LMAKE/config`.
+    #[serde(default)]
+    pub source_directories: Vec<Name>,
+    /// The text of `LMAKE/config`.
     pub config_text: String,
     /// The text of `LMAKE/rules`.
     pub rules_text: String,
@@ -79,7 +81,6 @@ pub struct LocalBackend {
     /// Seconds.
     pub margin: f64,
 }
-
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct RuleDescription {
@@ -200,7 +201,6 @@ pub struct Recipe {
     /// `None` too for a cache with the tag `none`.
     pub cache: Option<Cache>,
 }
-
 
 /// What a command or an f-string knows of its job. Files are named from `cwd`, and a star target is a
 /// Python regular expression. Nameless stems, `<stdout>` and `<stdin>` are left out.

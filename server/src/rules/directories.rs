@@ -21,7 +21,7 @@ pub struct Directories {
 impl Directories {
     pub fn add(&mut self, rule: &Rule) {
         for target in rule.targets.iter().filter(|target| target.flags.contains(TargetFlags::MATCH)) {
-            let Pattern { prefix, suffix, .. } = &target.pattern;
+            let Pattern { prefix, suffix, .. } = &*target.pattern;
             for directory in target.pattern.directories() {
                 self.index.add(&directory, self.patterns.len() as u32);
                 self.patterns.push(directory);

@@ -1,33 +1,35 @@
 //! The rules of Lmakefile.py, in the order that they are tried.
 
 pub mod command;
-pub mod description; mod directories; pub mod installation; pub mod targets;
+pub mod description;
+mod directories;
 mod index;
+pub mod installation;
 pub mod pattern;
 pub mod plain;
+pub mod targets;
 
-use std::cell::OnceCell;
-use std::collections::BTreeSet;
 use std::rc::Rc;
+use std::time::Duration;
 
 use bstr::{BString, ByteSlice};
+use description::{Description, Recipe, RuleDescription, Stem, Template, VariableTag};
+use index::Index;
+use installation::Installation;
 use lmake_proto::event::{JobName, Line};
 use lmake_proto::flags::{DepFlags, TargetFlags};
-use lmake_proto::job::{Clear, Tracing};
+use lmake_proto::job::Tracing;
 use lmake_proto::{Name, path};
-use rustc_hash::FxHashMap;
-
-use crate::makefile::Installation;
-use crate::makefile::description::{
-    Config, Description, Recipe, RuleDescription, Stem, Template, VariableTag,
-};
-use crate::sealed::digest;
-use crate::text::{to_bytes, to_text};
-use index::Index;
 use pattern::{Pattern, Piece, expand, pieces};
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+use targets::{JobTargets, TargetPattern};
+
+use crate::plan::{Plan, Policy, Settings, StaticDep};
+use crate::sealed::digest;
+use crate::text::to_bytes;
 
 pub const STDIN_KEY: &str = "<stdin>";
-
 
 pub struct Rule {
     pub name: String,
@@ -48,13 +50,20 @@ pub struct Rule {
     pub settings: Rc<Settings>,
     /// A job that last ran with another digest runs again.
     pub command_digest: u64,
-    
+
     /// Of all that rule selection looks at.
     selection_digest: u64,
 }
 
 impl Rule {
-    fn new(index: usize, description: &RuleDescription, whole: &Description, installation: &Installation) -> Self { let Description { config, source_directories, .. } = whole; let stems: Rc<[Stem]> = description.stems.as_slice().into();
+    fn new(
+        index: usize,
+        description: &RuleDescription,
+        whole: &Description,
+        installation: &Installation,
+    ) -> Self {
+        let Description { config, source_directories, .. } = whole;
+        let stems: Rc<[Stem]> = description.stems.as_slice().into();
         let recipe = description.recipe.clone().unwrap_or_default();
         let tracing = Tracing {
             method: recipe.autodep,
@@ -95,17 +104,34 @@ impl Rule {
             (&description.targets, &recipe.deps, &recipe.cwd, is_computed.then_some(&recipe.evaluator)),
             (config.path_max, config.max_dep_depth, source_directories),
         ));
-        let targets = description.targets.iter().map(|target| TargetPattern { key: target.key.as_str().into(), pattern: Rc::new(Pattern::new(pieces(&target.pattern), stems.clone())), flags: TargetFlags::from_bits_truncate(target.flags), });
-let tokens = command::fill(&recipe.job_tokens, &[]).and_then(|text| text.to_str().ok()?.parse().ok());
-let settings = Settings {
-    policy: Policy::default(), rule: Some(index), force: recipe.force, resources_digest, method: recipe.autodep,
-    timeout: Duration::try_from_secs_f64(recipe.timeout).ok().filter(|timeout| !timeout.is_zero()),
-    start_delay: Duration::try_from_secs_f64(recipe.start_delay).ok(),
-    allow_stderr: recipe.allow_stderr, stderr_lines: recipe.stderr_len, keep_tmp: recipe.keep_tmp, jobserver: recipe.jobserver,
-    tokens: (tokens, recipe.n_tokens), backend: recipe.backend.clone(), cache: recipe.cache.clone(),
-};
-// What a job reads in a source directory is on record only if it was one when the job ran.
-let command_digest = if source_directories.is_empty() { command_digest } else { digest(&(command_digest, source_directories)) };
+        let targets = description.targets.iter().map(|target| TargetPattern {
+            key: target.key.as_str().into(),
+            pattern: Rc::new(Pattern::new(pieces(&target.pattern), stems.clone())),
+            flags: TargetFlags::from_bits_truncate(target.flags),
+        });
+        let tokens = command::fill(&recipe.job_tokens, &[]).and_then(|text| text.to_str().ok()?.parse().ok());
+        let settings = Settings {
+            policy: Policy::default(),
+            rule: Some(index),
+            force: recipe.force,
+            resources_digest,
+            method: recipe.autodep,
+            timeout: Duration::try_from_secs_f64(recipe.timeout).ok().filter(|timeout| !timeout.is_zero()),
+            start_delay: Duration::try_from_secs_f64(recipe.start_delay).ok(),
+            allow_stderr: recipe.allow_stderr,
+            stderr_lines: recipe.stderr_len,
+            keep_tmp: recipe.keep_tmp,
+            jobserver: recipe.jobserver,
+            tokens: (tokens, recipe.n_tokens),
+            backend: recipe.backend.clone(),
+            cache: recipe.cache.clone(),
+        };
+        // What a job reads in a source directory is on record only if it was one when the job ran.
+        let command_digest = if source_directories.is_empty() {
+            command_digest
+        } else {
+            digest(&(command_digest, source_directories))
+        };
         Self {
             name: description.name.clone(),
             origin: description.origin.clone(),
@@ -117,7 +143,10 @@ let command_digest = if source_directories.is_empty() { command_digest } else { 
             stems,
             is_anti: description.recipe.is_none(),
             cwd: to_bytes(&recipe.cwd),
-            settings: Rc::new(settings), recipe, tracing, command_digest,
+            settings: Rc::new(settings),
+            recipe,
+            tracing,
+            command_digest,
             selection_digest,
         }
     }
@@ -155,19 +184,19 @@ let command_digest = if source_directories.is_empty() { command_digest } else { 
     }
 
     pub fn targets_of(&self, stems: &[BString]) -> JobTargets {
-    JobTargets::with_stems(&self.targets, stems, self.cwd.clone())
-}
+        JobTargets::with_stems(&self.targets, stems, self.cwd.clone())
+    }
 
-/// The rule's digest, unless the job leaves some of its `deps` empty: then it matters which.
-pub fn plan(&self, deps: SmallVec<[StaticDep; 2]>) -> Plan {
-    let command = match deps.len() == self.recipe.deps.len() {
-        true => self.command_digest,
-        false => digest(&(self.command_digest, deps.iter().map(|dep| dep.index).collect::<Vec<_>>())),
-    };
-    Plan { settings: self.settings.clone(), deps, command }
-}
+    /// The rule's digest, unless the job leaves some of its `deps` empty: then it matters which.
+    pub fn plan(&self, deps: SmallVec<[StaticDep; 2]>) -> Plan {
+        let command = match deps.len() == self.recipe.deps.len() {
+            true => self.command_digest,
+            false => digest(&(self.command_digest, deps.iter().map(|dep| dep.index).collect::<Vec<_>>())),
+        };
+        Plan { settings: self.settings.clone(), deps, command }
+    }
 
-pub fn job_key(&self, stems: &[BString]) -> Vec<u8> {
+    pub fn job_key(&self, stems: &[BString]) -> Vec<u8> {
         let mut key = self.key.to_le_bytes().to_vec();
         for stem in stems {
             key.extend_from_slice(stem);
@@ -200,8 +229,6 @@ pub fn job_stems(key: &[u8]) -> Vec<BString> {
     stems.split_inclusive(|&byte| byte == 0).map(|stem| stem[..stem.len() - 1].into()).collect()
 }
 
-
-
 #[derive(Default)]
 pub struct RuleSet {
     pub rules: Vec<Rule>,
@@ -224,8 +251,10 @@ impl RuleSet {
         });
         for (group, members) in groups.enumerate() {
             for member in members {
-                let rule =
-                    Rule { group: group as u32, ..Rule::new(set.rules.len(), member, description, installation) };
+                let rule = Rule {
+                    group: group as u32,
+                    ..Rule::new(set.rules.len(), member, description, installation)
+                };
                 for target in &rule.targets {
                     if rule.is_anti || target.flags.contains(TargetFlags::MATCH) {
                         set.index.add(&target.pattern, set.rules.len() as u32);

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use bstr::BString;
 use fancy_regex::Regex;
 
-use crate::makefile::description::{PatternPiece, Stem};
+use super::description::{PatternPiece, Stem};
 use crate::text::{to_bytes, to_text};
 
 #[derive(Clone)]

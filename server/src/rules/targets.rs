@@ -1,8 +1,15 @@
 //! The targets of one job: patterns for that of a rule, plain names for that of an explicit graph.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use bstr::ByteSlice;
+use bstr::{BString, ByteSlice};
+use lmake_proto::flags::TargetFlags;
+use lmake_proto::job::Clear;
+use lmake_proto::{Name, path};
+
+use super::pattern::{Pattern, Piece};
+use crate::text::to_text;
 
 pub const STDOUT_KEY: &str = "<stdout>";
 
@@ -22,7 +29,9 @@ pub struct JobTargets {
 impl JobTargets {
     pub fn with_stems(patterns: &[TargetPattern], stems: &[BString], cwd: Name) -> Self {
         let own = |target: &TargetPattern| match target.pattern.with_stems(stems) {
-            Some(pattern) => TargetPattern { key: target.key.clone(), pattern: Rc::new(pattern), flags: target.flags },
+            Some(pattern) => {
+                TargetPattern { key: target.key.clone(), pattern: Rc::new(pattern), flags: target.flags }
+            }
             None => target.clone(),
         };
         Self { patterns: patterns.iter().map(own).collect(), cwd }
@@ -51,7 +60,9 @@ impl JobTargets {
 
     /// The targets whose whole name is known before the job runs.
     pub fn named(&self) -> impl Iterator<Item = (&TargetPattern, &Name)> {
-        self.iter().filter(|target| target.pattern.is_literal()).map(|target| (target, &target.pattern.prefix))
+        self.iter()
+            .filter(|target| target.pattern.is_literal())
+            .map(|target| (target, &target.pattern.prefix))
     }
 
     pub fn stdout(&self) -> Option<&Name> {
@@ -62,14 +73,16 @@ impl JobTargets {
     pub fn directories(&self) -> Vec<Name> {
         let written = self.iter().filter(|target| target.flags.contains(TargetFlags::WRITE));
         let parents = written.map(|target| path::parent(&target.pattern.prefix)).chain([self.cwd.as_slice()]);
-        let mut directories: Vec<Name> = parents.filter(|it| path::is_canonical(it)).map(Into::into).collect();
+        let mut directories: Vec<Name> =
+            parents.filter(|it| path::is_canonical(it)).map(Into::into).collect();
         directories.dedup();
         directories
     }
 
     /// Where the star targets start that each run makes anew.
     pub fn star_directories(&self) -> Vec<Name> {
-        let stars = self.iter().filter(|target| target.flags.contains(TargetFlags::STAR) && is_remade(target.flags));
+        let stars =
+            self.iter().filter(|target| target.flags.contains(TargetFlags::STAR) && is_remade(target.flags));
         stars.map(|target| path::parent(&target.pattern.prefix).into()).collect()
     }
 

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use lmake_proto::path::{as_bytes, as_path, normalize};
 use lmake_proto::removal::OwnPath;
 
+use super::Store;
+use crate::files::entries;
 use crate::graph::{Id, JobId, RunFacts};
-use crate::look::entries;
-use crate::store::Store;
 use crate::text::to_bytes;
 
 /// What goes in `lmake.local_admin_dir`.

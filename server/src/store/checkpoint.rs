@@ -1,10 +1,10 @@
 //! Folds journals into the pages, a slice at a time, on another thread.
 
-use lmake_proto::removal::OwnPath;
 use std::collections::BTreeSet;
-
 use std::thread::JoinHandle;
 use std::{fs, io};
+
+use lmake_proto::removal::OwnPath;
 
 use super::journal;
 use super::pages::{FILES, Head, JOBS, Pages, Slice};

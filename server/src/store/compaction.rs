@@ -14,9 +14,8 @@ use lmake_proto::removal::OwnPath;
 use rustc_hash::FxHashMap;
 
 use super::garbage::Live;
-use super::job_files::Logs;
-use super::journal::{self, Journal};
-use super::{Progress, Store};
+use super::journal::Journal;
+use super::{Logs, Progress, Store, journal};
 use crate::graph::{FileId, Graph, Id, JobId, JobRecord, RunFacts, Staleness};
 
 /// For each new id, the job's old one.

@@ -10,8 +10,8 @@ use std::io::ErrorKind;
 
 use lmake_proto::checksum::Checksum;
 
+use crate::files::directory_path;
 use crate::graph::{FileId, FileMarks, FileState, Graph, IdSet, JobId, JobRecord, State};
-use crate::look::directory_path;
 
 /// Less garbage than this is not worth a rewrite of the store.
 const MIN_NAMES: usize = 1000;

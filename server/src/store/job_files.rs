@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 
+use lmake_proto::compilation::Compilation;
 use lmake_proto::path::as_path;
 use lmake_proto::removal::OwnPath;
 use nix::errno::Errno;
@@ -10,12 +11,16 @@ use nix::sys::signal::kill;
 use nix::unistd::Pid;
 use rustc_hash::FxHashMap;
 
-use crate::admin::{KEPT_TMP_FOLDER, LOGS_FOLDER, LocalDirectory, RemoteDirectory};
-use crate::compilations::Compilations;
+use super::admin::{KEPT_TMP_FOLDER, LOGS_FOLDER, LocalDirectory, RemoteDirectory};
+use super::compilations::Compilations;
+use crate::files::entries;
 use crate::graph::{Id, JobId};
-use crate::look::entries;
 
-pub struct Logs { pub local: LocalDirectory, pub remote: RemoteDirectory, pub compilations: Compilations }
+pub struct Logs {
+    pub local: LocalDirectory,
+    pub remote: RemoteDirectory,
+    pub compilations: Compilations,
+}
 
 /// Its name and its path, for each entry whose name is text.
 fn children(directory: OwnPath) -> impl Iterator<Item = (String, OwnPath)> {
@@ -36,15 +41,15 @@ fn numbered(directory: OwnPath) -> impl Iterator<Item = (JobId, String, OwnPath)
 }
 
 impl Logs {
-pub fn path(&self, job: JobId, suffix: &str) -> OwnPath {
-    self.local.output_prefix(job).with_suffix(suffix)
-}
-
-pub fn set_compilations(&mut self, key: &[u8], calls: &[Compilation]) {
-    if let Err(error) = self.compilations.set(key, calls) {
-        tracing::warn!(%error, "cannot keep the compiler calls of a job");
+    pub fn path(&self, job: JobId, suffix: &str) -> OwnPath {
+        self.local.output_prefix(job).with_suffix(suffix)
     }
-}
+
+    pub fn set_compilations(&mut self, key: &[u8], calls: &[Compilation]) {
+        if let Err(error) = self.compilations.set(key, calls) {
+            tracing::warn!(%error, "cannot keep the compiler calls of a job");
+        }
+    }
     fn logs(&self) -> Vec<(JobId, String, OwnPath)> {
         children(self.local.0.join(LOGS_FOLDER)).flat_map(|(_, folder)| numbered(folder)).collect()
     }

@@ -5,8 +5,10 @@
 //!
 //! A store that is closed with much `garbage` in it goes through a `compaction`.
 
-pub mod admin; mod checkpoint; mod compilations;
+pub mod admin;
+mod checkpoint;
 mod compaction;
+pub mod compilations;
 mod garbage;
 mod job_files;
 mod journal;
@@ -15,21 +17,19 @@ mod pages;
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-
 use std::{fs, mem, panic};
 
 use bstr::{BStr, BString};
-use lmake_proto::removal::OwnPath;
-use serde::{Deserialize, Serialize};
-
-use crate::graph::{FileMarks, FileRecord, Globals, Graph, Id, IdSet, JobId, JobRecord, Node, Table};
-use crate::rules::RuleSet;
-use crate::sealed::{seal, unseal};
 use checkpoint::Checkpointer;
 use garbage::Extent;
 pub use job_files::Logs;
 use journal::Journal;
+use lmake_proto::removal::OwnPath;
 use pages::{PAGE_SIZE, Pages};
+use serde::{Deserialize, Serialize};
+
+use crate::graph::{FileMarks, FileRecord, Globals, Graph, Id, IdSet, JobId, JobRecord, Node, Table};
+use crate::sealed::{seal, unseal};
 
 const FORMAT: u32 = 1;
 const FORMAT_LABEL: &str = "lmake store format ";
@@ -310,15 +310,18 @@ impl Store {
     }
 
     /// As `close`, and drops what nothing can use. No job may be running. `has_rule` tells by its key
-/// whether a job can still be asked for; explicit flows have none.
+    /// whether a job can still be asked for; explicit flows have none.
     pub fn collect_and_close(
         self,
         graph: &mut Graph,
-        has_rule: Option<impl Fn(&[u8]) -> bool>, logs: &mut Logs,
+        has_rule: Option<impl Fn(&[u8]) -> bool>,
+        logs: &mut Logs,
     ) -> io::Result<()> {
-        if has_rule.is_none() { logs.remove_tmp_of_dead_clients();
+        if has_rule.is_none() {
+            logs.remove_tmp_of_dead_clients();
         }
-        let is_in_use = |job| match &has_rule { Some(has_rule) => has_rule(graph.jobs.name(job)),
+        let is_in_use = |job| match &has_rule {
+            Some(has_rule) => has_rule(graph.jobs.name(job)),
             None => self.requested.contains(job),
         };
         match garbage::find_live(graph, self.extent, has_rule.is_none(), is_in_use) {

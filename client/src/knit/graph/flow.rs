@@ -79,7 +79,8 @@ impl Graph<'_> {
         };
         Flow {
             jobs: self.jobs.iter().enumerate().map(describe).collect(),
-            goals: self.rank(NameId::BUILD).into_iter().collect(), origin: None,
+            goals: self.rank(NameId::BUILD).into_iter().collect(),
+            origin: None,
             policy: Policy {
                 compares_dates: !settings.hash,
                 keeps_going: settings.keep_going,

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bstr::ByteVec;
-use lmake_proto::flow::{Flow, Outcome, JobIndex};
+use lmake_proto::flow::{Flow, JobIndex, Outcome};
 use lmake_proto::path::as_bytes;
 use lmake_proto::request::Exit;
 use rustc_hash::FxHashMap;

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use bstr::BString;
-use lmake_proto::flow::{Outcome, JobIndex};
+use lmake_proto::flow::{JobIndex, Outcome};
 use lmake_proto::job::Ending;
 use lmake_proto::request::Exit;
 

@@ -6,34 +6,44 @@ use std::sync::Arc;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::TargetFlags;
 use lmake_proto::neighbourhood::{Neighbourhood, counterpart};
-use lmake_proto::path::{self, ADMIN_DIRECTORY};
+use lmake_proto::path::{self};
 
-use super::surroundings::is_condition;
 use super::{CacheEvent, Lookup, in_background};
+use crate::build::staleness::Pending;
+use crate::build::walk::{Step, Walk};
+use crate::build::{Build, Node, Phase};
+use crate::cache::surroundings::is_condition;
 use crate::cache::{Body, Directory, Entry, EntryFile, Found, Miss};
-use crate::engine::build::{Node, Phase};
-use crate::engine::listings::listings;
-use crate::engine::walk::{Pending, Step, Walk};
-use crate::engine::{ClientId, Engine};
+use crate::disk::listings::listings;
+use crate::files::status;
 use crate::graph::{Dep, DepMarks, JobId, Resolution, Staleness};
-use crate::look::status;
-use crate::makefile::description::Cache;
-use crate::rules::{JobTargets, job_stems};
+use crate::plan::{Cache, StaticDep};
 
 /// A job that keeps going stale is left to run, as runs are counted and have a limit.
 const MAX_RUNS_BEFORE_LOOKUP: u32 = 8;
 
+impl Build {
+    pub(super) fn take_entries(
+        &mut self,
+        job: JobId,
+        cache: &str,
+        found: Vec<Found>,
+        fault: Option<io::Error>,
+    ) {
+        fault.inspect(|fault| self.warn_of_cache(cache, fault));
+        if let Some(attempts) = self.attempts.get_mut(&job).filter(|job| matches!(job.lookup, Lookup::Asked))
+        {
+            attempts.lookup = Lookup::Listed(found.into_iter().rev().map(Arc::new).collect());
+            self.wake_if_blocked(job);
+        }
+    }
+}
 
 impl Walk<'_> {
     /// `None` if the job must run.
-    pub fn try_cache(
-        &mut self,
-        job: JobId,
-        reason: Staleness,
-    ) -> Result<Option<Step>, Pending> {
-        let rules = self.engine.rules.clone();
-        let recipe = &rules.rules[self.engine.rule_index(job)].recipe;
-        let Some(cache) = recipe.cache.as_ref().filter(|_| !recipe.force) else { return Ok(None) };
+    pub fn try_cache(&mut self, job: JobId, reason: Staleness) -> Result<Option<Step>, Pending> {
+        let settings = self.plan(job).settings.clone();
+        let Some(cache) = settings.cache.as_ref().filter(|_| !settings.force) else { return Ok(None) };
         loop {
             let attempts = self.build.attempts.entry(job).or_default();
             // In a cycle, it may be an entry's dependency that leads back to the job.
@@ -82,24 +92,25 @@ impl Walk<'_> {
     }
 
     fn ask(&mut self, job: JobId, cache: &Cache) {
-        let (directory, key) = (Directory::new(cache), self.engine.cache_key(job));
-        let (client, place) = (self.build.client.id, self.engine.place(job, self.build.umask));
-        in_background(&self.engine.caches.traffic(&cache.dir).readers, &self.engine.events, move || {
+        let (directory, key) = (Directory::new(cache), self.planner.cache_key(self.graph, job));
+        let (client, place, events, name) =
+            (self.build.client.id, self.place(job), self.caches.events.clone(), cache.name.clone());
+        in_background(&self.caches.traffic(&cache.dir).readers, &events, move || {
             let (mut found, fault) = directory.list(key, &place.around.root);
             found.retain(|found| place.meets_conditions(&found.entry));
-            CacheEvent::Listed(client, job, found, fault)
+            CacheEvent::Listed { client, job, cache: name, found, fault }
         });
     }
 
     /// The entry's dependencies, if all are sound and hold the same. One is built only when all before it
     /// match, since the job would then read it too.
     fn matching_deps(&mut self, job: JobId, entry: &Entry) -> Result<Option<Vec<Dep>>, Pending> {
-        let planned: Vec<_> = (0..).map_while(|index| self.engine.static_dep(job, index)).collect();
+        let planned = self.plan(job).deps.clone();
         if planned.len() != entry.static_deps.len() {
             return Ok(None);
         }
         let mut deps = Vec::with_capacity(planned.len() + entry.hidden_deps.len());
-        for (&(file, flags), &(content, marks)) in planned.iter().zip(&entry.static_deps) {
+        for (&StaticDep { file, flags, .. }, &(content, marks)) in planned.iter().zip(&entry.static_deps) {
             let dep = Dep { file, content, flags, marks };
             if !self.is_as_read(dep, true)? {
                 return Ok(None);
@@ -108,7 +119,7 @@ impl Walk<'_> {
         }
         let (mut is_pending, mut is_doubtful) = (false, false);
         for hidden in entry.hidden_deps.iter().filter(|dep| !is_condition(&dep.name)) {
-            let Some(name) = self.engine.local_name(&hidden.name) else { return Ok(None) };
+            let Some(name) = self.planner.local_name(&hidden.name) else { return Ok(None) };
             if !hidden.marks.contains(DepMarks::PARALLEL) {
                 is_doubtful = is_pending;
             }
@@ -116,7 +127,7 @@ impl Walk<'_> {
             if is_doubtful && !path::is_absolute(&name) {
                 continue;
             }
-            let file = self.engine.graph.files.intern(&name);
+            let file = self.graph.files.intern(&name);
             let dep = Dep { file, content: hidden.content, flags: hidden.flags, marks: hidden.marks };
             match self.is_as_read(dep, false) {
                 Ok(true) => deps.push(dep),
@@ -128,9 +139,10 @@ impl Walk<'_> {
         if is_pending {
             return Err(Pending);
         }
-        let graph = &self.engine.graph;
-        let mut built =
-            listings(graph, &deps).into_iter().filter_map(|it| self.engine.built_entries(job, &deps, it));
+        let graph = &self.graph;
+        let mut built = listings(graph, &deps)
+            .into_iter()
+            .filter_map(|it| self.disk.built_entries(self.graph, job, &deps, it));
         if !built.all(|built| built.were_seen(graph, &deps, 0)) {
             return Ok(None);
         }
@@ -139,18 +151,21 @@ impl Walk<'_> {
 
     /// Whether the tracked files around this checkout hold what those around the entry's did.
     fn add_counterparts(&mut self, job: JobId, entry: &Entry, deps: &mut Vec<Dep>) -> Result<bool, Pending> {
-        let there = Neighbourhood { root: entry.root.clone(), ..self.engine.neighbourhood(job) };
+        let there = Neighbourhood {
+            root: entry.root.clone(),
+            ..self.planner.neighbourhood(job, &self.logs.remote.0)
+        };
         let unnamed = Neighbourhood { root: entry.root.clone(), named: Vec::new() };
         for hidden in &entry.hidden_deps {
             if !path::is_absolute(&hidden.name) || unnamed.branch(&hidden.name).is_none() {
                 continue;
             }
-            let name = counterpart(&hidden.name, &entry.root, &self.engine.installation.root);
+            let name = counterpart(&hidden.name, &entry.root, &self.planner.installation.root);
             // Where the rule names the file's place, a counterpart counts only if there is one.
             if name == hidden.name || (there.branch(&hidden.name).is_none() && status(&name).is_none()) {
                 continue;
             }
-            let file = self.engine.graph.files.intern(&name);
+            let file = self.graph.files.intern(&name);
             let dep = Dep { file, content: hidden.content, flags: hidden.flags, marks: DepMarks::empty() };
             if !self.is_as_read(dep, false)? {
                 return Ok(false);
@@ -164,9 +179,7 @@ impl Walk<'_> {
 
     /// Whether the job could have left exactly these files here.
     fn check_targets(&mut self, job: JobId, found: &Found) -> Result<Result<(), Miss>, Pending> {
-        let rules = self.engine.rules.clone();
-        let stems = job_stems(self.engine.graph.jobs.name(job));
-        let targets = JobTargets::new(&rules.rules[self.engine.rule_index(job)], &stems);
+        let targets = self.planner.targets(self.graph, job);
         let fault =
             |text: String| Ok(Err(io::Error::other(format!("{} {text}", found.path.display())).into()));
         let files = &found.entry.files;
@@ -175,20 +188,20 @@ impl Walk<'_> {
             let is_sound = if *body == Body::Absent { flags.contains(TargetFlags::PHONY) } else { may_write };
             let is_declared =
                 targets.find(name).is_some_and(|target| target.flags.contains(TargetFlags::WRITE));
-            if !is_sound || self.engine.is_reserved(name) {
+            if !is_sound || self.planner.is_reserved(name) {
                 return fault(format!("holds {name}, which its rule may not write"));
             }
-            let file = self.engine.graph.files.intern(name);
-            if self.engine.graph.files[file].is_protected() {
+            let file = self.graph.files.intern(name);
+            if self.graph.files[file].is_protected() {
                 return Ok(Err(Miss::Quiet));
             }
             // Only the entry says that `ltarget` allowed it, so it must be a name that nothing else has a use for.
             if !is_declared && *body != Body::Absent {
-                if !self.engine.resolve(file) {
+                if !self.planner.resolve(self.graph, self.disk, file) {
                     return Err(self.wait_for(Node::Python));
                 }
                 let is_absent = self.observe(file)? == Checksum::ABSENT;
-                let node = &self.engine.graph.files[file];
+                let node = &self.graph.files[file];
                 let is_ours = node.record.made.is_some_and(|(maker, _)| maker == job);
                 if !matches!(node.resolution, Resolution::Unbuildable) || !(is_absent || is_ours) {
                     return Ok(Err(Miss::Quiet));
@@ -204,4 +217,3 @@ impl Walk<'_> {
         }
     }
 }
-

@@ -2,12 +2,9 @@
 //!
 //! Other threads do all the reading and writing, and a job that waits for them is `Phase::Blocked`.
 
-mod folders;
-mod key;
 mod lookup;
-mod restore;
+pub mod restore;
 mod store;
-mod surroundings;
 
 use std::collections::VecDeque;
 use std::io;
@@ -16,15 +13,18 @@ use std::sync::atomic::AtomicBool;
 
 use lmake_proto::event::Line;
 use lmake_proto::neighbourhood::Surroundings;
-use lmake_proto::request::Reply;
+use lmake_proto::path::as_bytes;
+use restore::{Restoration, Unpacked};
 use rustc_hash::FxHashMap;
 
-use super::build::{Build, Node, Phase};
-use super::{ClientId, Engine, Message, Post};
+use super::walk::Walk;
+use super::{Build, Builds, Node};
 use crate::cache::Found;
+use crate::cache::surroundings::Place;
+use crate::client::ClientId;
+use crate::events::EventSender;
 use crate::graph::JobId;
 use crate::workers::{Task, Workers};
-use restore::{Restoration, Unpacked};
 
 /// More than the cores, as they mostly wait for a file server.
 const READING_THREADS: usize = 8;
@@ -45,7 +45,13 @@ pub enum Lookup {
 }
 
 pub enum CacheEvent {
-    Listed(ClientId, JobId, Vec<Found>, Option<io::Error>),
+    Listed {
+        client: ClientId,
+        job: JobId,
+        cache: String,
+        found: Vec<Found>,
+        fault: Option<io::Error>,
+    },
     Unpacked(Box<Unpacked>),
     /// More restorations may start.
     Room,
@@ -80,8 +86,8 @@ impl Default for Traffic {
     }
 }
 
-#[derive(Default)]
 pub struct Caches {
+    events: EventSender<CacheEvent>,
     /// By the cache's directory.
     traffic: FxHashMap<String, Traffic>,
     /// They start once the store holds that their jobs did.
@@ -95,14 +101,48 @@ pub struct Caches {
 }
 
 impl Caches {
+    pub fn new(events: EventSender<CacheEvent>) -> Self {
+        let (traffic, unsent, restorations, storable, stores, tickets) = Default::default();
+        Self { events, traffic, unsent, restorations, storable, stores, tickets }
+    }
+
+    /// Cancels what this interrupted client was storing, and the restorations that no other build wants.
+    pub fn cancel(&self, client: ClientId, is_wanted: impl Fn(JobId) -> bool) {
+        let stores = self.stores.values().filter(|(owner, _)| *owner == client);
+        stores.for_each(|(_, task)| task.cancel());
+        self.restorations.iter().filter(|&(&job, _)| !is_wanted(job)).for_each(|(_, task)| task.cancel());
+    }
+
+    /// Gives back the one event that is not for the builds alone.
+    pub fn hear(&mut self, builds: &mut Builds, event: CacheEvent) -> Option<Unpacked> {
+        match event {
+            CacheEvent::Listed { client, job, cache, found, fault } => {
+                builds.get_mut(&client)?.take_entries(job, &cache, found, fault)
+            }
+            CacheEvent::Unpacked(unpacked) => return Some(self.end_restoration(*unpacked)),
+            CacheEvent::Room => self.wake_waiting_hits(builds),
+            CacheEvent::Stored { client, ticket, cache, fault } => {
+                self.stores.remove(&ticket);
+                let build = builds.get_mut(&client)?;
+                fault.inspect(|fault| build.warn_of_cache(&cache, fault));
+                build.conclude(Node::Storing(ticket));
+            }
+        }
+        None
+    }
+
     fn traffic(&mut self, directory: &str) -> &mut Traffic {
         self.traffic.entry(directory.to_owned()).or_default()
     }
 }
 
-fn in_background(workers: &Workers, events: &Post, work: impl FnOnce() -> CacheEvent + Send + 'static) -> Task {
+fn in_background(
+    workers: &Workers,
+    events: &EventSender<CacheEvent>,
+    work: impl FnOnce() -> CacheEvent + Send + 'static,
+) -> Task {
     let events = events.clone();
-    workers.spawn(move || events.send(Message::Cache(work())))
+    workers.spawn(move || events.send(work()))
 }
 
 impl Build {
@@ -110,38 +150,19 @@ impl Build {
     fn warn_of_cache(&mut self, cache: &str, fault: &io::Error) {
         tracing::warn!(cache, %fault);
         if self.troubled_caches.insert(cache.to_owned()) {
-            self.client.send(&Reply::Notice(Line::new(format!("warning: cache {cache}: {fault}"))));
-        }
-    }
-
-    fn wake_if_blocked(&mut self, job: JobId) {
-        if self.phase(Node::Job(job)) == Some(Phase::Blocked) {
-            self.wake(Node::Job(job));
+            self.client.notify(Line::new(format!("warning: cache {cache}: {fault}")));
         }
     }
 }
 
-impl Engine {
-    /// Cancels what this interrupted client was storing, and the restorations that no other build wants.
-    pub fn cancel_cache_work(&self, client: ClientId) {
-        let stores = self.caches.stores.values().filter(|(owner, _)| *owner == client);
-        stores.for_each(|(_, task)| task.cancel());
-        let restorations = self.caches.restorations.iter().filter(|&(&job, _)| !self.is_run_wanted(job));
-        restorations.for_each(|(_, task)| task.cancel());
-    }
-
-    pub fn hear_cache(&mut self, event: CacheEvent) {
-        match event {
-            CacheEvent::Listed(client, job, found, fault) => self.listed(client, job, found, fault),
-            CacheEvent::Unpacked(unpacked) => self.unpacked(*unpacked),
-            CacheEvent::Room => self.wake_waiting_hits(),
-            CacheEvent::Stored { client, ticket, cache, fault } => {
-                self.caches.stores.remove(&ticket);
-                if let Some(build) = self.builds.get_mut(&client) {
-                    fault.inspect(|fault| build.warn_of_cache(&cache, fault));
-                    build.conclude(Node::Storing(ticket));
-                }
-            }
+impl Walk<'_> {
+    fn place(&self, job: JobId) -> Place {
+        Place {
+            around: self.planner.neighbourhood(job, &self.logs.remote.0),
+            programs: as_bytes(&self.planner.installation.programs).into(),
+            search_path: self.planner.search_directories(job),
+            umask: self.build.umask,
+            own_paths: self.planner.own_paths().cloned().collect(),
         }
     }
 }
