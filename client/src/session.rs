@@ -75,7 +75,7 @@ pub fn run_with_reports(
 ) -> Result<Exit> {
     let mut connection = connect(location, action)?;
     let interrupts = Interrupts::forward_to(connection.socket());
-    let mut converse = || loop {
+    let mut receive_replies = || loop {
         if !connection.has_reply() {
             console.flush();
         }
@@ -88,7 +88,7 @@ pub fn run_with_reports(
             reply => console.take(reply),
         }
     };
-    let outcome: Result<Exit> = converse();
+    let outcome: Result<Exit> = receive_replies();
     drop(interrupts);
     watch::keep(connection);
     let closed = console.close();

@@ -67,7 +67,7 @@ pub struct Console {
     progress: Option<Progress>,
     area: Area,
     trace: Option<Trace>,
-    /// The list of files is then the whole story, and only programs get a summary.
+    /// The list of files is then the whole output, and only programs get a summary.
     is_cleaning: bool,
     stdout_error: Option<io::Error>,
     started: Instant,
@@ -142,20 +142,20 @@ impl Console {
 
     pub fn event(&mut self, event: &Event) {
         let date = self.settings.date_precision.map(clock::time_of_day);
-        self.narrate(
+        self.write_event(
             |page, settings| events::event(page, settings, event, date.as_deref()),
             |page| objects::event(page, event),
         );
     }
 
     pub fn output(&mut self, text: &[u8]) {
-        self.narrate(|page, _| page.job_output(text), |_| objects::output(text));
+        self.write_event(|page, _| page.job_output(text), |_| objects::output(text));
     }
 
     pub fn summary(&mut self, summary: &Summary) {
         self.progress = None;
         let elapsed = self.started.elapsed();
-        self.narrate(
+        self.write_event(
             |page, settings| events::summary(page, settings, summary, elapsed),
             |page| objects::summary(page, summary, elapsed),
         );
@@ -171,12 +171,12 @@ impl Console {
     }
 
     pub fn notice(&mut self, line: &Line) {
-        self.complain(|page, _| page.note(Tone::Warning, line), |page| objects::notice(page, line));
+        self.write_diagnostic(|page, _| page.note(Tone::Warning, line), |page| objects::notice(page, line));
     }
 
     pub fn error(&mut self, lines: &[Line]) {
         let program = self.program;
-        self.complain(|page, _| page.error(program, lines), |page| objects::error(page, lines));
+        self.write_diagnostic(|page, _| page.error(program, lines), |page| objects::error(page, lines));
     }
 
     pub fn frozen(&mut self, jobs: &[JobName], files: &[Name]) {
@@ -211,9 +211,13 @@ impl Console {
         }
     }
 
-    /// The story of a build is its output. For another command it is an aside.
-    fn narrate(&mut self, write: impl Fn(&mut Page, &ConsoleSettings), object: impl Fn(&Page) -> Vec<u8>) {
-        let Some(transcript) = &mut self.transcript else { return self.complain(write, object) };
+    /// The events of a build are its output. For another command they go to stderr.
+    fn write_event(
+        &mut self,
+        write: impl Fn(&mut Page, &ConsoleSettings),
+        object: impl Fn(&Page) -> Vec<u8>,
+    ) {
+        let Some(transcript) = &mut self.transcript else { return self.write_diagnostic(write, object) };
         write(&mut transcript.page, &self.settings);
         if stream::is_open() {
             self.screen.verbatim(&object(&self.screen));
@@ -225,7 +229,11 @@ impl Console {
         }
     }
 
-    fn complain(&mut self, write: impl Fn(&mut Page, &ConsoleSettings), object: impl Fn(&Page) -> Vec<u8>) {
+    fn write_diagnostic(
+        &mut self,
+        write: impl Fn(&mut Page, &ConsoleSettings),
+        object: impl Fn(&Page) -> Vec<u8>,
+    ) {
         if let Some(transcript) = &mut self.transcript {
             write(&mut transcript.page, &self.settings);
         }

@@ -36,10 +36,10 @@ fn choose_lanes(runs: &[TimedRun]) -> Vec<(Place, usize)> {
     let mut busy_until = BTreeMap::<Place, Vec<Duration>>::new();
     let choose = |run: &TimedRun| {
         let ends = busy_until.entry(run.place).or_default();
-        let rank = ends.iter().position(|&end| end <= run.start).unwrap_or(ends.len());
-        ends.resize(ends.len().max(rank + 1), run.end);
-        ends[rank] = run.end;
-        (run.place, rank)
+        let slot = ends.iter().position(|&end| end <= run.start).unwrap_or(ends.len());
+        ends.resize(ends.len().max(slot + 1), run.end);
+        ends[slot] = run.end;
+        (run.place, slot)
     };
     runs.iter().map(choose).collect()
 }
@@ -116,13 +116,13 @@ impl Trace {
         used.sort_unstable();
         used.dedup();
         let number = |lane: &(Place, usize)| CRITICAL_LANE + 1 + used.partition_point(|other| other < lane);
-        let names = used.iter().flat_map(|lane @ (place, rank)| {
+        let names = used.iter().flat_map(|lane @ (place, slot)| {
             let kind = match place {
                 Place::Local => "slot",
                 Place::Remote => "remote",
                 Place::Cache => "cache",
             };
-            name_lane(number(lane), &format!("{kind} {}", rank + 1))
+            name_lane(number(lane), &format!("{kind} {}", slot + 1))
         });
         let runs = self.runs.iter().zip(&lanes).flat_map(|(run, lane)| events_of(page, run, number(lane)));
 

@@ -1,25 +1,25 @@
-//! What front ends share: they describe a graph of jobs, and perform those whose turn the server gives.
+//! What front ends share: they describe a graph of jobs, and run those that the server hands to them.
 
-mod crew;
+mod client_run;
 mod outputs;
 mod project;
 mod request;
-mod turn;
+mod runner_pool;
 
 use lmake_proto::Name;
-use lmake_proto::flow::{Forecast, Outcome, JobIndex};
+use lmake_proto::flow::{Forecast, JobIndex, Outcome};
 use lmake_proto::request::BuildOptions;
 
+pub use self::client_run::{ClientRun, Program};
 pub use self::outputs::{Output, Proofs};
 pub use self::project::Project;
-pub use self::turn::{Program, Turn};
 use crate::console::Console;
 
 /// How one command of the user is carried out.
 #[derive(Default)]
 pub struct Session {
     pub options: BuildOptions,
-    /// With it, lmake's console tells the story and gathers what jobs print, and the front end is silent.
+    /// With it, lmake's console reports the build and gathers what jobs print, and the front end is silent.
     pub console: Option<Console>,
 }
 
@@ -30,11 +30,11 @@ pub enum Answer<T> {
     Lacking(Vec<Name>),
 }
 
-pub trait Performer: Sync {
-    /// Comes before any turn.
+pub trait JobHandler: Sync {
+    /// Comes before any job runs.
     fn expect(&self, _forecast: &Forecast) {}
     /// The job looked stale, but turns out not to be.
     fn skip(&self, _rank: JobIndex) {}
     /// Each running job has a thread.
-    fn perform(&self, rank: JobIndex, turn: &mut Turn) -> Outcome;
+    fn run(&self, index: JobIndex, run: &mut ClientRun) -> Outcome;
 }

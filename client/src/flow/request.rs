@@ -10,15 +10,15 @@ use lmake_proto::frame;
 use lmake_proto::removal::Made;
 use lmake_proto::request::{Action, Exit, Reply};
 
-use super::crew::Crew;
-use super::{Answer, Performer, Project, Session, Turn};
+use super::runner_pool::RunnerPool;
+use super::{Answer, ClientRun, JobHandler, Project, Session};
 use crate::connection::Connection;
 use crate::console::{Console, Page, Palette};
 use crate::error::{Error, Result};
 use crate::interrupt::{self, Interrupts};
 use crate::{session, watch};
 
-/// With no console, the front end has told the story, and only the server's own remarks are left.
+/// With no console, the front end has reported the build, and only the server's own remarks are left.
 fn tell(console: Option<&mut Console>, reply: Reply, errors: &mut Option<Error>) {
     match (console, reply) {
         (Some(console), reply) => console.take(reply),
@@ -37,7 +37,7 @@ impl Project {
     }
 
     /// Gives each reply to `pick`, which hands back those that it has no use for.
-    fn converse(
+    fn receive_replies(
         connection: &mut Connection,
         mut console: Option<&mut Console>,
         mut pick: impl FnMut(Reply) -> Option<Reply>,
@@ -56,7 +56,7 @@ impl Project {
 
     pub fn forecast(&self, flow: Flow) -> Result<Answer<Forecast>> {
         let mut answer = None;
-        Self::converse(&mut self.connect(Action::Forecast(flow))?, None, |reply| {
+        Self::receive_replies(&mut self.connect(Action::Forecast(flow))?, None, |reply| {
             answer = Some(match reply {
                 Reply::Forecast(forecast) => Answer::Given(forecast),
                 Reply::Lacking(names) => Answer::Lacking(names),
@@ -69,7 +69,7 @@ impl Project {
 
     pub fn records(&self) -> Result<Vec<Record>> {
         let mut records = Vec::new();
-        Self::converse(&mut self.connect(Action::Records)?, None, |reply| {
+        Self::receive_replies(&mut self.connect(Action::Records)?, None, |reply| {
             let Reply::Records(given) = reply else { return Some(reply) };
             records = given;
             None
@@ -81,31 +81,32 @@ impl Project {
         &self,
         flow: Flow,
         session: &mut Session,
-        performer: &impl Performer,
+        handler: &impl JobHandler,
     ) -> Result<Answer<Exit>> {
         let mut connection = self.connect(Action::Flow { flow, options: session.options.clone() })?;
         let reports = Mutex::new(connection.writer()?);
-        let crew = Crew::new(self, session.console.is_some());
+        let pool = RunnerPool::new(self, session.console.is_some());
         let interrupts = Interrupts::forward_to(connection.socket());
-        let perform = |rank, made: &[Made]| {
+        let run_job = |index, made: &[Made]| {
             let _scope = cancel::when(interrupt::has_happened);
-            let mut turn = Turn::new(&crew, made.iter().copied().collect());
-            let outcome = performer.perform(rank, &mut turn);
+            let mut run = ClientRun::new(&pool, made.iter().copied().collect());
+            let outcome = handler.run(index, &mut run);
             let mut socket = reports.lock().unwrap_or_else(PoisonError::into_inner);
             // If the server is gone, or we were interrupted, the other thread hears of it.
-            let _ = frame::send(&mut *socket, &turn.into_report(rank, outcome));
+            let _ = frame::send(&mut *socket, &run.into_report(index, outcome));
         };
         let mut lacking = None;
         let exit = thread::scope(|scope| {
-            let exit = Self::converse(&mut connection, session.console.as_mut(), |reply| {
+            let exit = Self::receive_replies(&mut connection, session.console.as_mut(), |reply| {
                 match reply {
-                    Reply::Forecast(forecast) => performer.expect(&forecast),
-                    Reply::Skipped(rank) => performer.skip(rank),
-                    Reply::Run(rank, made) => {
-                        let (perform, copy) = (&perform, made.clone());
+                    Reply::Forecast(forecast) => handler.expect(&forecast),
+                    Reply::Skipped(index) => handler.skip(index),
+                    Reply::Run(index, made) => {
+                        let (run_job, copy) = (&run_job, made.clone());
                         // Out of threads, the build goes on a job at a time.
-                        if thread::Builder::new().spawn_scoped(scope, move || perform(rank, &copy)).is_err() {
-                            perform(rank, &made);
+                        if thread::Builder::new().spawn_scoped(scope, move || run_job(index, &copy)).is_err()
+                        {
+                            run_job(index, &made);
                         }
                     }
                     Reply::Lacking(names) => lacking = Some(names),
@@ -114,7 +115,7 @@ impl Project {
                 }
                 None
             });
-            crew.stop();
+            pool.stop();
             exit
         });
         drop(interrupts);

@@ -12,7 +12,7 @@ use super::settings::Settings;
 enum Style {
     /// `-q`: only notices.
     Quiet,
-    /// lmake's console tells the story.
+    /// lmake's console reports the build.
     Silent,
     Basic,
     Steps,

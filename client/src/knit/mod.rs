@@ -69,7 +69,7 @@ pub fn find_project(directory: &Path) -> Option<Project> {
     Knitfile::find(directory, &settings)?.project(&settings).ok()
 }
 
-/// Plain `lmake`, where `find_project` has found one. The session's console tells the story.
+/// Plain `lmake`, where `find_project` has found one. The session's console reports the build.
 pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::error::Result<Exit> {
     let arguments = Arguments {
         words: targets.to_vec(),
@@ -208,7 +208,7 @@ fn build(
     if settings.dry_run {
         let forecast = graph.forecast(project, settings)?;
         let recipes = Recipes::new(graph.jobs(), project, settings, &echo);
-        recipes.rehearse(&forecast);
+        recipes.dry_run(&forecast);
         return Ok((Exit::Success, recipes.tally()));
     }
     let mut may_grow = true;

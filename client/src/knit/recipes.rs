@@ -1,10 +1,10 @@
-//! Runs the recipe of each rule whose turn has come, and clears up after one that fails.
+//! Runs the recipe of each rule that the server hands over, and clears up after one that fails.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use bstr::{BString, ByteSlice};
-use lmake_proto::flow::{Forecast, Outcome, JobIndex, Verdict};
+use lmake_proto::flow::{Forecast, JobIndex, Outcome, Verdict};
 use lmake_proto::job::{Ending, Method, TrackOutside};
 use lmake_proto::path::parent;
 
@@ -13,7 +13,7 @@ use super::graph::Job;
 use super::rule::Flags;
 use super::settings::Settings;
 use super::{Fault, python};
-use crate::flow::{Performer, Program, Project, Turn};
+use crate::flow::{ClientRun, JobHandler, Program, Project};
 
 /// From signal 1 on, in Knit's words.
 const SIGNALS: [&str; 15] = [
@@ -60,14 +60,14 @@ impl<'a> Recipes<'a> {
     }
 
     /// `-n`: shows what a build would, if no recipe changed a file.
-    pub fn rehearse(&self, forecast: &Forecast) {
+    pub fn dry_run(&self, forecast: &Forecast) {
         self.expect(forecast);
-        for (rank, verdict) in forecast {
-            let Some(job) = self.with_recipe(*rank) else { continue };
+        for (index, verdict) in forecast {
+            let Some(job) = self.with_recipe(*index) else { continue };
             match verdict {
                 Verdict::UpToDate => {}
                 Verdict::Upstream if self.settings.hash && !job.flags.contains(Flags::LINKED) => {
-                    self.skip(*rank)
+                    self.skip(*index)
                 }
                 _ => {
                     self.start(job);
@@ -77,8 +77,8 @@ impl<'a> Recipes<'a> {
         }
     }
 
-    fn with_recipe(&self, rank: JobIndex) -> Option<&'a Job> {
-        self.jobs.get(rank as usize).filter(|job| !job.commands.is_empty())
+    fn with_recipe(&self, index: JobIndex) -> Option<&'a Job> {
+        self.jobs.get(index as usize).filter(|job| !job.commands.is_empty())
     }
 
     fn start(&self, job: &Job) {
@@ -96,19 +96,19 @@ impl<'a> Recipes<'a> {
         self.echo.notice(format!("[debug] {}: {text}", bstr::join(" ", &job.paths).as_bstr()).as_bytes());
     }
 
-    fn make_directories(&self, job: &Job, turn: &mut Turn) -> Result<(), String> {
+    fn make_directories(&self, job: &Job, run: &mut ClientRun) -> Result<(), String> {
         for directory in outputs(job).map(|file| parent(file)).filter(|directory| !directory.is_empty()) {
-            turn.make_directory(&self.project.name(directory))
+            run.make_directory(&self.project.name(directory))
                 .map_err(|error| format!("cannot make the directory '{}': {error}", directory.as_bstr()))?;
         }
         Ok(())
     }
 
     /// Gives the ending of the command that stopped the recipe.
-    fn run(&self, job: &Job, turn: &mut Turn) -> Result<(), Ending> {
+    fn run_commands(&self, job: &Job, run: &mut ClientRun) -> Result<(), Ending> {
         for command in commands(job) {
             self.show(job, command);
-            let ran = turn.run(Program {
+            let ran = run.execute(Program {
                 arguments: vec![self.settings.shell.clone()],
                 script: Some(command.clone()),
                 directory: self.project.name(&job.directory),
@@ -131,9 +131,9 @@ impl<'a> Recipes<'a> {
         Ok(())
     }
 
-    fn remove_targets(&self, job: &Job, turn: &mut Turn) {
+    fn remove_targets(&self, job: &Job, run: &mut ClientRun) {
         for (target, path) in job.targets.iter().zip(&job.paths) {
-            let removal = turn.remove(&self.project.name(path));
+            let removal = run.remove(&self.project.name(path));
             let notice = match &removal {
                 Ok(Some(file)) => {
                     format!("keeping '{target}' despite the failure, as '{file}' is not all a recipe's work")
@@ -143,26 +143,26 @@ impl<'a> Recipes<'a> {
             };
             self.echo.notice(&notice);
             if let Err(error) = removal {
-                self.complain(format!("cannot remove '{path}': {error}"));
+                self.note_failure(format!("cannot remove '{path}': {error}"));
             }
         }
     }
 
-    fn complain(&self, fault: Fault) {
+    fn note_failure(&self, fault: Fault) {
         self.failures.lock().unwrap_or_else(PoisonError::into_inner).push(fault);
     }
 
     fn fail(&self, job: &Job, cause: String) -> Outcome {
-        self.complain(format!("'{}': error during recipe: {cause}", targets(job)));
+        self.note_failure(format!("'{}': error during recipe: {cause}", targets(job)));
         Outcome::Failed(cause)
     }
 }
 
-impl Performer for Recipes<'_> {
+impl JobHandler for Recipes<'_> {
     fn expect(&self, forecast: &Forecast) {
         let mut steps = 0;
-        for (rank, verdict) in forecast {
-            let Some(job) = self.with_recipe(*rank) else { continue };
+        for (index, verdict) in forecast {
+            let Some(job) = self.with_recipe(*index) else { continue };
             steps += usize::from(*verdict != Verdict::UpToDate);
             if self.settings.debug {
                 self.debug(job, &explain(verdict));
@@ -171,8 +171,8 @@ impl Performer for Recipes<'_> {
         self.echo.expect(steps);
     }
 
-    fn skip(&self, rank: JobIndex) {
-        let Some(job) = self.with_recipe(rank) else { return };
+    fn skip(&self, index: JobIndex) {
+        let Some(job) = self.with_recipe(index) else { return };
         if self.settings.debug {
             self.debug(job, "skipped, as its prerequisites are unchanged");
         }
@@ -180,14 +180,15 @@ impl Performer for Recipes<'_> {
         self.echo.end();
     }
 
-    fn perform(&self, rank: JobIndex, turn: &mut Turn) -> Outcome {
-        let Some(job) = self.with_recipe(rank) else { return Outcome::Done };
+    fn run(&self, index: JobIndex, run: &mut ClientRun) -> Outcome {
+        let Some(job) = self.with_recipe(index) else { return Outcome::Done };
         self.start(job);
-        if let Err(cause) = self.make_directories(job, turn) {
+        if let Err(cause) = self.make_directories(job, run) {
             return self.fail(job, cause);
         }
         let outputs: Vec<_> = outputs(job).map(|path| self.project.name(path)).collect();
-        let Err(ending) = turn.compare_around(&outputs, self.settings.trace, |turn| self.run(job, turn))
+        let Err(ending) =
+            run.compare_around(&outputs, self.settings.trace, |run| self.run_commands(job, run))
         else {
             self.echo.end();
             return Outcome::Done;
@@ -197,7 +198,7 @@ impl Performer for Recipes<'_> {
             _ => self.fail(job, describe(ending)),
         };
         if !job.flags.contains(Flags::VIRTUAL) {
-            self.remove_targets(job, turn);
+            self.remove_targets(job, run);
         }
         outcome
     }

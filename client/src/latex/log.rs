@@ -9,7 +9,7 @@ use bstr::{BString, ByteSlice};
 use lmake_proto::path::{as_path, join, normalize};
 use regex::bytes::Regex;
 
-use crate::flow::Turn;
+use crate::flow::ClientRun;
 
 /// TeX cuts the lines of its log at this length.
 const LINE_WIDTH: usize = 79;
@@ -105,20 +105,19 @@ fn bibliography_fault(log: &[u8], name: &[u8]) -> Option<Fault> {
 
 /// For a program that has just failed in `directory`: a few last lines for the user, which name the file, the
 /// line and the error. Empty if it left no log that tells.
-pub fn explain_failure(turn: &Turn, directory: &[u8]) -> Vec<BString> {
+pub fn explain_failure(run: &ClientRun, directory: &[u8]) -> Vec<BString> {
     let from_root =
         |name: &[u8]| if name.starts_with(b"/") { name.into() } else { normalize(&join(directory, name)) };
-    let is_file = |name: &[u8]| turn.path(&from_root(name)).is_file();
+    let is_file = |name: &[u8]| run.path(&from_root(name)).is_file();
     let fault = |name: &[u8]| match as_path(name).extension()?.as_encoded_bytes() {
-        b"log" => tex_fault(&fs::read(turn.path(name)).ok()?, &is_file),
-        b"blg" => bibliography_fault(
-            &fs::read(turn.path(name)).ok()?,
-            as_path(name).file_name()?.as_encoded_bytes(),
-        ),
+        b"log" => tex_fault(&fs::read(run.path(name)).ok()?, &is_file),
+        b"blg" => {
+            bibliography_fault(&fs::read(run.path(name)).ok()?, as_path(name).file_name()?.as_encoded_bytes())
+        }
         _ => None,
     };
     let Some((file, line, error, text)) =
-        turn.written().next_back().and_then(|mut names| names.find_map(fault))
+        run.written().next_back().and_then(|mut names| names.find_map(fault))
     else {
         return Vec::new();
     };
@@ -130,11 +129,11 @@ pub fn explain_failure(turn: &Turn, directory: &[u8]) -> Vec<BString> {
         .collect()
 }
 
-/// Whether the logs that the turn leaves ask for one more run, which would give another result.
-pub fn asks_for_rerun(turn: &Turn) -> bool {
-    let written: BTreeSet<_> = turn.written().flatten().collect();
+/// Whether the logs that the job leaves ask for one more run, which would give another result.
+pub fn asks_for_rerun(run: &ClientRun) -> bool {
+    let written: BTreeSet<_> = run.written().flatten().collect();
     let is_log = |name: &&[u8]| as_path(name).extension() == Some("log".as_ref());
-    let logs = written.into_iter().filter(is_log).filter_map(|name| fs::read(turn.path(name)).ok());
+    let logs = written.into_iter().filter(is_log).filter_map(|name| fs::read(run.path(name)).ok());
     logs.flat_map(|log| whole_lines(&log)).any(|line| RERUN.is_match(&line))
 }
 

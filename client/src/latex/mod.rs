@@ -10,7 +10,7 @@ mod rerun;
 use bstr::{BString, ByteSlice};
 use lmake_proto::Name;
 use lmake_proto::event::JobName;
-use lmake_proto::flow::{Flow, FlowJob, JobFlags, Policy, JobIndex};
+use lmake_proto::flow::{Flow, FlowJob, JobFlags, JobIndex, Policy};
 use lmake_proto::job::TrackOutside;
 
 use crate::flow::Program;
@@ -24,7 +24,7 @@ pub struct Document<'a> {
     pub tool: &'a str,
     /// Its main file.
     pub name: Name,
-    /// All that decides what runs, apart from files that the turn depends on and TeX's environment.
+    /// All that decides what runs, apart from files that the job depends on and TeX's environment.
     pub settings: &'a [u8],
     pub needs: Vec<JobIndex>,
     pub is_forced: bool,
@@ -49,6 +49,7 @@ pub fn flow<'a>(documents: impl IntoIterator<Item = Document<'a>>) -> Flow {
         goals: (0..jobs.len() as JobIndex).collect(),
         jobs,
         policy: Policy { guards_writes: true, ..Policy::default() },
+        origin: None,
     }
 }
 

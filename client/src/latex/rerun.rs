@@ -11,7 +11,7 @@ use lmake_proto::job::{Read, Seen};
 use lmake_proto::path::as_path;
 
 use super::log;
-use crate::flow::Turn;
+use crate::flow::ClientRun;
 
 /// Of the lists that TeX typesets as an earlier program left them, with no warning if they then change.
 const EXTENSIONS: &str = "toc lof lot loa lol nav bbl ind gls acr nls";
@@ -43,9 +43,9 @@ impl Lists {
     }
 
     /// After each program.
-    pub fn note_run(&mut self, turn: &Turn) {
-        for access in turn.last_accesses().iter().filter(|access| is_list(as_path(&access.name))) {
-            let file = turn.path(&access.name);
+    pub fn note_run(&mut self, run: &ClientRun) {
+        for access in run.last_accesses().iter().filter(|access| is_list(as_path(&access.name))) {
+            let file = run.path(&access.name);
             if access.read != Read::No {
                 self.wanted.insert(file.clone());
                 self.unread.remove(&file);
@@ -64,7 +64,7 @@ impl Lists {
     }
 
     /// After the last program.
-    pub fn call_for_rerun(&self, turn: &Turn) -> bool {
-        !self.unread.is_empty() || log::asks_for_rerun(turn)
+    pub fn call_for_rerun(&self, run: &ClientRun) -> bool {
+        !self.unread.is_empty() || log::asks_for_rerun(run)
     }
 }

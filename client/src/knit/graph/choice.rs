@@ -78,7 +78,7 @@ enum State {
     Searching(u32),
     Source,
     Chosen(usize),
-    /// With the era, after which a doubt calls for a new search.
+    /// With the generation, after which a doubt calls for a new search.
     Impossible(Missing, u32),
 }
 
@@ -108,11 +108,11 @@ pub struct Chooser<'a> {
     /// For each meta rule, along the present chain.
     uses: Vec<u8>,
     /// Moves on when something is learnt that could lift a `Doubt::Loop`.
-    era: u32,
+    generation: u32,
     found: usize,
     dead_ends: usize,
     /// The place in `REACHES`.
-    impatience: usize,
+    cutoff_level: usize,
 }
 
 impl<'a> Chooser<'a> {
@@ -126,10 +126,10 @@ impl<'a> Chooser<'a> {
             direct_targets: Vec::new(),
             meta: MetaRules::default(),
             uses: Vec::new(),
-            era: 0,
+            generation: 0,
             found: 0,
             dead_ends: 0,
-            impatience: 0,
+            cutoff_level: 0,
         };
         for Buildset { directory, rules } in buildsets {
             for rule in rules {
@@ -191,7 +191,7 @@ impl<'a> Chooser<'a> {
     /// The place in `choices`, or `None` for a source.
     pub fn choose(&mut self, mention: Mention) -> Result<Option<usize>, Missing> {
         self.search(mention, Chain::default())?;
-        if self.impatience >= REACHES.len() {
+        if self.cutoff_level >= REACHES.len() {
             return Err(Missing { name: mention.name, doubt: Doubt::Limit });
         }
         Ok(match self.entry(mention.name).state {
@@ -202,7 +202,7 @@ impl<'a> Chooser<'a> {
 
     pub fn explain(&self, missing: Missing) -> Fault {
         let headline = format!("no rule to knit target '{}'", self.names.path(missing.name).as_bstr());
-        if self.impatience == 0 || missing.doubt != Doubt::Limit {
+        if self.cutoff_level == 0 || missing.doubt != Doubt::Limit {
             return headline;
         }
         format!(
@@ -212,14 +212,14 @@ impl<'a> Chooser<'a> {
     }
 
     fn search(&mut self, mention: Mention, chain: Chain) -> Result<(), Missing> {
-        let (name, era) = (mention.name, self.era);
+        let (name, generation) = (mention.name, self.generation);
         match self.entry(name).state {
             State::Source | State::Chosen(_) => return Ok(()),
             // A direct rule is part of the loop, so it is a cycle to report, once the jobs are laid out.
             State::Searching(steps) if steps < chain.direct_steps => return Ok(()),
             State::Searching(_) => return Err(Missing { name, doubt: Doubt::Loop }),
             State::Impossible(missing, since)
-                if (missing.doubt == Doubt::None || since == era) && mention.flags.is_empty() =>
+                if (missing.doubt == Doubt::None || since == generation) && mention.flags.is_empty() =>
             {
                 return Err(missing);
             }
@@ -246,14 +246,14 @@ impl<'a> Chooser<'a> {
                 self.choices.push(choice);
             }
             Err(missing) => {
-                self.entry(name).state = State::Impossible(missing, self.era);
-                self.era += u32::from(missing.doubt == Doubt::Limit);
+                self.entry(name).state = State::Impossible(missing, self.generation);
+                self.generation += u32::from(missing.doubt == Doubt::Limit);
                 self.count_dead_end();
                 return Err(missing);
             }
         }
         self.found += 1;
-        self.era += 1;
+        self.generation += 1;
         Ok(())
     }
 
@@ -261,7 +261,7 @@ impl<'a> Chooser<'a> {
         self.dead_ends += 1;
         if self.dead_ends > DEAD_ENDS + DEAD_ENDS_BY_NAME_AND_RULE * (self.found + 1) * self.meta.count() {
             self.dead_ends = 0;
-            self.impatience += 1;
+            self.cutoff_level += 1;
         }
     }
 
@@ -349,7 +349,7 @@ impl<'a> Chooser<'a> {
         self.uses[rule] += 1;
         let outcome = choice.prerequisites.iter().try_for_each(|&mention| {
             let cut = Missing { name, doubt: Doubt::Limit };
-            let reach = *REACHES.get(self.impatience).ok_or(cut)?;
+            let reach = *REACHES.get(self.cutoff_level).ok_or(cut)?;
             let growth = match self.names.path(mention.name).len() > path.len() {
                 false => chain.growth,
                 true if chain.growth < reach => chain.growth + 1,

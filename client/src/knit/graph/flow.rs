@@ -23,7 +23,7 @@ impl Graph<'_> {
             let relative = is_absolute(name).then(|| self.chooser.names.route(b"", name));
             for spelling in std::iter::once(name).chain(&relative) {
                 let name = self.chooser.names.add(b"", spelling);
-                if self.lay_out(Mention::plain(name)).is_ok() && self.rank(name).is_some() {
+                if self.lay_out(Mention::plain(name)).is_ok() && self.job_index(name).is_some() {
                     break;
                 }
             }
@@ -50,9 +50,9 @@ impl Graph<'_> {
                 if std::mem::replace(&mut last_listed_by[name.index()], place) == place {
                     continue;
                 }
-                let rank = self.rank(name);
+                let index = self.job_index(name);
                 needs.extend(
-                    rank.filter(|&it| std::mem::replace(&mut last_needed_by[it as usize], place) != place),
+                    index.filter(|&it| std::mem::replace(&mut last_needed_by[it as usize], place) != place),
                 );
                 if !self.is_virtual(name) {
                     inputs.push(Input { name: project.name(self.path(name)), is_discovered });
@@ -79,7 +79,8 @@ impl Graph<'_> {
         };
         Flow {
             jobs: self.jobs.iter().enumerate().map(describe).collect(),
-            goals: self.rank(NameId::BUILD).into_iter().collect(), origin: None,
+            goals: self.job_index(NameId::BUILD).into_iter().collect(),
+            origin: None,
             policy: Policy {
                 compares_dates: !settings.hash,
                 keeps_going: settings.keep_going,

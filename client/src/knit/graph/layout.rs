@@ -77,9 +77,9 @@ impl Graph<'_> {
             false => targets.iter().filter_map(|target| names.find(directory, target)).map(path).collect(),
         };
 
-        self.ranks.resize(names.count(), None);
+        self.job_indices.resize(names.count(), None);
         for target in &choice.owned {
-            self.ranks[target.index()] = Some(self.jobs.len() as JobIndex);
+            self.job_indices[target.index()] = Some(self.jobs.len() as JobIndex);
         }
         let (depfile, flags) = (depfile.map(path), choice.flags | mention.flags);
         let choice = &mut self.chooser.choices[index];

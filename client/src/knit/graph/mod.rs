@@ -48,7 +48,7 @@ pub struct Graph<'a> {
     /// By choice.
     progress: Vec<Progress>,
     /// By name: the job that makes it.
-    ranks: Vec<Option<JobIndex>>,
+    job_indices: Vec<Option<JobIndex>>,
 }
 
 /// A chain of prerequisites can be far deeper than the stack.
@@ -84,7 +84,7 @@ impl<'a> Graph<'a> {
             jobs: Vec::with_capacity(chooser.choices.len()),
             chooser,
             progress: Vec::new(),
-            ranks: Vec::new(),
+            job_indices: Vec::new(),
         };
         graph.lay_out(Mention::plain(NameId::BUILD))?;
         Ok(graph)
@@ -102,7 +102,7 @@ impl<'a> Graph<'a> {
         &self.goals
     }
 
-    /// By their rank in the flow. A source has no job; `:build` has one, without commands.
+    /// By their index in the flow. A source has no job; `:build` has one, without commands.
     pub fn jobs(&self) -> &[Job] {
         &self.jobs
     }
@@ -116,12 +116,12 @@ impl<'a> Graph<'a> {
         self.chooser.names.path(name)
     }
 
-    pub fn rank(&self, name: NameId) -> Option<JobIndex> {
-        *self.ranks.get(name.index())?
+    pub fn job_index(&self, name: NameId) -> Option<JobIndex> {
+        *self.job_indices.get(name.index())?
     }
 
     pub fn job(&self, name: NameId) -> Option<&Job> {
-        Some(&self.jobs[self.rank(name)? as usize])
+        Some(&self.jobs[self.job_index(name)? as usize])
     }
 
     pub fn is_virtual(&self, name: NameId) -> bool {

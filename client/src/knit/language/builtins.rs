@@ -153,7 +153,7 @@ fn define_native(native: &Library) -> Result<()> {
         if name.is_empty() || name.find_byteset(b"=\0").is_some() || value.contains(&0) {
             return Ok((None, Some("setenv: invalid argument")));
         }
-        // SAFETY: no other thread reads the environment. Lua never runs beside the threads of a build's turns, and
+        // SAFETY: no other thread reads the environment. Lua never runs beside the threads of a build's jobs, and
         // the one that relays output under `--json` only reads, polls and writes.
         unsafe { std::env::set_var(as_path(&name), as_path(&value)) };
         Ok((Some(true), None))

@@ -79,10 +79,11 @@ pub fn status(
     const UP_TO_DATE: &str = "up-to-date";
     let forecast = graph.forecast(project, settings).map_err(from_server)?;
     let mut verdicts = vec![Verdict::UpToDate; graph.jobs().len()];
-    for (rank, verdict) in forecast {
-        verdicts[rank as usize] = verdict;
+    for (index, verdict) in forecast {
+        verdicts[index as usize] = verdict;
     }
-    let is_stale = |name| graph.rank(name).is_some_and(|rank| verdicts[rank as usize] != Verdict::UpToDate);
+    let is_stale =
+        |name| graph.job_index(name).is_some_and(|index| verdicts[index as usize] != Verdict::UpToDate);
     let waits_for_order = |job: &Job| {
         let is_order_only = |name| graph.job(name).is_some_and(|job| job.flags.contains(Flags::ORDER_ONLY));
         job.prerequisites.iter().any(|it| is_order_only(it.name) && is_stale(it.name))
@@ -102,7 +103,7 @@ pub fn status(
     };
     let reasons: Vec<_> = graph.jobs().iter().zip(&verdicts).map(reason).collect();
     walk(graph, |step| {
-        let reason = graph.rank(step.name).map_or(UP_TO_DATE, |rank| reasons[rank as usize]);
+        let reason = graph.job_index(step.name).map_or(UP_TO_DATE, |index| reasons[index as usize]);
         let indent = b"  ".repeat(step.depth);
         write_line(output, &[&indent, graph.path(step.name), b": [", reason.as_bytes(), b"]"])?;
         if !step.is_first_visit && graph.job(step.name).is_some_and(|job| !job.prerequisites.is_empty()) {

@@ -34,10 +34,10 @@ pub fn parents_first<'g>(graph: &'g Graph) -> Vec<&'g Job> {
     let mut is_seen = vec![false; graph.jobs().len()];
     let (mut jobs, mut pending) = (Vec::new(), vec![NameId::BUILD]);
     while let Some(name) = pending.pop() {
-        if let Some(rank) = graph.rank(name)
-            && !std::mem::replace(&mut is_seen[rank as usize], true)
+        if let Some(index) = graph.job_index(name)
+            && !std::mem::replace(&mut is_seen[index as usize], true)
         {
-            let job = &graph.jobs()[rank as usize];
+            let job = &graph.jobs()[index as usize];
             jobs.push(job);
             pending.extend(job.prerequisites.iter().rev().map(|it| it.name));
         }

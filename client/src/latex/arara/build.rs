@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bstr::ByteVec;
-use lmake_proto::flow::{Flow, Outcome, JobIndex};
+use lmake_proto::flow::{Flow, JobIndex, Outcome};
 use lmake_proto::path::as_bytes;
 use lmake_proto::request::Exit;
 use rustc_hash::FxHashMap;
@@ -15,7 +15,7 @@ use super::report::Report;
 use super::run::Run;
 use super::settings::Settings;
 use super::source::Source;
-use crate::flow::{Answer, Performer, Project, Session, Turn};
+use crate::flow::{Answer, ClientRun, JobHandler, Project, Session};
 use crate::latex::{self, Document};
 
 pub const TOOL: &str = "arara";
@@ -71,24 +71,24 @@ impl Build<'_> {
     fn flow(&self, is_forced: bool) -> Flow {
         let fingerprints: Vec<_> =
             self.sources.iter().map(|source| source.fingerprint(&self.settings.conduct)).collect();
-        let mut ranks_of_file: FxHashMap<&Path, Vec<JobIndex>> = FxHashMap::default();
-        latex::flow((0..).zip(self.sources).zip(&fingerprints).map(|((rank, source), fingerprint)| {
+        let mut jobs_of_file: FxHashMap<&Path, Vec<JobIndex>> = FxHashMap::default();
+        latex::flow((0..).zip(self.sources).zip(&fingerprints).map(|((index, source), fingerprint)| {
             let mut name = self.project.name(as_bytes(&source.file));
-            let earlier = ranks_of_file.entry(&source.file).or_default();
+            let earlier = jobs_of_file.entry(&source.file).or_default();
             if !earlier.is_empty() {
                 name.push_str(format!(" ({})", earlier.len() + 1));
             }
             // One at a time, a file is judged only after the one before it, whose output it may read.
             let needs = match self.is_serial() {
-                true => JobIndex::checked_sub(rank, 1).into_iter().collect(),
+                true => JobIndex::checked_sub(index, 1).into_iter().collect(),
                 false => source.needs.iter().chain(earlier.last()).copied().collect(),
             };
-            earlier.push(rank);
+            earlier.push(index);
             Document { tool: TOOL, name, settings: fingerprint.as_bytes(), needs, is_forced }
         }))
     }
 
-    /// Of the first `count` files, those that have had no turn.
+    /// Of the first `count` files, those that have not run.
     fn tell_up_to_date(&self, count: usize) {
         let mut report = Report::new(self.log, true);
         for (source, is_told) in self.sources.iter().zip(&mut self.tally().is_told).take(count) {
@@ -100,15 +100,15 @@ impl Build<'_> {
     }
 }
 
-impl Performer for Build<'_> {
-    fn perform(&self, rank: JobIndex, turn: &mut Turn) -> Outcome {
-        let place = rank as usize;
+impl JobHandler for Build<'_> {
+    fn run(&self, index: JobIndex, client_run: &mut ClientRun) -> Outcome {
+        let place = index as usize;
         if self.is_serial() {
             self.tell_up_to_date(place);
         }
         self.tally().is_told[place] = true;
         let report = Report::new(self.log, !self.is_serial());
-        let run = Run::new(&self.sources[place], self.settings, report, Some((&self.project, turn)));
+        let run = Run::new(&self.sources[place], self.settings, report, Some((&self.project, client_run)));
         run.finish().unwrap_or_else(|failure| {
             let outcome = Outcome::Failed(failure.cause().into());
             self.tally().failure.get_or_insert(failure);

@@ -37,7 +37,7 @@ pub struct Directive {
     pub parameters: Vec<(String, Value)>,
     /// Empty if it has no such parameter.
     pub files: Vec<BString>,
-    /// The condition's text is only checked when its turn comes.
+    /// The condition's text is only checked when the directive is reached.
     pub conditional: Option<(When, BString)>,
     /// `FILE:LINE`.
     pub origin: String,

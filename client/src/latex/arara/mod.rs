@@ -47,7 +47,7 @@ enum Failure {
         cause: Fault,
         explanation: Vec<BString>,
     },
-    /// A file of a project, at its turn.
+    /// A file of a project, when it is to be built.
     Absent(Fault),
     Fault(Fault),
     Interrupted,
@@ -141,8 +141,8 @@ fn attempt(arguments: &Arguments, log: &mut Option<File>) -> Result<(), Failure>
         }
     };
     if arguments.dry_run || sources.is_empty() {
-        let rehearse = |source| Run::new(source, &settings, Report::new(log, false), None).finish().map(drop);
-        return sources.iter().try_for_each(rehearse);
+        let dry_run = |source| Run::new(source, &settings, Report::new(log, false), None).finish().map(drop);
+        return sources.iter().try_for_each(dry_run);
     }
     build::build(root, &sources, &settings, log, arguments.force)
 }

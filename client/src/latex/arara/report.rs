@@ -142,7 +142,7 @@ impl<'a> Report<'a> {
     }
 
     /// For a dry run.
-    pub fn rehearse(
+    pub fn dry_run(
         &mut self,
         rule: &Rule,
         command: Option<&[BString]>,

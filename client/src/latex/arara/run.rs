@@ -15,15 +15,15 @@ use super::settings::Settings;
 use super::source::Source;
 use super::world::Disk;
 use super::{Failure, Fault};
-use crate::flow::{Program, Project, Turn};
+use crate::flow::{ClientRun, Program, Project};
 use crate::latex::rerun::Lists;
 use crate::latex::{self, log};
 
-pub struct Run<'a, 'crew> {
+pub struct Run<'a, 'pool> {
     source: &'a Source,
     settings: &'a Settings,
     report: Report<'a>,
-    disk: Disk<'a, 'crew>,
+    disk: Disk<'a, 'pool>,
     lists: Lists,
     is_halted: bool,
     /// A condition said no as a file had changed, so the next call may get a yes.
@@ -36,13 +36,13 @@ fn output_directory(command: &Command) -> &[u8] {
     given.map_or(b".", |(_, directory)| directory)
 }
 
-impl<'a, 'crew> Run<'a, 'crew> {
+impl<'a, 'pool> Run<'a, 'pool> {
     /// With no `engine`, it is a dry run.
     pub fn new(
         source: &'a Source,
         settings: &'a Settings,
         report: Report<'a>,
-        engine: Option<(&'a Project, &'a mut Turn<'crew>)>,
+        engine: Option<(&'a Project, &'a mut ClientRun<'pool>)>,
     ) -> Self {
         let disk = Disk::new(source, &settings.conduct, engine);
         let lists = Lists::default();
@@ -54,12 +54,12 @@ impl<'a, 'crew> Run<'a, 'crew> {
         for directive in self.directives()? {
             self.follow(&directive).map_err(|failure| failure.at(&directive.origin))?;
         }
-        let Some((_, turn)) = &self.disk.engine else { return Ok(Outcome::Done) };
+        let Some((_, client_run)) = &self.disk.engine else { return Ok(Outcome::Done) };
         self.disk.changes.save()?;
         if !self.settings.is_verbose {
             self.report.print("\n");
         }
-        Ok(if self.has_put_off || self.lists.call_for_rerun(turn) {
+        Ok(if self.has_put_off || self.lists.call_for_rerun(client_run) {
             Outcome::Unsettled
         } else {
             Outcome::Done
@@ -87,20 +87,20 @@ impl<'a, 'crew> Run<'a, 'crew> {
         for item in items.chain(directive.files.is_empty().then_some(None)) {
             match self.disk.engine {
                 Some(_) => self.repeat(rule, directive, item)?,
-                None => self.rehearse(rule, directive, item)?,
+                None => self.dry_run(rule, directive, item)?,
             }
         }
         Ok(())
     }
 
-    fn rehearse(&mut self, rule: &Rule, directive: &Directive, item: Option<&[u8]>) -> Result<(), Fault> {
+    fn dry_run(&mut self, rule: &Rule, directive: &Directive, item: Option<&[u8]>) -> Result<(), Fault> {
         let (directory, conditional) = (&self.source.directory, directive.conditional.as_ref());
         if rule.halts() {
-            self.report.rehearse(rule, None, directory, conditional);
+            self.report.dry_run(rule, None, directory, conditional);
             self.is_halted = conditional.is_none();
         }
         for command in self.commands(rule, directive, item)? {
-            self.report.rehearse(rule, Some(&command), directory, conditional);
+            self.report.dry_run(rule, Some(&command), directory, conditional);
         }
         Ok(())
     }
@@ -157,20 +157,21 @@ impl<'a, 'crew> Run<'a, 'crew> {
     }
 
     fn execute(&mut self, rule: &Rule, command: Command) -> Result<(), Failure> {
-        let Some((project, turn)) = &mut self.disk.engine else { return Ok(()) };
+        let Some((project, client_run)) = &mut self.disk.engine else { return Ok(()) };
         let (is_verbose, timeout) = (self.settings.is_verbose, self.settings.conduct.timeout);
         let name: BString = command.first().cloned().unwrap_or_default();
         let directory = project.name(as_bytes(&self.source.directory));
         let output = self.source.directory.join(as_path(output_directory(&command)));
-        self.lists.look_in(&turn.path(&project.name(as_bytes(&output))));
+        self.lists.look_in(&client_run.path(&project.name(as_bytes(&output))));
         self.report.begin(rule, Some(&command), &self.source.directory, is_verbose);
-        let ran = turn.run(Program {
+        let ran = client_run.execute(Program {
             is_captured: !(is_verbose && self.report.can_share_terminal()),
             timeout,
             ..latex::program(command, None, directory.clone())
         });
-        self.lists.note_run(turn);
-        let failed = |cause| Failure::Program { cause, explanation: log::explain_failure(turn, &directory) };
+        self.lists.note_run(client_run);
+        let failed =
+            |cause| Failure::Program { cause, explanation: log::explain_failure(client_run, &directory) };
         let result = match ran.ending {
             Ending::Exited(0) => Ok(()),
             Ending::Exited(code) => Err(failed(format!("{name} exited with code {code}."))),

@@ -95,7 +95,7 @@ impl Source {
     /// In the order that they run one at a time.
     pub fn of_projects(projects: &[Project], settings: &Settings) -> Vec<Self> {
         let mut sources = Vec::new();
-        let mut ranks: Vec<Range<JobIndex>> = Vec::new();
+        let mut ranges: Vec<Range<JobIndex>> = Vec::new();
         for project in projects {
             let directory = match &project.working_directory {
                 Some(directory) => resolve_directory(&settings.conduct.start_directory.join(directory)),
@@ -103,7 +103,7 @@ impl Source {
             };
             let first = sources.len() as JobIndex;
             let mut needs: Vec<_> =
-                project.dependencies.iter().flat_map(|&other| ranks[other].clone()).collect();
+                project.dependencies.iter().flat_map(|&other| ranges[other].clone()).collect();
             // Each priority needs the one above it, and through that all the rest.
             for peers in project.files.chunk_by(|left, right| left.priority == right.priority) {
                 let start = sources.len() as JobIndex;
@@ -112,7 +112,7 @@ impl Source {
                 );
                 needs = (start..sources.len() as JobIndex).collect();
             }
-            ranks.push(first..sources.len() as JobIndex);
+            ranges.push(first..sources.len() as JobIndex);
         }
         sources
     }

@@ -12,31 +12,31 @@ use super::condition::World;
 use super::settings::Conduct;
 use super::source::Source;
 use crate::console::printable_path;
-use crate::flow::{Project, Turn};
+use crate::flow::{ClientRun, Project};
 
-pub struct Disk<'a, 'crew> {
+pub struct Disk<'a, 'pool> {
     source: &'a Source,
     conduct: &'a Conduct,
     /// `None` in a dry run.
-    pub engine: Option<(&'a Project, &'a mut Turn<'crew>)>,
+    pub engine: Option<(&'a Project, &'a mut ClientRun<'pool>)>,
     pub changes: Changes,
     /// Set whenever `has_changed` says yes.
     pub saw_change: bool,
 }
 
-impl<'a, 'crew> Disk<'a, 'crew> {
+impl<'a, 'pool> Disk<'a, 'pool> {
     pub fn new(
         source: &'a Source,
         conduct: &'a Conduct,
-        engine: Option<(&'a Project, &'a mut Turn<'crew>)>,
+        engine: Option<(&'a Project, &'a mut ClientRun<'pool>)>,
     ) -> Self {
         let changes = Changes::new(source.directory.join(&conduct.database));
         Self { source, conduct, engine, changes, saw_change: false }
     }
 
     fn depend(&mut self, file: &Path) {
-        if let Some((project, turn)) = &mut self.engine {
-            turn.depend(&project.name(as_bytes(file)));
+        if let Some((project, client_run)) = &mut self.engine {
+            client_run.depend(&project.name(as_bytes(file)));
         }
     }
 }

@@ -1,11 +1,11 @@
-//! Hands the documents to the engine, and runs the sequence of each whose turn comes.
+//! Hands the documents to the engine, and runs the sequence of each that is stale.
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use bstr::BString;
-use lmake_proto::flow::{Outcome, JobIndex};
+use lmake_proto::flow::{JobIndex, Outcome};
 use lmake_proto::job::Ending;
 use lmake_proto::request::Exit;
 
@@ -13,7 +13,7 @@ use super::document::Document;
 use super::sequence::{self, Manner, Stop};
 use crate::console::printable;
 use crate::error::{Error, Result};
-use crate::flow::{Answer, Performer, Session, Turn};
+use crate::flow::{Answer, ClientRun, JobHandler, Session};
 use crate::latex;
 
 pub struct Failure {
@@ -39,11 +39,11 @@ pub fn build<'a>(
     let mut seen = HashSet::new();
     let documents: Vec<_> = documents.into_iter().filter(|document| seen.insert(name(document))).collect();
     let settings: Vec<_> = documents.iter().map(|document| settings(document, manner.is_silent)).collect();
-    let mut flow = latex::flow(documents.iter().enumerate().map(|(rank, document)| {
+    let mut flow = latex::flow(documents.iter().enumerate().map(|(index, document)| {
         // Two that write the same files must not run together.
-        let namesake = documents[..rank].iter().rposition(|earlier| earlier.base == document.base);
-        let needs = namesake.into_iter().map(|rank| rank as JobIndex).collect();
-        latex::Document { tool: "llmk", name: name(document), settings: &settings[rank], needs, is_forced }
+        let namesake = documents[..index].iter().rposition(|earlier| earlier.base == document.base);
+        let needs = namesake.into_iter().map(|index| index as JobIndex).collect();
+        latex::Document { tool: "llmk", name: name(document), settings: &settings[index], needs, is_forced }
     }));
     flow.policy.keeps_going = session.console.is_some();
     session.options.max_jobs.get_or_insert(1);
@@ -68,10 +68,10 @@ fn settings(document: &Document, is_silent: bool) -> Vec<u8> {
     format!("{:?} {} {is_diverted}", document.chains, document.max_repeat).into_bytes()
 }
 
-impl Performer for Builder<'_> {
-    fn perform(&self, rank: JobIndex, turn: &mut Turn) -> Outcome {
-        self.has_run[rank as usize].store(true, Ordering::Relaxed);
-        let Stop { line, ending } = match sequence::run(self.documents[rank as usize], self.manner, turn) {
+impl JobHandler for Builder<'_> {
+    fn run(&self, index: JobIndex, run: &mut ClientRun) -> Outcome {
+        self.has_run[index as usize].store(true, Ordering::Relaxed);
+        let Stop { line, ending } = match sequence::run(self.documents[index as usize], self.manner, run) {
             Ok(outcome) => return outcome,
             Err(stop) => stop,
         };
@@ -84,9 +84,9 @@ impl Performer for Builder<'_> {
             Ending::Killed => return Outcome::Failed("interrupted".into()),
         };
         let headline = format!("Fail running {} ({cause})", printable(&line));
-        let explanation = latex::log::explain_failure(turn, b"");
-        let story = explanation.iter().fold(headline.clone(), |story, line| format!("{story}\n{line}"));
+        let explanation = latex::log::explain_failure(run, b"");
+        let message = explanation.iter().fold(headline.clone(), |message, line| format!("{message}\n{line}"));
         self.failures.lock().unwrap_or_else(PoisonError::into_inner).push(Failure { headline, explanation });
-        Outcome::Failed(story)
+        Outcome::Failed(message)
     }
 }

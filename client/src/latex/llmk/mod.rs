@@ -91,7 +91,7 @@ fn run(arguments: &Arguments) -> Result<u8, Fault> {
             messages::error(format!("Output directory does not exist \"{}\"", printable(folder)));
         }
         if arguments.dry_run {
-            workflow.documents.iter().for_each(|document| sequence::rehearse(document, &messages));
+            workflow.documents.iter().for_each(|document| sequence::dry_run(document, &messages));
         } else if !workflow.documents.is_empty() {
             code = build_and_report(&workflow.documents, arguments, &messages)?;
         }
@@ -130,7 +130,7 @@ pub fn find_project(directory: &Path) -> Option<Project> {
     Project::new(directory.ancestors().find(|folder| folder.join(PROJECT_FILE).is_file())?, KIND).ok()
 }
 
-/// Plain `lmake`, where `find_project` has found one. The session's console tells the story. It leaves the
+/// Plain `lmake`, where `find_project` has found one. The session's console reports the build. It leaves the
 /// process in the root.
 pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::error::Result<Exit> {
     let start = current_directory()?;

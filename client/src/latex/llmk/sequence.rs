@@ -14,7 +14,7 @@ use lmake_proto::stamp::{Moment, Status};
 use super::document::{Document, Step};
 use super::messages::{self, Messages};
 use crate::console::printable;
-use crate::flow::{Program, Project, Turn};
+use crate::flow::{ClientRun, Program, Project};
 use crate::latex;
 use crate::latex::rerun::Lists;
 
@@ -39,7 +39,7 @@ fn announce(document: &Document, messages: &Messages) {
     messages.info(format!("Beginning a sequence for \"{}\"", printable(&document.source)));
 }
 
-pub fn rehearse(document: &Document, messages: &Messages) {
+pub fn dry_run(document: &Document, messages: &Messages) {
     announce(document, messages);
     for chain in &document.chains {
         for (index, step) in chain.iter().enumerate() {
@@ -54,13 +54,13 @@ pub fn rehearse(document: &Document, messages: &Messages) {
     }
 }
 
-pub fn run(document: &Document, manner: &Manner, turn: &mut Turn) -> Result<Outcome, Stop> {
+pub fn run(document: &Document, manner: &Manner, run: &mut ClientRun) -> Result<Outcome, Stop> {
     announce(document, manner.messages);
     let files = document.steps().flat_map(Step::generated_files);
     let at_start = files.map(|file| (file, settled_status(file))).collect();
     let mut lists = Lists::default();
-    lists.look_in(&turn.path(document.output_directory.as_ref().map_or(b".", |name| name.as_slice())));
-    let mut sequence = Sequence { manner, turn, at_start, lists, max_repeat: document.max_repeat };
+    lists.look_in(&run.path(document.output_directory.as_ref().map_or(b".", |name| name.as_slice())));
+    let mut sequence = Sequence { manner, run, at_start, lists, max_repeat: document.max_repeat };
     for chain in &document.chains {
         for step in chain {
             let Some(line) = step.line_or_warn(manner.messages) else { break };
@@ -70,7 +70,7 @@ pub fn run(document: &Document, manner: &Manner, turn: &mut Turn) -> Result<Outc
             sequence.repeat(step, line)?;
         }
     }
-    Ok(if sequence.lists.call_for_rerun(sequence.turn) { Outcome::Unsettled } else { Outcome::Done })
+    Ok(if sequence.lists.call_for_rerun(sequence.run) { Outcome::Unsettled } else { Outcome::Done })
 }
 
 /// Waits until the clock has left the tick of the file's last change, so that the next write will show.
@@ -82,9 +82,9 @@ fn settled_status(file: &[u8]) -> Option<Status> {
     Some(status)
 }
 
-struct Sequence<'a, 'crew> {
+struct Sequence<'a, 'pool> {
     manner: &'a Manner<'a>,
-    turn: &'a mut Turn<'crew>,
+    run: &'a mut ClientRun<'pool>,
     /// What these files were before decides nothing, so the document does not depend on it.
     at_start: HashMap<&'a Name, Option<Status>>,
     lists: Lists,
@@ -101,7 +101,7 @@ impl Sequence<'_, '_> {
         let is_there = if step.is_target_generated {
             self.is_written(&step.target)
         } else {
-            self.turn.depend(&self.manner.project.name(&step.target));
+            self.run.depend(&self.manner.project.name(&step.target));
             as_path(&step.target).is_file()
         };
         let verdict = if is_there { "Running" } else { "Skipping" };
@@ -134,8 +134,8 @@ impl Sequence<'_, '_> {
         let script: BString =
             [line.as_slice(), if is_silent { b" >/dev/null 2>&1" } else { b"" }].concat().into();
         let program = latex::program(vec!["/bin/sh".into()], Some(script.clone()), Name::default());
-        let ran = self.turn.run(Program { is_captured, ..program });
-        self.lists.note_run(self.turn);
+        let ran = self.run.execute(Program { is_captured, ..program });
+        self.lists.note_run(self.run);
         // The lock keeps the two halves together.
         let mut stdout = io::stdout().lock();
         messages::write(&mut stdout, &[&ran.stdout]);

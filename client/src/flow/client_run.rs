@@ -1,4 +1,4 @@
-//! The right to run one job. What is done through it goes on the job's record.
+//! One run of a job in the client. What is done through it goes on the job's record.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use bstr::{BString, ByteVec};
 use lmake_proto::checksum::Checksum;
-use lmake_proto::flow::{Step, Outcome, JobIndex, RunReport};
+use lmake_proto::flow::{JobIndex, Outcome, RunReport, Step};
 use lmake_proto::job::{
     Access, Command, Ending, JobSpec, Method, Read, Seen, Tracing, TrackOutside, Written,
 };
@@ -17,8 +17,8 @@ use lmake_proto::{Environment, Name};
 use nix::libc;
 use rustc_hash::FxHashMap;
 
-use super::crew::{Crew, Done};
 use super::outputs::{Output, Proofs, tree};
+use super::runner_pool::{Done, RunnerPool};
 use crate::session;
 
 #[derive(Default)]
@@ -47,9 +47,9 @@ pub struct Ran {
     pub stderr: BString,
 }
 
-pub struct Turn<'a> {
-    crew: &'a Crew<'a>,
-    /// As the turn began.
+pub struct ClientRun<'a> {
+    pool: &'a RunnerPool<'a>,
+    /// As the run began.
     proofs: Proofs,
     steps: Vec<Step>,
     script: BString,
@@ -82,15 +82,15 @@ fn environment(directory: &Path, added: Environment) -> Environment {
     environment
 }
 
-impl<'a> Turn<'a> {
-    pub(super) fn new(crew: &'a Crew<'a>, proofs: Proofs) -> Self {
+impl<'a> ClientRun<'a> {
+    pub(super) fn new(pool: &'a RunnerPool<'a>, proofs: Proofs) -> Self {
         let (script, stdout, stderr) = Default::default();
-        Self { crew, proofs, steps: Vec::new(), script, stdout, stderr }
+        Self { pool, proofs, steps: Vec::new(), script, stdout, stderr }
     }
 
-    pub(super) fn into_report(self, rank: JobIndex, outcome: Outcome) -> RunReport {
+    pub(super) fn into_report(self, index: JobIndex, outcome: Outcome) -> RunReport {
         let Self { steps, script, stdout, stderr, .. } = self;
-        RunReport { rank, outcome, steps, script, stdout, stderr }
+        RunReport { rank: index, outcome, steps, script, stdout, stderr }
     }
 
     /// For each program that has run, the files that it left.
@@ -115,31 +115,31 @@ impl<'a> Turn<'a> {
 
     /// The absolute path of a name.
     pub fn path(&self, name: &[u8]) -> PathBuf {
-        as_path(&path::normalize(as_bytes(&self.crew.project.root.join(as_path(name))))).to_owned()
+        as_path(&path::normalize(as_bytes(&self.pool.project.root.join(as_path(name))))).to_owned()
     }
 
     /// After Ctrl-C, it ends as `Ending::Killed`, and starts nothing.
-    pub fn run(&mut self, program: Program) -> Ran {
+    pub fn execute(&mut self, program: Program) -> Ran {
         let ended = |ending| Ran { ending, stdout: BString::default(), stderr: BString::default() };
-        if self.crew.is_stopped() {
+        if self.pool.is_stopped() {
             return ended(Ending::Killed);
         }
         self.script.push_str(program.as_script());
         let Program { arguments, script, directory, method, track_outside, is_captured, .. } = program;
         let spec = JobSpec {
-            root: as_bytes(&self.crew.project.root).into(),
+            root: as_bytes(&self.pool.project.root).into(),
             environment: environment(&self.path(&directory), program.environment),
             command: Command { arguments, script, directory, ..Command::default() },
             tracing: Tracing { method, track_outside, track_listings: true, ..Tracing::default() },
-            shares_terminal: !is_captured && !self.crew.gathers_output,
+            shares_terminal: !is_captured && !self.pool.gathers_output,
             spares_stragglers: true,
             timeout: program.timeout,
             kill_signals: vec![libc::SIGTERM],
             ..JobSpec::default()
         };
-        let Done { mut result, stdout } = match self.crew.run(spec) {
+        let Done { mut result, stdout } = match self.pool.run(spec) {
             Ok(done) => done,
-            Err(error) if error.kind() == io::ErrorKind::Interrupted || self.crew.is_stopped() => {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted || self.pool.is_stopped() => {
                 return ended(Ending::Killed);
             }
             Err(error) => {
@@ -148,7 +148,7 @@ impl<'a> Turn<'a> {
         };
         let has_failed = result.ending != Ending::Exited(0);
         let ending =
-            if has_failed && self.crew.is_stopped() { Ending::Killed } else { result.ending.clone() };
+            if has_failed && self.pool.is_stopped() { Ending::Killed } else { result.ending.clone() };
         let stderr = std::mem::take(&mut result.stderr);
         self.steps.push(Step::Ran { result, only_searches: program.only_searches });
         if is_captured {
@@ -180,7 +180,7 @@ impl<'a> Turn<'a> {
 
     /// Call it before the front end looks at a file to decide what the job runs.
     pub fn depend(&mut self, name: &[u8]) {
-        let project = self.crew.project;
+        let project = self.pool.project;
         let real = self.path(name).canonicalize().ok().map(|real| project.name(as_bytes(&real)));
         for name in [Some(name.into()), real.filter(|real| real != name)].into_iter().flatten() {
             let seen = self.status(&name).into();
@@ -196,7 +196,7 @@ impl<'a> Turn<'a> {
         is_traced: bool,
         work: impl FnOnce(&mut Self) -> T,
     ) -> T {
-        let project = self.crew.project;
+        let project = self.pool.project;
         let tops = targets.iter().map(|name| path::physical(&self.path(name)));
         let tops: Vec<_> = tops.filter(|top| !is_traced || !top.starts_with(&project.root)).collect();
         let files = || tops.iter().flat_map(|top| tree(top)).filter(|(_, status)| status.is_file());
@@ -216,7 +216,7 @@ impl<'a> Turn<'a> {
         outcome
     }
 
-    /// What jobs had made, and what this turn has written without building on anything else.
+    /// What jobs had made, and what this run has written without building on anything else.
     fn proofs_now(&self) -> Proofs {
         // For each file: whether a command read what no job had made, and what the last one left.
         let mut files: FxHashMap<&Name, (bool, Option<Made>)> = FxHashMap::default();
@@ -237,7 +237,7 @@ impl<'a> Turn<'a> {
 
     /// Removes a target, unless it is or holds a file that may be the user's. That one is then returned.
     pub fn remove(&mut self, target: &[u8]) -> io::Result<Option<Name>> {
-        let project = self.crew.project;
+        let project = self.pool.project;
         let output = Output::at(&path::physical(&self.path(target)), &self.proofs_now());
         if let Some(other) = output.others.first() {
             return Ok(Some(project.name(as_bytes(other))));

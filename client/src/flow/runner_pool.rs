@@ -30,18 +30,18 @@ struct Runner {
 }
 
 #[derive(Default)]
-struct Roster {
+struct PoolState {
     idle: Vec<Runner>,
     busy: Vec<Arc<UnixStream>>,
-    hired: u32,
+    started: u32,
     is_stopped: bool,
 }
 
-pub struct Crew<'a> {
+pub struct RunnerPool<'a> {
     pub project: &'a Project,
     /// What jobs print goes to lmake's console.
     pub gathers_output: bool,
-    roster: Mutex<Roster>,
+    state: Mutex<PoolState>,
 }
 
 pub struct Done {
@@ -92,7 +92,7 @@ impl Runner {
     }
 
     /// One that has retired stays for as long as the processes that its job left.
-    fn dismiss(self, has_retired: bool) {
+    fn release(self, has_retired: bool) {
         let Self { mut process, socket, scratch } = self;
         drop(socket);
         if !has_retired {
@@ -102,35 +102,35 @@ impl Runner {
     }
 }
 
-impl<'a> Crew<'a> {
+impl<'a> RunnerPool<'a> {
     pub fn new(project: &'a Project, gathers_output: bool) -> Self {
-        Self { project, gathers_output, roster: Mutex::default() }
+        Self { project, gathers_output, state: Mutex::default() }
     }
 
-    fn roster(&self) -> MutexGuard<'_, Roster> {
-        self.roster.lock().unwrap_or_else(PoisonError::into_inner)
+    fn state(&self) -> MutexGuard<'_, PoolState> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn is_stopped(&self) -> bool {
         // A runner may have died of the same Ctrl-C already.
         interrupt::take_pending();
-        interrupt::has_happened() || self.roster().is_stopped
+        interrupt::has_happened() || self.state().is_stopped
     }
 
     /// Under one lock, so that a `Kill` neither comes before its job nor cuts into its frame.
     fn assign(&self, mut spec: JobSpec) -> io::Result<Runner> {
-        let mut roster = self.roster();
-        if roster.is_stopped {
+        let mut state = self.state();
+        if state.is_stopped {
             return Err(io::ErrorKind::Interrupted.into());
         }
-        let mut runner = match roster.idle.pop() {
+        let mut runner = match state.idle.pop() {
             Some(runner) => runner,
             None => {
-                roster.hired += 1;
+                state.started += 1;
                 Runner::start(self.project.own_state().join(format!(
                     "tmp/{}-{}",
                     process::id(),
-                    roster.hired
+                    state.started
                 )))?
             }
         };
@@ -138,10 +138,10 @@ impl<'a> Crew<'a> {
         spec.output_prefix = runner.scratch.join("job");
         if let Err(error) = frame::send(&mut &*runner.socket, &ToRunner::Run(Box::new(spec))) {
             let error = runner.explain(error);
-            runner.dismiss(true);
+            runner.release(true);
             return Err(error);
         }
-        roster.busy.push(runner.socket.clone());
+        state.busy.push(runner.socket.clone());
         Ok(runner)
     }
 
@@ -153,30 +153,30 @@ impl<'a> Crew<'a> {
                 result.has_stdout.then(|| fs::read(runner.scratch.join("job.stdout")).ok()).flatten();
             Done { result, stdout: stdout.unwrap_or_default() }
         });
-        let mut roster = self.roster();
-        roster.busy.retain(|socket| !Arc::ptr_eq(socket, &runner.socket));
+        let mut state = self.state();
+        state.busy.retain(|socket| !Arc::ptr_eq(socket, &runner.socket));
         match &done {
-            Ok(done) if !done.result.retired => roster.idle.push(runner),
-            _ => runner.dismiss(true),
+            Ok(done) if !done.result.retired => state.idle.push(runner),
+            _ => runner.release(true),
         }
         done
     }
 
     /// Kills the jobs that run, and starts no more.
     pub fn stop(&self) {
-        let mut roster = self.roster();
-        roster.is_stopped = true;
-        for socket in &roster.busy {
+        let mut state = self.state();
+        state.is_stopped = true;
+        for socket in &state.busy {
             let _ = frame::send(&mut &**socket, &ToRunner::Kill);
         }
     }
 }
 
-impl Drop for Crew<'_> {
+impl Drop for RunnerPool<'_> {
     fn drop(&mut self) {
-        let idle = std::mem::take(&mut self.roster().idle);
+        let idle = std::mem::take(&mut self.state().idle);
         // So that they all leave at once.
         idle.iter().for_each(|runner| drop(runner.socket.shutdown(std::net::Shutdown::Both)));
-        idle.into_iter().for_each(|runner| runner.dismiss(false));
+        idle.into_iter().for_each(|runner| runner.release(false));
     }
 }
