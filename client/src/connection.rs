@@ -18,9 +18,9 @@ use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::{Uid, User, geteuid};
 
-use crate::console::printable_path;
 use crate::error::{Error, Result};
-use crate::{launch, watch};
+use crate::escape::printable_path;
+use crate::launch;
 
 /// With pauses that grow by a millisecond, these last five seconds.
 const MAX_ATTEMPTS: u64 = 100;
@@ -33,22 +33,57 @@ pub struct Connection {
     pub log: String,
 }
 
+/// The link to the server of a client that watches, which outlasts each request.
+#[derive(Default)]
+pub struct Subscription {
+    /// That of the last request, once it has ended.
+    pub connection: Option<Connection>,
+    /// That of the build before. Until there is a new one, it is where `lmake --stop` reaches us.
+    pub former: Option<UnixStream>,
+    pub is_dismissed: bool,
+    pub has_called_server: bool,
+}
+
+impl Subscription {
+    /// Call it before starting a server: the last one may have been stopped between two builds.
+    fn check_not_dismissed(&mut self) -> Result<()> {
+        if let Some(mut former) = self.former.take().filter(|it| it.set_nonblocking(true).is_ok()) {
+            let mut replies = std::iter::from_fn(|| frame::receive(&mut former).ok());
+            self.is_dismissed = replies.any(|reply| matches!(reply, Reply::Dismissed));
+        }
+        if self.is_dismissed { Err(dismissal()) } else { Ok(()) }
+    }
+}
+
+pub fn dismissal() -> Error {
+    Error::failure("the server was stopped, which ends the watch")
+}
+
 impl Connection {
     /// Returns once a server has accepted `request`.
-    pub fn open(root: &Path, state: Option<&Path>, request: &Request) -> Result<Self> {
+    pub fn open(
+        root: &Path,
+        state: Option<&Path>,
+        request: &Request,
+        subscription: &mut Subscription,
+    ) -> Result<Self> {
+        subscription.has_called_server = true;
         let greeting = greeting(request)?;
         let address = address(root, state)?;
         let home = printable_path(state.unwrap_or(ADMIN_DIRECTORY.as_ref()));
         let mut failed_starts = 0;
         for attempt in 0..MAX_ATTEMPTS {
             sleep(Duration::from_millis(attempt));
-            let Some((stream, started)) = connect_or_start(root, state, &address)? else { continue };
+            let Some((stream, started)) = connect_or_start(root, state, &address, subscription)? else {
+                continue;
+            };
             // A server that turns us down may close first; its answer is still there to read.
             let _ = (&stream).write_all(&greeting);
             let mut reader = BufReader::with_capacity(64 << 10, stream);
             match frame::receive(&mut reader) {
                 Ok(Welcome::Ready) => {
-                    watch::note_welcome();
+                    // The server need no longer watch for the build before.
+                    subscription.former = None;
                     return Ok(Self { reader, log: format!("{home}/trace") });
                 }
                 Ok(Welcome::Refused(reason)) => return Err(Error::failure(reason)),
@@ -130,11 +165,12 @@ fn connect_or_start(
     root: &Path,
     state: Option<&Path>,
     address: &SocketAddr,
+    subscription: &mut Subscription,
 ) -> Result<Option<(UnixStream, Option<Child>)>> {
     if let Some(stream) = connect(address)? {
         return Ok(Some((stream, None)));
     }
-    watch::check_not_dismissed()?;
+    subscription.check_not_dismissed()?;
     let listener = match UnixListener::bind_addr(address) {
         Ok(listener) => listener,
         Err(error) if error.kind() == ErrorKind::AddrInUse => return Ok(None),

@@ -3,8 +3,6 @@
 use lmake_proto::event::Line;
 use lmake_proto::request::Exit;
 
-use crate::console::{self, Page, Palette};
-
 pub type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Debug)]
@@ -35,17 +33,7 @@ impl Error {
         &self.lines
     }
 
-    pub fn report(self, program: &str) -> Exit {
-        console::show_error(program, &self.lines);
+    pub fn exit(&self) -> Exit {
         self.exit
-    }
-}
-
-impl std::fmt::Display for Error {
-    /// For a front end that has its own way to show errors.
-    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        let page = Page::new(b"", Palette::default());
-        let lines: Vec<_> = self.lines.iter().map(|line| page.text(line)).collect();
-        formatter.write_str(&lines.join("\n  "))
     }
 }

@@ -12,8 +12,8 @@ use nix::libc;
 use nix::sys::signal::SigSet;
 use nix::unistd::{SysconfVar, setsid, sysconf};
 
-use crate::console::printable_path;
 use crate::error::{Error, Result};
+use crate::escape::printable_path;
 
 /// Each request brings its own environment, so the server needs only these.
 const KEPT_VARIABLES: [&str; 5] = ["PATH", "XDG_CACHE_HOME", "TMPDIR", "RUST_BACKTRACE", "LMAKE_LOG"];

@@ -1,4 +1,7 @@
 //! The commands that users type, and the console.
+//!
+//! A module imports only those before it: `text`, `json`, `error`, `escape`, `project`, `location`, `inputs`,
+//! `console`, `interrupt`, `launch`, `connection`, `session`, `watch`, `flow`, `knit`, `latex`, `commands`.
 
 #![cfg_attr(test, allow(clippy::disallowed_methods))]
 
@@ -6,16 +9,17 @@ mod commands;
 mod connection;
 mod console;
 mod error;
+mod escape;
 mod flow;
-mod front_end;
+mod inputs;
 mod interrupt;
 mod json;
 mod knit;
 mod latex;
 mod launch;
 mod location;
+mod project;
 mod session;
-mod setup;
 mod text;
 mod watch;
 
@@ -31,7 +35,8 @@ pub fn lmake(of_jobs: fn() -> Vec<clap::Command>) -> ExitCode {
     let run = |arguments: commands::build::Arguments| {
         arguments.setup.run(of_jobs).unwrap_or_else(|| commands::build::run(arguments))
     };
-    let exit = commands::build::parse().and_then(run).unwrap_or_else(|error| error.report("lmake"));
+    let exit =
+        commands::build::parse().and_then(run).unwrap_or_else(|error| console::report("lmake", &error));
     console::finish();
     ExitCode::from(exit.code())
 }
@@ -66,6 +71,6 @@ pub fn xxhsum() -> ExitCode {
 }
 
 fn main<Arguments: Parser>(program: &str, run: impl FnOnce(Arguments) -> Result<Exit>) -> ExitCode {
-    let exit = run(Arguments::parse()).unwrap_or_else(|error| error.report(program));
+    let exit = run(Arguments::parse()).unwrap_or_else(|error| console::report(program, &error));
     ExitCode::from(exit.code())
 }

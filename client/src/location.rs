@@ -7,29 +7,23 @@ use std::path::{Path, PathBuf};
 
 use lmake_proto::Name;
 use lmake_proto::job::JOB_VARIABLE;
-use lmake_proto::path::{ADMIN_DIRECTORY, MAKEFILE, as_bytes, below, normalize};
-use lmake_proto::report::Question;
-use lmake_proto::request::{Action, Reply};
+use lmake_proto::path::{ADMIN_DIRECTORY, as_bytes, below, normalize};
 
-use crate::console::printable_path;
 use crate::error::{Error, Result};
-use crate::flow::Project;
-use crate::front_end::{self, FrontEnd};
-use crate::session;
+use crate::escape::printable_path;
+use crate::project::Project;
 
 pub struct Location {
     /// Absolute, with no symbolic link.
     pub root: PathBuf,
     /// Where an explicit flow keeps its state. Without it, the root has an Lmakefile.py.
     pub state: Option<PathBuf>,
-    /// What builds it, if that is neither Lmakefile.py nor a command of its own.
-    pub front_end: Option<&'static FrontEnd>,
     /// The current directory, from the root.
     pub directory: Name,
     current: PathBuf,
 }
 
-fn current_directory() -> Result<PathBuf> {
+pub fn current_directory() -> Result<PathBuf> {
     env::current_dir().map_err(|error| {
         Error::usage(format!("cannot tell the current directory: {error}"))
             .hint("if it was deleted or replaced, cd to it again")
@@ -37,56 +31,9 @@ fn current_directory() -> Result<PathBuf> {
 }
 
 impl Location {
-    fn new(root: PathBuf, state: Option<PathBuf>, current: &Path) -> Self {
+    pub fn new(root: PathBuf, state: Option<PathBuf>, current: &Path) -> Self {
         let directory = below(as_bytes(&root), as_bytes(current)).unwrap_or_default().into();
-        Self { root, state, front_end: None, directory, current: current.to_owned() }
-    }
-
-    /// By the nearest Lmakefile.py or, if there is none, by the nearest other build file.
-    pub fn find() -> Result<Self> {
-        let current = current_directory()?;
-        if let Some(root) = current.ancestors().find(|folder| folder.join(MAKEFILE).is_file()) {
-            return Ok(Self::new(root.to_owned(), None, &current));
-        }
-        let (front_end, project) = front_end::find(&current).ok_or_else(|| {
-            Error::usage(format!("no {MAKEFILE} in {} or any directory above it", printable_path(&current)))
-                .hint(format!("cd into a repository, or write an {MAKEFILE}, a Knitfile or an llmk.toml"))
-        })?;
-        Ok(Self { front_end: Some(front_end), ..Self::new(project.root, Some(project.state), &current) })
-    }
-
-    /// What `find` gives, then the explicit flows that were built from `folder` upwards, short of its root.
-    pub fn all(folder: Option<&Path>) -> Result<Vec<Self>> {
-        let (found, current) = (Self::find(), current_directory()?);
-        let folder =
-            folder.and_then(|folder| current.join(folder).canonicalize().ok()).unwrap_or(current.clone());
-        let is_within = |folder: &&Path| found.as_ref().map_or(true, |found| folder.starts_with(&found.root));
-        let known = folder.ancestors().take_while(is_within).flat_map(Project::known);
-        let is_other = |project: &Project| {
-            !found.as_ref().is_ok_and(|found| found.state.as_ref() == Some(&project.state))
-        };
-        let mut all: Vec<_> = known
-            .filter(is_other)
-            .map(|project| Self::new(project.root, Some(project.state), &current))
-            .collect();
-        match found {
-            Ok(found) => all.insert(0, found),
-            Err(error) if all.is_empty() => return Err(error),
-            Err(_) => {}
-        }
-        Ok(all)
-    }
-
-    /// Where several flows share a folder, the first that has a job for the first of `files`.
-    pub fn of_files(files: &[OsString]) -> Result<Self> {
-        let mut all = Self::all(files.first().and_then(|file| Path::new(file).parent()))?;
-        let has_job = |location: &Self| {
-            let Ok(files) = location.names(&files[..1]) else { return false };
-            session::replies(location, Action::Show { question: Question::Targets, files })
-                .any(|reply| matches!(reply, Reply::Report(_)))
-        };
-        let place = (all.len() > 1 && !files.is_empty()).then(|| all.iter().position(has_job)).flatten();
-        Ok(all.swap_remove(place.unwrap_or(0)))
+        Self { root, state, directory, current: current.to_owned() }
     }
 
     pub fn project(&self) -> Option<Project> {

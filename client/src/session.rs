@@ -3,17 +3,97 @@
 use std::env;
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStringExt;
+use std::path::Path;
 
 use lmake_proto::Environment;
 use lmake_proto::report::Report;
-use lmake_proto::request::{Action, Exit, Reply, Request};
+use lmake_proto::request::{Action, BuildOptions, Exit, Reply, Request};
 
-use crate::connection::Connection;
+use crate::connection::{Connection, Subscription};
 use crate::console::Console;
 use crate::error::{Error, Result};
+use crate::inputs::Inputs;
 use crate::interrupt::{self, Interrupts};
 use crate::location::Location;
-use crate::watch;
+use crate::project::Project;
+
+/// How one command of the user is carried out.
+#[derive(Default)]
+pub struct Session {
+    pub options: BuildOptions,
+    /// With it, lmake's console reports the build and gathers what jobs print, and a front end is silent.
+    pub console: Option<Console>,
+    pub inputs: Inputs,
+    /// Only under `--watch`.
+    pub subscription: Option<Subscription>,
+}
+
+impl Session {
+    fn open(&mut self, root: &Path, state: Option<&Path>, action: Action) -> Result<Connection> {
+        let watches = self.subscription.is_some();
+        let request = Request { environment: environment(), umask: umask(), watches, action };
+        Connection::open(
+            root,
+            state,
+            &request,
+            self.subscription.as_mut().unwrap_or(&mut Subscription::default()),
+        )
+    }
+
+    pub fn connect_to_flow(&mut self, project: &Project, action: Action) -> Result<Connection> {
+        project.create_state()?;
+        self.open(&project.root, Some(&project.state), action)
+    }
+
+    pub fn connect(&mut self, location: &Location, action: Action) -> Result<Connection> {
+        match location.project() {
+            Some(project) => self.connect_to_flow(&project, action),
+            None => self.open(&location.root, None, action),
+        }
+    }
+
+    /// Takes the connection of a request that has ended, on which a watch hears of changes.
+    pub fn keep(&mut self, connection: Connection) {
+        if let Some(subscription) = &mut self.subscription {
+            subscription.connection = Some(connection);
+        }
+    }
+
+    /// For the commands that get no report.
+    pub fn run(&mut self, location: &Location, console: Console, action: Action) -> Result<Exit> {
+        self.run_with_reports(location, console, action, |_, _| Ok(()))
+    }
+
+    pub fn run_with_reports(
+        &mut self,
+        location: &Location,
+        mut console: Console,
+        action: Action,
+        mut show: impl FnMut(&mut Console, Report) -> Result<()>,
+    ) -> Result<Exit> {
+        let mut connection = self.connect(location, action)?;
+        let interrupts = Interrupts::forward_to(connection.socket());
+        let mut receive_replies = || loop {
+            if !connection.has_reply() {
+                console.flush();
+            }
+            if console.is_useless() {
+                return Ok(Exit::Success);
+            }
+            match receive(&mut connection)? {
+                Reply::Report(report) => show(&mut console, report)?,
+                Reply::Exit(exit) => return Ok(exit),
+                reply => console.take(reply),
+            }
+        };
+        let outcome: Result<Exit> = receive_replies();
+        drop(interrupts);
+        self.keep(connection);
+        let closed = console.close();
+        let exit = outcome?;
+        closed.map(|()| exit)
+    }
+}
 
 pub fn environment() -> Environment {
     env::vars_os().map(|(name, value)| (name.into_vec().into(), value.into_vec().into())).collect()
@@ -27,10 +107,6 @@ fn umask() -> u32 {
         mask.bits()
     });
     *UMASK
-}
-
-pub fn request(action: Action) -> Request {
-    Request { environment: environment(), umask: umask(), watches: watch::stays_after(&action), action }
 }
 
 pub fn receive(connection: &mut Connection) -> Result<Reply> {
@@ -49,49 +125,8 @@ pub fn receive(connection: &mut Connection) -> Result<Reply> {
     })
 }
 
-pub fn connect(location: &Location, action: Action) -> Result<Connection> {
-    match location.project() {
-        Some(project) => project.connect(action),
-        None => Connection::open(&location.root, None, &request(action)),
-    }
-}
-
 /// It shows nothing.
 pub fn replies(location: &Location, action: Action) -> impl Iterator<Item = Reply> + use<> {
-    let mut connection = connect(location, action).ok();
+    let mut connection = Session::default().connect(location, action).ok();
     std::iter::from_fn(move || connection.as_mut()?.receive().ok())
-}
-
-/// For the commands that get no report.
-pub fn run(location: &Location, console: Console, action: Action) -> Result<Exit> {
-    run_with_reports(location, console, action, |_, _| Ok(()))
-}
-
-pub fn run_with_reports(
-    location: &Location,
-    mut console: Console,
-    action: Action,
-    mut show: impl FnMut(&mut Console, Report) -> Result<()>,
-) -> Result<Exit> {
-    let mut connection = connect(location, action)?;
-    let interrupts = Interrupts::forward_to(connection.socket());
-    let mut receive_replies = || loop {
-        if !connection.has_reply() {
-            console.flush();
-        }
-        if console.is_useless() {
-            return Ok(Exit::Success);
-        }
-        match receive(&mut connection)? {
-            Reply::Report(report) => show(&mut console, report)?,
-            Reply::Exit(exit) => return Ok(exit),
-            reply => console.take(reply),
-        }
-    };
-    let outcome: Result<Exit> = receive_replies();
-    drop(interrupts);
-    watch::keep(connection);
-    let closed = console.close();
-    let exit = outcome?;
-    closed.map(|()| exit)
 }

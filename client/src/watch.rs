@@ -1,6 +1,6 @@
 //! `--watch`: builds, waits until another build would differ, and starts again.
 //!
-//! The server watches what jobs and Lmakefile.py read. What a front end reads itself, it notes here. To start
+//! The server watches what jobs and Lmakefile.py read. What a front end read itself is polled here. To start
 //! again, the process executes itself anew: a Knitfile may have changed its directory and environment.
 
 use std::convert::Infallible;
@@ -9,25 +9,26 @@ use std::io::{self, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::PathBuf;
 use std::process::Command;
-use std::sync::{Mutex, PoisonError};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use bstr::BString;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flow::Flow;
-use lmake_proto::frame;
+use lmake_proto::origin::Finding;
+use lmake_proto::path::as_path;
 use lmake_proto::request::{Action, BuildOptions, Exit, Reply};
-use lmake_proto::stamp::{Kind, Moment, Status};
+use lmake_proto::stamp::{Moment, Status};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::dup;
 
-use crate::connection::Connection;
+use crate::connection::{Connection, Subscription, dismissal};
 use crate::error::{Error, Result};
-use crate::flow::Project;
+use crate::inputs::{Inputs, Query, Search};
+use crate::project::Project;
+use crate::session::Session;
 use crate::{console, interrupt, launch};
 
 /// Holds the id of the process, once it has started again.
@@ -44,128 +45,49 @@ const GAP_PERIODS: u32 = 6;
 /// A server that keeps failing is tried no more often.
 const RETRY_PERIOD: Duration = Duration::from_secs(2);
 
-/// Something that the front end found out, and how to find it out again.
-struct Note {
-    seen: Checksum,
-    look: Box<dyn FnMut() -> Checksum + Send>,
-    /// The build itself may change it.
-    is_probe: bool,
+/// One of the front end's inputs: a digest of what it found, and how to take that again.
+struct Polled {
+    found: Checksum,
+    check: Box<dyn FnMut() -> Checksum>,
 }
 
-#[derive(Default)]
-struct Findings {
-    notes: Vec<Note>,
-    connection: Option<Connection>,
-    /// That of the build before. Until there is a new one, it is where `lmake --stop` reaches us.
-    former: Option<UnixStream>,
-    is_dismissed: bool,
-    has_called_server: bool,
-    has_begun: bool,
-}
-
-/// `None` without `--watch`.
-static FINDINGS: Mutex<Option<Findings>> = Mutex::new(None);
-
-fn with_findings<T>(work: impl FnOnce(&mut Findings) -> T) -> Option<T> {
-    FINDINGS.lock().unwrap_or_else(PoisonError::into_inner).as_mut().map(work)
-}
-
-fn note(mut look: impl FnMut() -> Checksum + Send + 'static) {
-    with_findings(|findings| {
-        findings.notes.push(Note { seen: look(), look: Box::new(look), is_probe: false })
-    });
-}
-
-fn is_on() -> bool {
-    with_findings(|_| ()).is_some()
-}
-
-/// Call it before reading a file, or looking for one to read.
-pub fn note_file(path: &Path) {
-    let Some(path) = is_on().then(|| std::path::absolute(path).ok()).flatten() else { return };
-    let mut known = None;
-    note(move || {
-        let now = Moment::file_clock();
-        let status = Status::following_links(&path).filter(|status| status.kind == Kind::Regular);
-        let Some(status) = status else { return Checksum::ABSENT };
-        let content = match known {
-            Some((stamp, content)) if stamp == status.stamp => content,
-            _ => std::fs::read(&path).map_or(Checksum::UNKNOWN, |bytes| Checksum::of_bytes(&bytes)),
+impl Polled {
+    fn content(path: PathBuf, found: Checksum) -> Self {
+        let mut known = None;
+        let check = move || {
+            let now = Moment::file_clock();
+            let Some(status) = Status::following_links(&path) else { return Checksum::ABSENT };
+            let content = match known {
+                Some((stamp, content)) if stamp == status.stamp => content,
+                _ if let Finding::Content(content) = Finding::content(&path) => content,
+                _ => Checksum::UNKNOWN,
+            };
+            known = status.is_settled(now).then_some((status.stamp, content));
+            content
         };
-        known = status.is_settled(now).then_some((status.stamp, content));
-        content
-    });
-}
-
-/// For a file that is read if it is there.
-pub fn is_file(path: &Path) -> bool {
-    note_file(path);
-    path.is_file()
-}
-
-/// For a file that only jobs would read. The server watches those that exist.
-pub fn exists(path: &Path) -> bool {
-    let exists = path.exists();
-    if let Some(path) = (!exists && is_on()).then(|| std::path::absolute(path).ok()).flatten() {
-        let look = Box::new(move || if path.exists() { Checksum::UNKNOWN } else { Checksum::ABSENT });
-        with_findings(|findings| findings.notes.push(Note { seen: Checksum::ABSENT, look, is_probe: true }));
+        Self { found, check: Box::new(check) }
     }
-    exists
-}
 
-/// Runs a search for names, which will be repeated in the same directory.
-pub fn search<E>(
-    find: impl Fn() -> std::result::Result<Vec<BString>, E> + Clone + Send + 'static,
-) -> std::result::Result<Vec<BString>, E> {
-    if let Some(directory) = is_on().then(|| env::current_dir().ok()).flatten() {
-        let find = find.clone();
-        note(move || {
-            let names = env::set_current_dir(&directory).ok().and_then(|()| find().ok());
-            names.map_or(Checksum::ABSENT, |names| Checksum::of_bytes(&bstr::join("\0", names)))
+    fn absence(path: PathBuf) -> Self {
+        let check = move || if path.exists() { Checksum::UNKNOWN } else { Checksum::ABSENT };
+        Self { found: Checksum::ABSENT, check: Box::new(check) }
+    }
+
+    /// The server watches the files that were only found to exist, and those that the build has made since.
+    fn all(inputs: &Inputs, has_built: bool) -> Vec<Self> {
+        let record = inputs.record();
+        let files = record.files.iter().filter_map(|((path, query), finding)| {
+            match (as_path(path), query, finding) {
+                (path, Query::Content, &Finding::Content(found)) => Some(Self::content(path.into(), found)),
+                (path, _, Finding::Exists(false)) if !(has_built && path.exists()) => {
+                    Some(Self::absence(path.into()))
+                }
+                _ => None,
+            }
         });
+        let search = |Search { found, repeat }| Self { found, check: Box::new(move || repeat()) };
+        files.chain(record.searches.iter().cloned().map(search)).collect()
     }
-    find()
-}
-
-/// Whether the client will stay after this request.
-pub fn stays_after(action: &Action) -> bool {
-    matches!(action, Action::Build { .. } | Action::Flow { .. })
-        && with_findings(|findings| findings.has_called_server = true).is_some()
-}
-
-/// The command line is sound: an edit may mend whatever goes wrong from here on.
-pub fn begin() {
-    with_findings(|findings| findings.has_begun = true);
-}
-
-pub fn has_begun() -> bool {
-    with_findings(|findings| findings.has_begun || findings.connection.is_some()) == Some(true)
-}
-
-/// Takes the connection of a request that has ended.
-pub fn keep(connection: Connection) {
-    with_findings(|findings| findings.connection = Some(connection));
-}
-
-fn dismissal() -> Error {
-    Error::failure("the server was stopped, which ends the watch")
-}
-
-/// Call it before starting a server: the last one may have been stopped between two builds.
-pub fn check_not_dismissed() -> Result<()> {
-    let is_dismissed = with_findings(|findings| {
-        if let Some(mut former) = findings.former.take().filter(|it| it.set_nonblocking(true).is_ok()) {
-            let mut replies = std::iter::from_fn(|| frame::receive(&mut former).ok());
-            findings.is_dismissed = replies.any(|reply| matches!(reply, Reply::Dismissed));
-        }
-        findings.is_dismissed
-    });
-    if is_dismissed == Some(true) { Err(dismissal()) } else { Ok(()) }
-}
-
-/// A server has taken our request, and need no longer watch for the one before.
-pub fn note_welcome() {
-    with_findings(|findings| findings.former = None);
 }
 
 /// Why the wait is over.
@@ -174,27 +96,33 @@ enum Wake {
     ServerLost,
     Dismissed,
     /// Nobody reads our output any more.
-    Unheard,
+    OutputClosed,
 }
 
-impl Findings {
-    fn look(&mut self) -> Vec<Checksum> {
-        self.notes.iter_mut().map(|note| (note.look)()).collect()
+/// What may call for another build.
+struct Triggers {
+    polled: Vec<Polled>,
+    connection: Option<Connection>,
+}
+
+impl Triggers {
+    fn check(&mut self) -> Vec<Checksum> {
+        self.polled.iter_mut().map(|input| (input.check)()).collect()
     }
 
-    /// Whether a noted file differs, once they have all come to rest.
+    /// Whether a polled input differs, once they have all stopped changing.
     fn have_changed(&mut self) -> bool {
-        let (mut sights, mut quiet_periods, began) = (self.look(), 0, Instant::now());
+        let (mut digests, mut quiet_periods, began) = (self.check(), 0, Instant::now());
         loop {
-            let changed = || self.notes.iter().zip(&sights).filter(|(note, sight)| note.seen != **sight);
-            let has_gap = changed().any(|(_, sight)| *sight == Checksum::ABSENT);
+            let changed = || self.polled.iter().zip(&digests).filter(|(input, now)| input.found != **now);
+            let has_gap = changed().any(|(_, now)| *now == Checksum::ABSENT);
             let has_rested = quiet_periods >= if has_gap { GAP_PERIODS } else { 1 };
             if changed().next().is_none() || has_rested || began.elapsed() > MAX_POLL_PERIOD {
                 return changed().next().is_some();
             }
             sleep(POLL_PERIOD);
-            let before = std::mem::replace(&mut sights, self.look());
-            quiet_periods = if before == sights { quiet_periods + 1 } else { 0 };
+            let before = std::mem::replace(&mut digests, self.check());
+            quiet_periods = if before == digests { quiet_periods + 1 } else { 0 };
         }
     }
 
@@ -205,7 +133,7 @@ impl Findings {
                 .extend(self.connection.iter().map(|server| PollFd::new(server.socket(), PollFlags::POLLIN)));
             poll(&mut sources, timeout).ok().filter(|&ready| ready > 0)?;
             if sources[0].any() == Some(true) {
-                return Some(Wake::Unheard);
+                return Some(Wake::OutputClosed);
             }
         }
         match self.connection.as_mut()?.receive() {
@@ -217,16 +145,13 @@ impl Findings {
     }
 
     fn wait(&mut self, stdout: BorrowedFd) -> Wake {
-        if self.has_called_server && self.connection.is_none() {
-            return Wake::ServerLost;
-        }
         loop {
             let began = Instant::now();
             if self.have_changed() {
                 return Wake::Changed;
             }
             let period = (began.elapsed() * POLL_REST).clamp(POLL_PERIOD, MAX_POLL_PERIOD);
-            let timeout = PollTimeout::try_from(period).ok().filter(|_| !self.notes.is_empty());
+            let timeout = PollTimeout::try_from(period).ok().filter(|_| !self.polled.is_empty());
             if let Some(wake) = self.listen(stdout, timeout.unwrap_or(PollTimeout::NONE)) {
                 // An editor may be halfway through one of ours.
                 self.have_changed();
@@ -250,6 +175,8 @@ pub struct Watcher {
     stdout: OwnedFd,
     began: Instant,
     is_first: bool,
+    /// For the build.
+    pub session: Session,
 }
 
 impl Watcher {
@@ -271,47 +198,51 @@ impl Watcher {
         let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(lost)?;
         again.stdout(stdout.try_clone().map_err(lost)?);
         again.stderr(io::stderr().as_fd().try_clone_to_owned().map_err(lost)?);
-        *FINDINGS.lock().unwrap_or_else(PoisonError::into_inner) =
-            Some(Findings { former, ..Findings::default() });
-        Ok(Self { again, stdout, began: Instant::now(), is_first })
+        let subscription = Some(Subscription { former, ..Subscription::default() });
+        let session = Session { subscription, ..Session::default() };
+        Ok(Self { again, stdout, began: Instant::now(), is_first, session })
     }
 
-    pub fn is_first(&self) -> bool {
-        self.is_first
+    /// Whether no server has ever taken a request of this watch.
+    pub fn is_unserved(&self) -> bool {
+        self.is_first && self.session.subscription.as_ref().is_none_or(|it| it.connection.is_none())
     }
 
     /// Call it after the build. It returns only when the watch is over. If the front end sent no request, the
     /// server of `project` is called all the same, so that `lmake --stop` reaches us.
-    pub fn wait_and_repeat(self, program: &str, project: Option<Project>, is_quiet: bool) -> Exit {
+    pub fn wait_and_repeat(mut self, program: &str, project: Option<Project>, is_quiet: bool) -> Exit {
         if interrupt::has_happened() {
             return Exit::Interrupted;
         }
-        let has_built = with_findings(|findings| findings.has_called_server) == Some(true);
+        let session = &mut self.session;
+        let has_built = session.subscription.as_ref().is_some_and(|it| it.has_called_server);
         if let Some(project) = project.filter(|_| !has_built) {
             let nothing = Action::Flow { flow: Flow::default(), options: BuildOptions::default() };
-            match project.connect(nothing) {
-                Ok(connection) => keep(connection),
-                Err(error) if check_not_dismissed().is_err() => return error.report(program),
-                Err(_) => {}
+            if let Ok(connection) = session.connect_to_flow(&project, nothing) {
+                session.keep(connection);
             }
         }
-        let mut findings = with_findings(std::mem::take).unwrap_or_default();
-        if findings.is_dismissed {
-            return Exit::Failure;
+        let Subscription { connection, is_dismissed, has_called_server, .. } =
+            session.subscription.take().unwrap_or_default();
+        if is_dismissed {
+            // A build has reported it already.
+            return if has_built { Exit::Failure } else { console::report(program, &dismissal()) };
         }
-        findings.notes.retain_mut(|note| !(has_built && note.is_probe) || (note.look)() == note.seen);
+        let is_server_lost = has_called_server && connection.is_none();
+        let mut triggers = Triggers { polled: Polled::all(&session.inputs, has_built), connection };
         console::finish();
         if !is_quiet {
             let _ = writeln!(io::stderr(), "{program}: watching for changes; Ctrl-C ends it");
         }
-        match findings.wait(self.stdout.as_fd()) {
+        let wake = if is_server_lost { Wake::ServerLost } else { triggers.wait(self.stdout.as_fd()) };
+        match wake {
             Wake::Changed => {}
             Wake::ServerLost => sleep(RETRY_PERIOD.saturating_sub(self.began.elapsed()).max(POLL_PERIOD)),
-            Wake::Dismissed => return dismissal().report(program),
-            Wake::Unheard => return Exit::Success,
+            Wake::Dismissed => return console::report(program, &dismissal()),
+            Wake::OutputClosed => return Exit::Success,
         }
-        let Err(error) = self.repeat(findings.connection);
-        error.report(program)
+        let Err(error) = self.repeat(triggers.connection);
+        console::report(program, &error)
     }
 
     fn repeat(mut self, mut connection: Option<Connection>) -> Result<Infallible> {
@@ -321,8 +252,8 @@ impl Watcher {
             }
         }
         // Such a copy stays open across `exec`.
-        let inheritance = connection.and_then(|connection| dup(connection.socket()).ok());
-        self.again.envs(inheritance.iter().map(|it| (CONNECTION_VARIABLE, it.as_raw_fd().to_string())));
+        let inherited = connection.and_then(|connection| dup(connection.socket()).ok());
+        self.again.envs(inherited.iter().map(|it| (CONNECTION_VARIABLE, it.as_raw_fd().to_string())));
         // Servers and runners that have ended since are still our children.
         while waitpid(None, Some(WaitPidFlag::WNOHANG)).is_ok_and(|status| status.pid().is_some()) {}
         console::finish();
@@ -337,7 +268,10 @@ impl Watcher {
 }
 
 /// For a front end's own command. `build` reports its own errors.
-pub fn forever(program: &str, build: impl FnOnce() -> Option<Project>) -> u8 {
-    let watch = |watcher: Watcher| watcher.wait_and_repeat(program, build(), false);
-    Watcher::start().map_or_else(|error| error.report(program), watch).code()
+pub fn forever(program: &str, build: impl FnOnce(&mut Session) -> Option<Project>) -> u8 {
+    let watch = |mut watcher: Watcher| {
+        let project = build(&mut watcher.session);
+        watcher.wait_and_repeat(program, project, false)
+    };
+    Watcher::start().map_or_else(|error| console::report(program, &error), watch).code()
 }

@@ -11,12 +11,15 @@ use clap::Parser;
 use lmake_proto::daemon::SERVER_PROGRAM;
 use lmake_proto::request::{Action, BuildOptions, Exit};
 
-use crate::console::{self, Console, printable_path};
+use super::front_end;
+use super::locate::{self, Found};
+use super::setup::Setup;
+use crate::console::{self, Console};
 use crate::error::{Error, Result};
-use crate::flow::Session;
-use crate::location::Location;
-use crate::watch::{self, Watcher};
-use crate::{connection, front_end, launch, session};
+use crate::escape::printable_path;
+use crate::session::Session;
+use crate::watch::Watcher;
+use crate::{connection, launch};
 
 const PROGRESS_PERIOD: Duration = Duration::from_millis(200);
 
@@ -55,7 +58,7 @@ pub struct Arguments {
     #[arg(long, conflicts_with_all = ["Build", "stop"])]
     python_path: bool,
     #[command(flatten)]
-    pub setup: crate::setup::Setup,
+    pub setup: Setup,
     #[command(flatten)]
     build: Build,
 }
@@ -122,20 +125,22 @@ pub fn parse() -> Result<Arguments> {
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
     if !arguments.build.watch {
-        return run_once(arguments);
+        return run_once(arguments, &mut Session::default(), &mut false);
     }
-    let (watcher, is_quiet) = (Watcher::start()?, arguments.build.json);
-    if let Err(error) = run_once(arguments) {
-        let exit = error.report("lmake");
-        if watcher.is_first() && !watch::has_begun() {
+    let (mut watcher, is_quiet, mut has_evaluated) = (Watcher::start()?, arguments.build.json, false);
+    if let Err(error) = run_once(arguments, &mut watcher.session, &mut has_evaluated) {
+        let exit = console::report("lmake", &error);
+        // No edit can fix the command line.
+        if !has_evaluated && watcher.is_unserved() {
             return Ok(exit);
         }
     }
-    let location = Location::find().inspect_err(|_| front_end::note_build_files());
-    Ok(watcher.wait_and_repeat("lmake", location.ok().and_then(|location| location.project()), is_quiet))
+    let found = locate::nearest().inspect_err(|_| front_end::note_build_files(&watcher.session.inputs));
+    Ok(watcher.wait_and_repeat("lmake", found.ok().and_then(|found| found.location.project()), is_quiet))
 }
 
-fn run_once(arguments: Arguments) -> Result<Exit> {
+/// Sets `has_evaluated` once a front end gets to read its file.
+fn run_once(arguments: Arguments, session: &mut Session, has_evaluated: &mut bool) -> Result<Exit> {
     if arguments.build.json {
         console::switch_to_json()?;
     }
@@ -150,10 +155,12 @@ fn run_once(arguments: Arguments) -> Result<Exit> {
         return Err(launch::cannot_run(&server, &Command::new(&server).arg("--python-path").exec()));
     }
     if arguments.stop {
-        let stop = |location: &Location| connection::stop_server(&location.root, location.state.as_deref());
-        return Location::all(None)?.iter().try_for_each(stop).map(|()| Exit::Success);
+        let stop = |Found { location, .. }: &Found| {
+            connection::stop_server(&location.root, location.state.as_deref())
+        };
+        return locate::all(None)?.iter().try_for_each(stop).map(|()| Exit::Success);
     }
-    let location = Location::find()?;
+    let Found { location, front_end } = locate::nearest()?;
     if location.is_inside_job() {
         return Err(Error::usage("a job cannot run lmake in its own repository")
             .hint("call `ldepend FILE...` instead: lmake builds those files, then runs the job again"));
@@ -178,19 +185,21 @@ fn run_once(arguments: Arguments) -> Result<Exit> {
         timeline: build.trace.is_some(),
     };
     let console = |options: &BuildOptions| {
-        Console::for_build(&location).with_options(options).with_trace(build.trace.as_deref())
+        Console::for_build(&location.directory, location.admin_directory())
+            .with_options(options)
+            .with_trace(build.trace.as_deref())
     };
     // To clean everything takes the records alone.
-    if let Some(front_end) = location.front_end.filter(|_| !(options.clean && build.targets.is_empty())) {
+    if let Some(front_end) = front_end.filter(|_| !(options.clean && build.targets.is_empty())) {
         if options.keep_tmp {
             return Err(Error::usage("--keep-tmp is for the jobs of an Lmakefile.py")
                 .hint("these use your own TMPDIR"));
         }
-        watch::begin();
-        let mut session = Session { console: Some(console(&options)?), options };
-        let exit = (front_end.build)(&build.targets, &mut session);
-        return session.console.map_or(Ok(()), Console::close).and(exit);
+        *has_evaluated = true;
+        (session.console, session.options) = (Some(console(&options)?), options);
+        let exit = (front_end.build)(&build.targets, session);
+        return session.console.take().map_or(Ok(()), Console::close).and(exit);
     }
     let targets = location.names(&build.targets)?;
-    session::run(&location, console(&options)?, Action::Build { targets, options })
+    session.run(&location, console(&options)?, Action::Build { targets, options })
 }

@@ -8,8 +8,8 @@ use clap::Parser;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::request::Exit;
 
-use crate::console::printable_path;
 use crate::error::{Error, Result};
+use crate::escape::printable_path;
 
 const EXAMPLES: &str = "\
 Example:

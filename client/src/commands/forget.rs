@@ -5,10 +5,10 @@ use std::ffi::OsString;
 use clap::Parser;
 use lmake_proto::request::{Action, Exit, Forget};
 
+use super::locate;
 use crate::console::Console;
 use crate::error::Result;
-use crate::location::Location;
-use crate::session;
+use crate::session::Session;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -31,11 +31,15 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
-    let location = Location::of_files(&arguments.targets)?;
+    let location = locate::of_files(&arguments.targets)?.location;
     let what = match arguments {
         Arguments { error: true, .. } => Forget::Errors,
         Arguments { resources: true, .. } => Forget::Resources,
         Arguments { targets, .. } => Forget::Targets(location.names(&targets)?),
     };
-    session::run(&location, Console::for_query("lforget", &location), Action::Forget(what))
+    Session::default().run(
+        &location,
+        Console::for_query("lforget", &location.directory),
+        Action::Forget(what),
+    )
 }

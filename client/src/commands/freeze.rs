@@ -5,10 +5,10 @@ use std::ffi::OsString;
 use clap::Parser;
 use lmake_proto::request::{Action, Exit, Freeze, FrozenKind};
 
+use super::locate;
 use crate::console::Console;
 use crate::error::{Error, Result};
-use crate::location::Location;
-use crate::session;
+use crate::session::Session;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -44,7 +44,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> Result<Exit> {
-    let location = Location::find()?;
+    let location = locate::nearest()?.location;
     if location.state.is_some() {
         return Err(Error::usage("only the jobs and files of an Lmakefile.py can be frozen")
             .hint("to keep a file as it is, take its rule out for now"));
@@ -61,5 +61,9 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
         (false, true) => Some(FrozenKind::File),
         _ => None,
     };
-    session::run(&location, Console::for_query("lfreeze", &location), Action::Freeze { change, only })
+    Session::default().run(
+        &location,
+        Console::for_query("lfreeze", &location.directory),
+        Action::Freeze { change, only },
+    )
 }

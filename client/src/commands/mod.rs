@@ -4,5 +4,8 @@ pub mod build;
 pub mod checksum;
 pub mod forget;
 pub mod freeze;
+mod front_end;
+mod locate;
 mod replay;
+mod setup;
 pub mod show;

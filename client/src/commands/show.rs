@@ -17,11 +17,14 @@ use lmake_proto::report::{Answer, CommandReport, DepKind, DepReport, Question, R
 use lmake_proto::request::{Action, Exit};
 
 use self::document::Document;
+use super::locate::{self, Found};
 use super::replay;
-use crate::console::{Console, Page, Tone, printable, printable_path};
+use crate::console::{Console, Page, Tone};
 use crate::error::{Error, Result};
+use crate::escape::{printable, printable_path};
+use crate::launch;
 use crate::location::Location;
-use crate::{launch, session};
+use crate::session::Session;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -133,16 +136,16 @@ pub fn document_bad_usage() {
 }
 
 /// If some name is no file, it may be a group such as `all`, of which there is no record.
-fn members(location: &Location, names: &[Name]) -> Option<Vec<Name>> {
+fn members(Found { location, front_end }: &Found, names: &[Name]) -> Option<Vec<Name>> {
     names.iter().find(|name| !location.root.join(as_path(name)).is_file())?;
-    (location.front_end?.members)(&location.project()?, names).filter(|members| !members.is_empty())
+    (front_end.as_ref()?.members)(&location.project()?, names).filter(|members| !members.is_empty())
 }
 
 pub fn run(Arguments { files, view, json }: Arguments) -> Result<Exit> {
-    let prepared = Location::of_files(&files).and_then(|location| {
-        let names = location.names(&files)?;
-        let members = (view.is_about_a_flow() || view.why).then(|| members(&location, &names)).flatten();
-        Ok((Action::Show { question: view.question(), files: members.unwrap_or(names) }, location))
+    let prepared = locate::of_files(&files).and_then(|found| {
+        let names = found.location.names(&files)?;
+        let members = (view.is_about_a_flow() || view.why).then(|| members(&found, &names)).flatten();
+        Ok((Action::Show { question: view.question(), files: members.unwrap_or(names) }, found.location))
     });
     if json {
         let mut document = Document::default();
@@ -151,8 +154,8 @@ pub fn run(Arguments { files, view, json }: Arguments) -> Result<Exit> {
         return document.print().and(outcome);
     }
     let (action, location) = prepared?;
-    let console = Console::for_query("lshow", &location);
-    session::run_with_reports(&location, console, action, |console, report| {
+    let console = Console::for_query("lshow", &location.directory);
+    Session::default().run_with_reports(&location, console, action, |console, report| {
         show(console, &location, &view, report)
     })
 }

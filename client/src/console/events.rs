@@ -6,9 +6,9 @@ use lmake_proto::Name;
 use lmake_proto::event::{ConsoleSettings, Event, JobName, Keyword, Summary};
 
 use super::clock;
-use super::escape::printable;
 use super::page::Page;
 use super::palette::Tone;
+use crate::escape::printable;
 
 /// Room for the common keywords. A rare, longer one shifts its own line.
 const KEYWORD_WIDTH: usize = "may_rerun".len();

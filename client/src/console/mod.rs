@@ -2,7 +2,6 @@
 
 mod area;
 mod clock;
-mod escape;
 mod events;
 mod objects;
 mod page;
@@ -13,23 +12,22 @@ mod terminal;
 mod trace;
 mod transcript;
 
+use std::fmt;
 use std::io::{self, ErrorKind, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use lmake_proto::Name;
 use lmake_proto::event::{ConsoleSettings, Event, JobName, Line, Progress, Summary};
-use lmake_proto::request::{BuildOptions, Reply};
+use lmake_proto::request::{BuildOptions, Exit, Reply};
 
 use self::area::Area;
 pub use self::area::erase as erase_progress;
-pub use self::escape::{printable, printable_path};
 pub use self::page::Page;
 pub use self::palette::{Palette, Tone};
 use self::trace::Trace;
 use self::transcript::Transcript;
 use crate::error::{Error, Result};
-use crate::location::Location;
 
 const MAX_PENDING_SIZE: usize = 64 << 10;
 
@@ -45,16 +43,26 @@ pub fn finish() {
 }
 
 /// For an error that no console is there to show.
-pub fn show_error(program: &str, lines: &[Line]) {
+pub fn report(program: &str, error: &Error) -> Exit {
     erase_progress();
     let mut page = Page::new(b"", Palette::for_stream(io::stderr()));
     // If this fails, the exit code is all that is left to tell.
     let _ = if stream::is_open() {
-        stream::send(&objects::error(&page, lines))
+        stream::send(&objects::error(&page, error.lines()))
     } else {
-        page.error(program, lines);
+        page.error(program, error.lines());
         io::stderr().write_all(&page.take())
     };
+    error.exit()
+}
+
+impl fmt::Display for Error {
+    /// For a front end that has its own way to show errors.
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let page = Page::new(b"", Palette::default());
+        let lines: Vec<_> = self.lines().iter().map(|line| page.text(line)).collect();
+        formatter.write_str(&lines.join("\n  "))
+    }
 }
 
 pub struct Console {
@@ -74,13 +82,13 @@ pub struct Console {
 }
 
 impl Console {
-    /// For a command whose stdout is its answer, and nothing else.
-    pub fn for_query(program: &'static str, location: &Location) -> Self {
+    /// For a command whose stdout is its answer, and nothing else. Names are shown from `directory`.
+    pub fn for_query(program: &'static str, directory: &[u8]) -> Self {
         Self {
             program,
             settings: ConsoleSettings::default(),
-            screen: Page::new(&location.directory, Palette::for_stream(io::stdout())),
-            errors: Page::new(&location.directory, Palette::for_stream(io::stderr())),
+            screen: Page::new(directory, Palette::for_stream(io::stdout())),
+            errors: Page::new(directory, Palette::for_stream(io::stderr())),
             transcript: None,
             progress: None,
             area: Area::default(),
@@ -91,11 +99,8 @@ impl Console {
         }
     }
 
-    pub fn for_build(location: &Location) -> Self {
-        Self {
-            transcript: Some(Transcript::new(location.admin_directory())),
-            ..Self::for_query("lmake", location)
-        }
+    pub fn for_build(directory: &[u8], admin_directory: PathBuf) -> Self {
+        Self { transcript: Some(Transcript::new(admin_directory)), ..Self::for_query("lmake", directory) }
     }
 
     /// A dry run leaves no transcript, so that `LMAKE/last_output` stays that of the last build.

@@ -5,8 +5,8 @@ use lmake_proto::Name;
 use lmake_proto::event::{JobName, Line, Span};
 use lmake_proto::path::localize;
 
-use super::escape::{pastable, printable, push_output};
-use super::palette::{Palette, RESET, Tone};
+use super::palette::{Palette, Tone};
+use crate::escape::{RESET, pastable, printable, push_output};
 use crate::json;
 
 pub const INDENT: &str = "  ";

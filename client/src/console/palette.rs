@@ -7,8 +7,6 @@ use lmake_proto::event::Colors;
 
 use super::terminal;
 
-pub const RESET: &str = "\x1b[0m";
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tone {
     Plain,

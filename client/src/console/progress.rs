@@ -7,8 +7,8 @@ use unicode_width::UnicodeWidthChar;
 
 use super::clock;
 use super::page::{INDENT, Page};
-use super::palette::RESET;
 use super::terminal::Size;
+use crate::escape::RESET;
 
 const BAR_WIDTH: usize = 20;
 const MAX_RULE_WIDTH: usize = 24;

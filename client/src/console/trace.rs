@@ -10,9 +10,9 @@ use lmake_proto::event::{Place, TimedRun, Timeline};
 use lmake_proto::removal::create_report;
 use serde_json::{Value, json};
 
-use super::escape::printable_path;
 use super::page::Page;
 use crate::error::{Error, Result};
+use crate::escape::printable_path;
 
 const OPENING: &str = r#"{"traceEvents":["#;
 const PROCESS: u32 = 1;

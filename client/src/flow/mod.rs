@@ -2,26 +2,14 @@
 
 mod client_run;
 mod outputs;
-mod project;
 mod request;
 mod runner_pool;
 
 use lmake_proto::Name;
 use lmake_proto::flow::{Forecast, JobIndex, Outcome};
-use lmake_proto::request::BuildOptions;
 
 pub use self::client_run::{ClientRun, Program};
 pub use self::outputs::{Output, Proofs};
-pub use self::project::Project;
-use crate::console::Console;
-
-/// How one command of the user is carried out.
-#[derive(Default)]
-pub struct Session {
-    pub options: BuildOptions,
-    /// With it, lmake's console reports the build and gathers what jobs print, and the front end is silent.
-    pub console: Option<Console>,
-}
 
 pub enum Answer<T> {
     Given(T),

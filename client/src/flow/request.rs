@@ -11,12 +11,13 @@ use lmake_proto::removal::Made;
 use lmake_proto::request::{Action, Exit, Reply};
 
 use super::runner_pool::RunnerPool;
-use super::{Answer, ClientRun, JobHandler, Project, Session};
+use super::{Answer, ClientRun, JobHandler};
 use crate::connection::Connection;
 use crate::console::{Console, Page, Palette};
 use crate::error::{Error, Result};
 use crate::interrupt::{self, Interrupts};
-use crate::{session, watch};
+use crate::project::Project;
+use crate::session::{self, Session};
 
 /// With no console, the front end has reported the build, and only the server's own remarks are left.
 fn tell(console: Option<&mut Console>, reply: Reply, errors: &mut Option<Error>) {
@@ -31,11 +32,6 @@ fn tell(console: Option<&mut Console>, reply: Reply, errors: &mut Option<Error>)
 }
 
 impl Project {
-    pub fn connect(&self, action: Action) -> Result<Connection> {
-        self.settle()?;
-        Connection::open(&self.root, Some(&self.state), &session::request(action))
-    }
-
     /// Gives each reply to `pick`, which hands back those that it has no use for.
     fn receive_replies(
         connection: &mut Connection,
@@ -56,24 +52,32 @@ impl Project {
 
     pub fn forecast(&self, flow: Flow) -> Result<Answer<Forecast>> {
         let mut answer = None;
-        Self::receive_replies(&mut self.connect(Action::Forecast(flow))?, None, |reply| {
-            answer = Some(match reply {
-                Reply::Forecast(forecast) => Answer::Given(forecast),
-                Reply::Lacking(names) => Answer::Lacking(names),
-                other => return Some(other),
-            });
-            None
-        })?;
+        Self::receive_replies(
+            &mut Session::default().connect_to_flow(self, Action::Forecast(flow))?,
+            None,
+            |reply| {
+                answer = Some(match reply {
+                    Reply::Forecast(forecast) => Answer::Given(forecast),
+                    Reply::Lacking(names) => Answer::Lacking(names),
+                    other => return Some(other),
+                });
+                None
+            },
+        )?;
         answer.ok_or_else(|| Error::failure("the server gave no answer").hint("run the command again"))
     }
 
     pub fn records(&self) -> Result<Vec<Record>> {
         let mut records = Vec::new();
-        Self::receive_replies(&mut self.connect(Action::Records)?, None, |reply| {
-            let Reply::Records(given) = reply else { return Some(reply) };
-            records = given;
-            None
-        })?;
+        Self::receive_replies(
+            &mut Session::default().connect_to_flow(self, Action::Records)?,
+            None,
+            |reply| {
+                let Reply::Records(given) = reply else { return Some(reply) };
+                records = given;
+                None
+            },
+        )?;
         Ok(records)
     }
 
@@ -83,7 +87,8 @@ impl Project {
         session: &mut Session,
         handler: &impl JobHandler,
     ) -> Result<Answer<Exit>> {
-        let mut connection = self.connect(Action::Flow { flow, options: session.options.clone() })?;
+        let mut connection =
+            session.connect_to_flow(self, Action::Flow { flow, options: session.options.clone() })?;
         let reports = Mutex::new(connection.writer()?);
         let pool = RunnerPool::new(self, session.console.is_some());
         let interrupts = Interrupts::forward_to(connection.socket());
@@ -119,7 +124,7 @@ impl Project {
             exit
         });
         drop(interrupts);
-        watch::keep(connection);
+        session.keep(connection);
         let exit = exit?;
         session.console.iter_mut().for_each(Console::end_progress);
         Ok(lacking.map_or(Answer::Given(exit), Answer::Lacking))

@@ -19,8 +19,8 @@ use lmake_proto::removal::OwnPath;
 use nix::errno::Errno;
 use nix::libc;
 
-use super::Project;
 use crate::interrupt;
+use crate::project::Project;
 
 struct Runner {
     process: Child,

@@ -9,12 +9,15 @@ use rustc_hash::FxHashSet;
 
 use super::graph::{Graph, NameId};
 use super::{Arguments, Configuration, Knitfile, Settings, evaluate};
-use crate::flow::Project;
+use crate::inputs::Inputs;
+use crate::project::Project;
 
 /// The targets of the nearest recipes at or below `names`, and below the virtual rules that those need.
 fn read_members(project: &Project, names: &[Name]) -> Option<Vec<Name>> {
-    let settings = Settings::new(Arguments::default(), Configuration::read(&project.root).ok()?);
-    let (interpreter, buildsets) = evaluate(&Knitfile::find(&project.root, &settings)?, &settings).ok()?;
+    let inputs = Inputs::default();
+    let settings = Settings::new(Arguments::default(), Configuration::read(&project.root, &inputs).ok()?);
+    let (interpreter, buildsets) =
+        evaluate(&Knitfile::find(&project.root, &settings)?, &settings, &inputs).ok()?;
     let buildsets = buildsets?;
     let graph = Graph::new(&interpreter, &buildsets, b"", names, false).ok()?;
     let (mut pending, mut seen, mut members) = (vec![NameId::BUILD], FxHashSet::default(), Vec::new());

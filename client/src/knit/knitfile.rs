@@ -8,9 +8,9 @@ use lmake_proto::path::{as_bytes, as_path, below, localize};
 
 use super::Fault;
 use super::settings::{DEFAULT_KNITFILE, Settings, base_folder, user_folders};
-use crate::console::printable_path;
 use crate::error::{Error, Result};
-use crate::flow::Project;
+use crate::escape::printable_path;
+use crate::project::Project;
 
 /// Leaves room below the 255 bytes that a file's name may have.
 const LONGEST_NAME: usize = 160;

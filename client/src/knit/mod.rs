@@ -37,9 +37,12 @@ use self::recipes::{Recipes, Tally};
 use self::rule::Buildset;
 use self::settings::{Configuration, Settings};
 pub use self::targets::targets;
-use crate::console::printable_path;
 use crate::error::Error;
-use crate::flow::{Answer, Project, Session};
+use crate::escape::printable_path;
+use crate::flow::Answer;
+use crate::inputs::Inputs;
+use crate::project::Project;
+use crate::session::Session;
 
 /// The text of a message, without the `Knitfile: ` that goes before it.
 pub type Fault = String;
@@ -65,7 +68,10 @@ pub fn main() -> ExitCode {
 /// The project that `lmake-knit` would use from `directory`, unless by `Knitfile.def`.
 pub fn find_project(directory: &Path) -> Option<Project> {
     // The build reports a bad `.knit.toml`.
-    let settings = Settings::new(Arguments::default(), Configuration::read(directory).unwrap_or_default());
+    let settings = Settings::new(
+        Arguments::default(),
+        Configuration::read(directory, &Inputs::default()).unwrap_or_default(),
+    );
     Knitfile::find(directory, &settings)?.project(&settings).ok()
 }
 
@@ -79,7 +85,8 @@ pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::er
         ..Arguments::default()
     };
     let start = current_directory().map_err(Error::usage)?;
-    let settings = Settings::new(arguments, Configuration::read(&start).map_err(Error::usage)?);
+    let settings =
+        Settings::new(arguments, Configuration::read(&start, &session.inputs).map_err(Error::usage)?);
     let knitfile = Knitfile::find_or_default(&start, &settings).map_err(Error::usage)?;
     let blame = |fault: Fault| {
         let error = if fault.starts_with("no rule to knit") { Error::failure } else { Error::usage };
@@ -90,7 +97,7 @@ pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::er
             None => error(format!("{}: {fault}", knitfile.shown)),
         }
     };
-    let (interpreter, buildsets) = evaluate(&knitfile, &settings).map_err(blame)?;
+    let (interpreter, buildsets) = evaluate(&knitfile, &settings, &session.inputs).map_err(blame)?;
     let Some(buildsets) = buildsets else { return Ok(Exit::Success) };
     let mut graph =
         Graph::new(&interpreter, &buildsets, &knitfile.directory, &settings.targets, true).map_err(blame)?;
@@ -106,11 +113,11 @@ fn run(mut arguments: Arguments) -> Result<Exit, String> {
     }
     let start = current_directory().map_err(|fault| format!("knit: {fault}"))?;
     let profile_file = arguments.cpuprofile.take();
-    let mut profile = Profile::default();
-    let configuration = profile.time(FIRST_PHASE, || Configuration::read(&start))?;
+    let (mut profile, mut session) = (Profile::default(), Session::default());
+    let configuration = profile.time(FIRST_PHASE, || Configuration::read(&start, &session.inputs))?;
     let settings = Settings::new(arguments, configuration);
     let knitfile = Knitfile::find_or_default(&start, &settings).map_err(|fault| format!("knit: {fault}"))?;
-    let exit = run_knitfile(&knitfile, &settings, &mut profile).unwrap_or_else(|fault| {
+    let exit = run_knitfile(&knitfile, &settings, &mut session, &mut profile).unwrap_or_else(|fault| {
         tell(&knitfile, &fault);
         Exit::Failure
     });
@@ -122,10 +129,16 @@ fn run(mut arguments: Arguments) -> Result<Exit, String> {
     Ok(exit)
 }
 
-fn run_knitfile(knitfile: &Knitfile, settings: &Settings, profile: &mut Profile) -> Result<Exit, Fault> {
+fn run_knitfile(
+    knitfile: &Knitfile,
+    settings: &Settings,
+    session: &mut Session,
+    profile: &mut Profile,
+) -> Result<Exit, Fault> {
     // The process is about to end, and to free a large graph piece by piece would only delay that.
-    let evaluated =
-        ManuallyDrop::new(profile.time("evaluate the Knitfile", || evaluate(knitfile, settings))?);
+    let evaluated = ManuallyDrop::new(
+        profile.time("evaluate the Knitfile", || evaluate(knitfile, settings, &session.inputs))?,
+    );
     let (interpreter, Some(buildsets)) = &*evaluated else { return Ok(Exit::Success) };
     let choose = || Graph::new(interpreter, buildsets, &knitfile.directory, &settings.targets, false);
     let mut graph = ManuallyDrop::new(profile.time("choose and expand rules", choose)?);
@@ -138,10 +151,9 @@ fn run_knitfile(knitfile: &Knitfile, settings: &Settings, profile: &mut Profile)
         profile.time("run the tool", || run_tool(&mut graph, &project, settings, knitfile))?;
         return Ok(Exit::Success);
     }
-    let mut session = Session::default();
     session.options.max_jobs = Some(threads(settings)?);
     let built = profile
-        .time("check and build", || build(&mut graph, &project, settings, &mut session, Echo::new(settings)));
+        .time("check and build", || build(&mut graph, &project, settings, session, Echo::new(settings)));
     let (exit, tally) = built.map_err(|error| error.to_string())?;
     tally.failures.iter().for_each(|failure| tell(knitfile, failure));
     match exit {
@@ -171,11 +183,15 @@ fn threads(settings: &Settings) -> Result<u32, Fault> {
 }
 
 /// It leaves the process in the root.
-fn evaluate(knitfile: &Knitfile, settings: &Settings) -> Result<(Interpreter, Option<Vec<Buildset>>), Fault> {
+fn evaluate(
+    knitfile: &Knitfile,
+    settings: &Settings,
+    inputs: &Inputs,
+) -> Result<(Interpreter, Option<Vec<Buildset>>), Fault> {
     env::set_current_dir(&knitfile.root).map_err(|error| {
         format!("cannot change to the directory {}: {error}", printable_path(&knitfile.root))
     })?;
-    let interpreter = Interpreter::new(settings)?;
+    let interpreter = Interpreter::new(settings, inputs)?;
     let buildsets = interpreter.evaluate(&knitfile.name, &printable_path(&knitfile.name))?;
     Ok((interpreter, buildsets))
 }

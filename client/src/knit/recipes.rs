@@ -13,7 +13,8 @@ use super::graph::Job;
 use super::rule::Flags;
 use super::settings::Settings;
 use super::{Fault, python};
-use crate::flow::{ClientRun, JobHandler, Program, Project};
+use crate::flow::{ClientRun, JobHandler, Program};
+use crate::project::Project;
 
 /// From signal 1 on, in Knit's words.
 const SIGNALS: [&str; 15] = [

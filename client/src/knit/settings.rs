@@ -11,7 +11,8 @@ use serde::Deserialize;
 
 use super::Fault;
 use super::arguments::Arguments;
-use crate::console::printable_path;
+use crate::escape::printable_path;
+use crate::inputs::Inputs;
 use crate::text::without_byte_order_mark;
 
 pub const DEFAULT_KNITFILE: &str = "knitfile";
@@ -60,10 +61,11 @@ pub struct Configuration {
 
 impl Configuration {
     /// Each key comes from the nearest file that has it.
-    pub fn read(start: &Path) -> Result<Self, Fault> {
+    pub fn read(start: &Path, inputs: &Inputs) -> Result<Self, Fault> {
         let mut merged = toml::Table::new();
         for folder in start.ancestors().map(Path::to_owned).chain(user_folders()) {
             let path = folder.join(".knit.toml");
+            inputs.note_file(&path);
             let table = read_table(&path)
                 .map_err(|cause| format!("{}: {}", printable_path(&path), cause.trim_end()))?;
             for (key, value) in table {
@@ -76,7 +78,6 @@ impl Configuration {
 
 /// Its keys are put in lower case, as Knit takes them in any.
 fn read_table(path: &Path) -> Result<toml::Table, String> {
-    crate::watch::note_file(path);
     let bytes = match fs::read(path) {
         Ok(bytes) => bytes,
         // A folder that is closed to us says nothing.

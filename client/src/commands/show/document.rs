@@ -13,12 +13,13 @@ use serde_json::{Map, Value, json};
 
 use super::{View, exec_script, is_absent, keep_existing, unreadable_output};
 use crate::commands::replay;
-use crate::console::{Console, printable};
+use crate::console::Console;
 use crate::error::{Error, Result};
+use crate::escape::printable;
 use crate::interrupt::Interrupts;
 use crate::json::text;
 use crate::location::Location;
-use crate::session;
+use crate::session::{self, Session};
 
 /// The facts of `--info` that are numbers: the label, the key, and the unit that follows the number.
 const FIGURES: [(&str, &str, &str); 4] = [
@@ -181,9 +182,9 @@ impl Document {
     /// Errors and notices also go to stderr, as ever.
     pub fn fill(&mut self, location: &Location, view: &View, action: Action) -> Result<Exit> {
         self.root = Some(text(as_bytes(&location.root)).into());
-        let mut connection = session::connect(location, action)?;
+        let mut connection = Session::default().connect(location, action)?;
         let _interrupts = Interrupts::forward_to(connection.socket());
-        let mut console = Console::for_query("lshow", location);
+        let mut console = Console::for_query("lshow", &location.directory);
         loop {
             match session::receive(&mut connection)? {
                 Reply::Report(report) => self.answers.push(answer(&location.root, view, report)?),

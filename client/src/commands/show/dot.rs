@@ -5,7 +5,7 @@ use std::fmt::Write;
 use lmake_proto::path::localize;
 use lmake_proto::report::{Drawing, DrawnFile, DrawnJob, Standing};
 
-use crate::console::printable;
+use crate::escape::printable;
 
 const HEAD: &str = r##"digraph flow {
   graph [rankdir=LR, nodesep=0.2, ranksep=0.45];

@@ -10,6 +10,7 @@ use lmake_proto::path::as_path;
 use super::meta::{Match, MetaRules, Placed, is_meta};
 use super::names::{NameId, Names, tidy};
 use super::with_stack;
+use crate::inputs::Inputs;
 use crate::knit::Fault;
 use crate::knit::rule::{Buildset, Flags};
 
@@ -101,6 +102,7 @@ struct Chain {
 pub struct Chooser<'a> {
     pub names: Names,
     pub choices: Vec<Choice<'a>>,
+    inputs: &'a Inputs,
     entries: Vec<Entry>,
     direct: Vec<Placed<'a>>,
     direct_targets: Vec<NameId>,
@@ -116,11 +118,12 @@ pub struct Chooser<'a> {
 }
 
 impl<'a> Chooser<'a> {
-    pub fn new(root: BString, buildsets: &'a [Buildset]) -> Result<Self, Fault> {
+    pub fn new(root: BString, buildsets: &'a [Buildset], inputs: &'a Inputs) -> Result<Self, Fault> {
         let expected = 2 * buildsets.iter().map(|buildset| buildset.rules.len()).sum::<usize>();
         let mut chooser = Self {
             names: Names::new(root, expected),
             choices: Vec::new(),
+            inputs,
             entries: Vec::with_capacity(expected),
             direct: Vec::new(),
             direct_targets: Vec::new(),
@@ -172,8 +175,10 @@ impl<'a> Chooser<'a> {
     }
 
     fn exists(&mut self, name: NameId) -> bool {
-        let exists =
-            self.entry(name).exists.unwrap_or_else(|| crate::watch::exists(as_path(self.names.path(name))));
+        let exists = self
+            .entry(name)
+            .exists
+            .unwrap_or_else(|| self.inputs.exists(as_path(&self.names.absolute(self.names.path(name)))));
         *self.entry(name).exists.insert(exists)
     }
 

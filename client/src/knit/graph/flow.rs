@@ -9,9 +9,10 @@ use rustc_hash::FxHashSet;
 
 use super::choice::Mention;
 use super::{Graph, Job, NameId};
-use crate::flow::{Answer, Project};
+use crate::flow::Answer;
 use crate::knit::rule::Flags;
 use crate::knit::settings::Settings;
+use crate::project::Project;
 
 impl Graph<'_> {
     /// Adds the rules that make these files, where that can be done, without making them goals. Returns

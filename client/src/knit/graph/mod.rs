@@ -68,7 +68,7 @@ impl<'a> Graph<'a> {
         diagnoses: bool,
     ) -> Result<Self, Fault> {
         let root = std::env::current_dir().map_err(|error| format!("cannot find the root: {error}"))?;
-        let mut chooser = Chooser::new(as_bytes(&root).into(), buildsets)?;
+        let mut chooser = Chooser::new(as_bytes(&root).into(), buildsets, interpreter.inputs())?;
         chooser.set_goals(&[]);
         let explain = |chooser: &mut Chooser, missing| {
             let headline = chooser.explain(missing);

@@ -13,7 +13,7 @@ use super::parse::Dialect;
 use super::sets::{Node, RuleText, Set};
 use super::translate::{clean, indentation, translate};
 use super::values::List;
-use super::{Context, Settings, glob, message, package, read};
+use super::{Context, Settings, glob, message, package};
 
 /// A table that is being filled with functions.
 pub struct Library<'a> {
@@ -100,7 +100,7 @@ fn define_rules(globals: &Library) -> Result<()> {
         Ok(context.sets.add(Node::Rule(RuleText { text, file, line, dialect: Dialect::Knitfile })))
     })?;
     globals.define("rulefile", |_, context, path: BString| {
-        let (text, file) = (clean(&read(&path)?).into(), context.name_from_root(&path).to_string());
+        let (text, file) = (clean(&context.read(&path)?).into(), context.name_from_root(&path).to_string());
         Ok(context.sets.add(Node::Rule(RuleText { text, file, line: 1, dialect: Dialect::Rulefile })))
     })?;
     globals.define("r", |_, context, tables: Variadic<Value>| {
@@ -119,10 +119,15 @@ fn define_rules(globals: &Library) -> Result<()> {
 fn define_native(native: &Library) -> Result<()> {
     native.define("load_file", |lua, context, path: BString| {
         let name = context.name_from_root(&path);
-        context.load(lua, &read(&path)?, &name.to_str_lossy(), &context.absolute(&glob::join(&path, b"..")))
+        context.load(
+            lua,
+            &context.read(&path)?,
+            &name.to_str_lossy(),
+            &context.absolute(&glob::join(&path, b"..")),
+        )
     })?;
-    native.define("note_file", |_, _, path: BString| {
-        crate::watch::note_file(lmake_proto::path::as_path(&path));
+    native.define("note_file", |_, context, path: BString| {
+        context.inputs.note_file(as_path(&path));
         Ok(())
     })?;
     native.define("translate", |_, context, source: BString| {

@@ -30,6 +30,7 @@ use self::values::KeyOrder;
 use super::Fault;
 use super::rule::{Buildset, Rule};
 use super::settings::Settings;
+use crate::inputs::Inputs;
 
 pub struct Interpreter {
     /// Never closed: the process ends soon after, and finalising each rule would only delay that.
@@ -51,10 +52,14 @@ pub struct Specials<'a> {
 
 impl Interpreter {
     /// The current directory must be the root.
-    pub fn new(settings: &Settings) -> Result<Self, Fault> {
+    pub fn new(settings: &Settings, inputs: &Inputs) -> Result<Self, Fault> {
         let root = std::env::current_dir().map_err(|error| format!("no current directory: {error}"))?;
-        let context =
-            Context { root: as_bytes(&root).into(), shell: settings.shell.clone(), ..Context::default() };
+        let context = Context {
+            root: as_bytes(&root).into(),
+            shell: settings.shell.clone(),
+            inputs: inputs.clone(),
+            ..Context::default()
+        };
         let context = Rc::new(context);
         // Without the `jit` library the compiler stays off. It would discard locals that only a `$name` reads.
         let libraries =
@@ -70,7 +75,8 @@ impl Interpreter {
     /// the returned one's own. `shown` is what messages call the file.
     pub fn evaluate(&self, knitfile: &Path, shown: &str) -> Result<Option<Vec<Buildset>>, Fault> {
         let Self { lua, context } = self;
-        let returned = read(as_bytes(knitfile))
+        let returned = context
+            .read(as_bytes(knitfile))
             .and_then(|source| context.load(lua, &source, shown, &context.root)?.call::<Value>(()))
             .map_err(|error| message(&error))?;
         match (Set::of(&returned), &returned) {
@@ -85,6 +91,10 @@ impl Interpreter {
                 Err(format!("invalid return value: a {kind}, where a buildset is needed: return b{{...}}"))
             }
         }
+    }
+
+    pub fn inputs(&self) -> &Inputs {
+        &self.context.inputs
     }
 
     /// The second pass.
@@ -106,6 +116,7 @@ struct Context {
     /// The current one, in the form of a buildset's.
     directory: RefCell<BString>,
     shell: BString,
+    inputs: Inputs,
     sets: Sets,
     key_order: KeyOrder,
     /// Compiled, by their text.
@@ -138,6 +149,15 @@ impl Context {
         lua.load(translation.lua).set_name(name).set_mode(ChunkMode::Text).into_function()
     }
 
+    fn read(&self, path: &[u8]) -> mlua::Result<Vec<u8>> {
+        self.inputs.note_file(as_path(path));
+        std::fs::read(as_path(path)).map_err(|error| {
+            let reason = error.to_string().to_lowercase();
+            let reason = reason.split(" (os error").next().unwrap_or_default();
+            Error::runtime(format!("open {}: {reason}", path.as_bstr()))
+        })
+    }
+
     fn flatten(&self, value: &Value) -> mlua::Result<Set> {
         self.sets.flatten(value, &self.key_order, 0)
     }
@@ -164,15 +184,6 @@ impl Context {
 
 fn resolve(directory: &[u8], path: &[u8]) -> BString {
     if is_absolute(path) { normalize(path) } else { normalize(&join(directory, path)) }
-}
-
-fn read(path: &[u8]) -> mlua::Result<Vec<u8>> {
-    crate::watch::note_file(as_path(path));
-    std::fs::read(as_path(path)).map_err(|error| {
-        let reason = error.to_string().to_lowercase();
-        let reason = reason.split(" (os error").next().unwrap_or_default();
-        Error::runtime(format!("open {}: {reason}", path.as_bstr()))
-    })
 }
 
 /// What went wrong, without mlua's wrapping and traceback.

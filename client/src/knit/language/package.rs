@@ -14,7 +14,6 @@ use super::glob::{glob, join, recursive_glob};
 use super::values::List;
 use super::{Context, Settings};
 use crate::knit::graph::go_regex;
-use crate::watch;
 
 pub fn create(lua: &Lua, context: &Rc<Context>, settings: &Settings) -> Result<Table> {
     let knit = Library { lua, context, table: lua.create_table()? };
@@ -44,9 +43,11 @@ pub fn create(lua: &Lua, context: &Rc<Context>, settings: &Settings) -> Result<T
         lists.iter().flat_map(Table::sequence_values::<Value>).try_for_each(|item| joined.raw_push(item?))?;
         Ok(joined)
     })?;
-    knit.define("glob", |_, _, pattern: BString| watch::search(move || glob(&pattern)).map(List))?;
-    knit.define("rglob", |_, _, (top, pattern): (BString, BString)| {
-        watch::search(move || recursive_glob(&top, &pattern)).map(List)
+    knit.define("glob", |_, context, pattern: BString| {
+        context.inputs.search(move || glob(&pattern)).map(List)
+    })?;
+    knit.define("rglob", |_, context, (top, pattern): (BString, BString)| {
+        context.inputs.search(move || recursive_glob(&top, &pattern)).map(List)
     })?;
     knit.define("trim", |_, _, text: BString| Ok(BString::from(text.trim_with(char::is_whitespace))))?;
     knit.define("abs", |_, context, path: BString| Ok(context.absolute(&path)))?;

@@ -55,7 +55,7 @@ proptest! {
         line_end in prop::sample::select(&["\n", "\r\n"][..]),
     ) {
         let source = (statements.concat() + "error('here')").replace('\n', line_end);
-        let Interpreter { lua, context } = Interpreter::new(&Settings::default()).unwrap();
+        let Interpreter { lua, context } = Interpreter::new(&Settings::default(), &Inputs::default()).unwrap();
         let lua = ManuallyDrop::into_inner(lua);
         let error = context.load(&lua, source.as_bytes(), "K", b"/").and_then(|chunk| chunk.call::<()>(()));
         prop_assert_eq!(message(&error.unwrap_err()), format!("K:{}: here", source.lines().count()));
@@ -78,7 +78,7 @@ proptest! {
     #[test]
     fn expansion_loses_no_text(text in noise()) {
         prop_assert_eq!(&bstr::concat(pieces(&text).map(|(_, written)| written)), &text);
-        let Interpreter { lua, context } = Interpreter::new(&Settings::default()).unwrap();
+        let Interpreter { lua, context } = Interpreter::new(&Settings::default(), &Inputs::default()).unwrap();
         let lua = ManuallyDrop::into_inner(lua);
         let first_pass = |text: &[u8]| context.expand(&lua, &Caller::nobody(&lua), text, Pass::Rule).unwrap();
         let second_pass = |text| context.expand_recipe(&lua, &[text], &Specials::default());

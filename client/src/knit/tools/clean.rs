@@ -10,8 +10,9 @@ use lmake_proto::path::{ancestors, as_bytes, as_path, below, join, shell_quote};
 use lmake_proto::removal::remove_empty_directory;
 
 use super::{from_server, write_line};
-use crate::flow::{Output, Project, Proofs};
+use crate::flow::{Output, Proofs};
 use crate::knit::graph::Graph;
+use crate::project::Project;
 
 pub fn clean(
     graph: &mut Graph,

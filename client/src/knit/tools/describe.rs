@@ -9,10 +9,10 @@ use lmake_proto::path::as_path;
 
 use super::walk::{parents_first, walk};
 use super::{from_server, write_line};
-use crate::flow::Project;
 use crate::knit::graph::{Graph, Job};
 use crate::knit::rule::Flags;
 use crate::knit::settings::Settings;
+use crate::project::Project;
 
 fn each_edge(graph: &Graph, mut show: impl FnMut(&[u8], &[u8]) -> io::Result<()>) -> io::Result<()> {
     walk(graph, |step| {

@@ -14,7 +14,7 @@ use bstr::ByteSlice;
 use super::Fault;
 use super::graph::Graph;
 use super::settings::Settings;
-use crate::flow::Project;
+use crate::project::Project;
 
 const TOOLS: [(&str, &str); 9] = [
     ("list", "list all available tools"),

@@ -15,8 +15,10 @@ use super::report::Report;
 use super::run::Run;
 use super::settings::Settings;
 use super::source::Source;
-use crate::flow::{Answer, ClientRun, JobHandler, Project, Session};
+use crate::flow::{Answer, ClientRun, JobHandler};
 use crate::latex::{self, Document};
+use crate::project::Project;
+use crate::session::Session;
 
 pub const TOOL: &str = "arara";
 
@@ -40,13 +42,13 @@ pub fn build(
     settings: &Settings,
     log: Option<&File>,
     is_forced: bool,
+    session: &mut Session,
 ) -> Result<(), Failure> {
     let project = Project::new(root, TOOL).map_err(|error| error.to_string())?;
     let tally = Mutex::new(Tally { is_told: vec![false; sources.len()], failure: None });
     let build = Build { project, sources, settings, log, tally };
-    let mut session = Session::default();
     session.options.max_jobs = Some(settings.jobs);
-    let answer = build.project.build(build.flow(is_forced), &mut session, &build);
+    let answer = build.project.build(build.flow(is_forced), session, &build);
     let failure = build.tally().failure.take();
     match (answer.map_err(|error| error.to_string())?, failure) {
         (Answer::Given(Exit::Interrupted), _) => Err(Failure::Interrupted),
@@ -94,7 +96,7 @@ impl Build<'_> {
         for (source, is_told) in self.sources.iter().zip(&mut self.tally().is_told).take(count) {
             if !std::mem::replace(is_told, true) {
                 let name = self.project.name(as_bytes(&source.file));
-                report.line(format!("\"{}\" is up to date.", crate::console::printable(&name)).as_bytes());
+                report.line(format!("\"{}\" is up to date.", crate::escape::printable(&name)).as_bytes());
             }
         }
     }

@@ -10,7 +10,7 @@ use lmake_proto::removal::create_report;
 use serde::{Deserialize, Serialize};
 
 use super::Fault;
-use crate::console::printable_path;
+use crate::escape::printable_path;
 
 /// Files that build at the same time may share a record.
 static ON_DISK: Mutex<()> = Mutex::new(());

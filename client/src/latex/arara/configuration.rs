@@ -11,7 +11,8 @@ use serde::de::{Deserializer, Error};
 use super::Fault;
 use super::directive::{FileType, default_file_types};
 use super::rules::boolean;
-use crate::console::printable_path;
+use crate::escape::printable_path;
+use crate::inputs::Inputs;
 use crate::text::without_byte_order_mark;
 
 const NAMES: [&str; 4] = [".araraconfig.yaml", "araraconfig.yaml", ".arararc.yaml", "arararc.yaml"];
@@ -74,10 +75,10 @@ fn switch<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<bool>, D:
 }
 
 impl Configuration {
-    pub fn find(working_directory: &Path) -> Result<Self, Fault> {
+    pub fn find(working_directory: &Path, inputs: &Inputs) -> Result<Self, Fault> {
         let directories = [Some(working_directory.to_owned()), env::home_dir()].into_iter().flatten();
         let mut files = directories.flat_map(|directory| NAMES.map(|name| directory.join(name)));
-        let Some(file) = files.find(|file| crate::watch::is_file(file)) else { return Ok(Self::default()) };
+        let Some(file) = files.find(|file| inputs.is_file(file)) else { return Ok(Self::default()) };
         let shown = printable_path(&file);
         let bytes = fs::read(&file).map_err(|error| format!("Cannot read {shown}: {error}."))?;
         Self::parse(&String::from_utf8_lossy(without_byte_order_mark(&bytes)))

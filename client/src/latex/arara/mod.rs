@@ -34,8 +34,10 @@ use self::report::Report;
 use self::run::Run;
 use self::settings::Settings;
 use self::source::{Source, resolve_directory};
-use crate::console::printable_path;
-use crate::{flow, watch};
+use crate::escape::printable_path;
+use crate::inputs::Inputs;
+use crate::session::Session;
+use crate::watch;
 
 /// A message that names the cause and the way out.
 pub type Fault = String;
@@ -97,20 +99,23 @@ pub fn main() -> ExitCode {
     let _ = nix::unistd::dup2_stderr(io::stdout());
     report::print_logo();
     if arguments.watch {
-        return ExitCode::from(watch::forever("lmake-arara", || {
-            build_once(&arguments);
-            flow::Project::new(arguments.working_directory.as_deref().unwrap_or(".".as_ref()), build::TOOL)
-                .ok()
+        return ExitCode::from(watch::forever("lmake-arara", |session| {
+            build_once(&arguments, session);
+            crate::project::Project::new(
+                arguments.working_directory.as_deref().unwrap_or(".".as_ref()),
+                build::TOOL,
+            )
+            .ok()
         }));
     }
-    ExitCode::from(build_once(&arguments))
+    ExitCode::from(build_once(&arguments, &mut Session::default()))
 }
 
 /// Reads everything afresh, builds, tells how it went, and gives the exit code.
-fn build_once(arguments: &Arguments) -> u8 {
+fn build_once(arguments: &Arguments, session: &mut Session) -> u8 {
     let began = Instant::now();
     let mut log = None;
-    let failure = attempt(arguments, &mut log).err();
+    let failure = attempt(arguments, &mut log, session).err();
     let mut report = Report::new(log.as_ref(), false);
     if let Some(failure) = &failure {
         report.print("\n");
@@ -125,18 +130,18 @@ fn build_once(arguments: &Arguments) -> u8 {
 }
 
 /// It opens `log`, if the settings ask for one.
-fn attempt(arguments: &Arguments, log: &mut Option<File>) -> Result<(), Failure> {
+fn attempt(arguments: &Arguments, log: &mut Option<File>, session: &mut Session) -> Result<(), Failure> {
     let start = env::current_dir().map_err(|error| format!("Cannot tell the current directory: {error}."))?;
     let directory = resolve_directory(&start.join(arguments.working_directory.clone().unwrap_or_default()));
-    let projects = read_projects(arguments, &directory)?;
-    let settings = Settings::new(arguments, &start, &directory, projects.is_some())?;
+    let projects = read_projects(arguments, &directory, &session.inputs)?;
+    let settings = Settings::new(arguments, &start, &directory, projects.is_some(), &session.inputs)?;
     *log = settings.log_file.as_deref().map(report::create_log).transpose()?;
     let log = log.as_ref();
     settings.notices.iter().for_each(|notice| Report::new(log, false).say(notice));
     let (root, sources) = match &projects {
         Some(projects) => (&start, Source::of_projects(projects, &settings)),
         None => {
-            let sources = arguments.files.iter().map(|name| Source::find(name, &settings));
+            let sources = arguments.files.iter().map(|name| Source::find(name, &settings, &session.inputs));
             (&directory, sources.collect::<Result<_, _>>()?)
         }
     };
@@ -144,14 +149,18 @@ fn attempt(arguments: &Arguments, log: &mut Option<File>) -> Result<(), Failure>
         let dry_run = |source| Run::new(source, &settings, Report::new(log, false), None).finish().map(drop);
         return sources.iter().try_for_each(dry_run);
     }
-    build::build(root, &sources, &settings, log, arguments.force)
+    build::build(root, &sources, &settings, log, arguments.force, session)
 }
 
 /// `None` unless the only file is a Lua file that describes projects.
-fn read_projects(arguments: &Arguments, directory: &Path) -> Result<Option<Vec<Project>>, Fault> {
+fn read_projects(
+    arguments: &Arguments,
+    directory: &Path,
+    inputs: &Inputs,
+) -> Result<Option<Vec<Project>>, Fault> {
     let [name] = arguments.files.as_slice() else { return Ok(None) };
     let (file, shown) = (directory.join(name), printable_path(name));
-    if name.extension().is_none_or(|extension| extension != "lua") || !watch::is_file(&file) {
+    if name.extension().is_none_or(|extension| extension != "lua") || !inputs.is_file(&file) {
         return Ok(None);
     }
     let text = fs::read(file).map_err(|error| format!("Cannot read {shown}: {error}."))?;

@@ -13,7 +13,7 @@ use super::Fault;
 use super::directive::When;
 use super::rules::Rule;
 use super::source::Source;
-use crate::console::{printable, printable_path};
+use crate::escape::{printable, printable_path};
 
 const LOG_OPENING: &str = "This is the log of lmake-arara.\n";
 const WIDTH: usize = 65;

@@ -15,9 +15,10 @@ use super::settings::Settings;
 use super::source::Source;
 use super::world::Disk;
 use super::{Failure, Fault};
-use crate::flow::{ClientRun, Program, Project};
+use crate::flow::{ClientRun, Program};
 use crate::latex::rerun::Lists;
 use crate::latex::{self, log};
+use crate::project::Project;
 
 pub struct Run<'a, 'pool> {
     source: &'a Source,
@@ -67,7 +68,7 @@ impl<'a, 'pool> Run<'a, 'pool> {
     }
 
     fn directives(&mut self) -> Result<Vec<Directive>, Failure> {
-        let file = crate::console::printable_path(&self.source.file);
+        let file = crate::escape::printable_path(&self.source.file);
         match self.disk.read(&self.source.file) {
             Ok(text) => Ok(self.source.directives(&text, &self.settings.conduct)?),
             Err(error) if error.kind() == ErrorKind::NotFound => Err(Failure::Absent(format!(

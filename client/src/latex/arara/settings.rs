@@ -9,6 +9,7 @@ use bstr::BString;
 use super::configuration::Configuration;
 use super::directive::FileType;
 use super::{Arguments, Fault};
+use crate::inputs::Inputs;
 
 const DEFAULT_LOOPS: u32 = 10;
 
@@ -79,8 +80,9 @@ impl Settings {
         start: &Path,
         directory: &Path,
         is_project: bool,
+        inputs: &Inputs,
     ) -> Result<Self, Fault> {
-        let configuration = Configuration::find(directory)?;
+        let configuration = Configuration::find(directory, inputs)?;
         // A project says in full what runs.
         let default_preamble = configuration.default_preamble.as_ref().filter(|_| !is_project);
         let preamble_name = arguments.preamble.as_ref().or(default_preamble);

@@ -11,7 +11,8 @@ use super::Fault;
 use super::directive::{self, Directive, FileType};
 use super::project::{File, Project};
 use super::settings::{Conduct, Settings};
-use crate::console::printable_path;
+use crate::escape::printable_path;
+use crate::inputs::Inputs;
 
 pub struct Source {
     /// Absolute.
@@ -46,13 +47,13 @@ fn type_of<'a>(file: &Path, types: &'a [FileType]) -> Option<&'a FileType> {
 }
 
 impl Source {
-    pub fn find(name: &Path, settings: &Settings) -> Result<Self, Fault> {
+    pub fn find(name: &Path, settings: &Settings, inputs: &Inputs) -> Result<Self, Fault> {
         let (types, exact) = (&settings.file_types, settings.working_directory.join(name));
         let guesses = types.iter().filter(|_| !settings.conduct.is_safe);
         let guesses = guesses.map(|known| (exact.with_added_extension(&known.extension), known));
         let mut candidates =
             type_of(&exact, types).map(|known| (exact.clone(), known)).into_iter().chain(guesses);
-        let Some((file, file_type)) = candidates.find(|(file, _)| crate::watch::is_file(file)) else {
+        let Some((file, file_type)) = candidates.find(|(file, _)| inputs.is_file(file)) else {
             let name = printable_path(name);
             let extensions: Vec<_> = types.iter().map(|known| known.extension.as_str()).collect();
             let extensions = extensions.join(", ");

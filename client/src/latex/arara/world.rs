@@ -11,8 +11,9 @@ use super::changes::Changes;
 use super::condition::World;
 use super::settings::Conduct;
 use super::source::Source;
-use crate::console::printable_path;
-use crate::flow::{ClientRun, Project};
+use crate::escape::printable_path;
+use crate::flow::ClientRun;
+use crate::project::Project;
 
 pub struct Disk<'a, 'pool> {
     source: &'a Source,

@@ -11,10 +11,11 @@ use lmake_proto::request::Exit;
 
 use super::document::Document;
 use super::sequence::{self, Manner, Stop};
-use crate::console::printable;
 use crate::error::{Error, Result};
-use crate::flow::{Answer, ClientRun, JobHandler, Session};
+use crate::escape::printable;
+use crate::flow::{Answer, ClientRun, JobHandler};
 use crate::latex;
+use crate::session::Session;
 
 pub struct Failure {
     pub headline: String,

@@ -15,8 +15,9 @@ use super::document::{PROJECT_FILE, Workflow};
 use super::messages::{self, Cause, Fault, Messages};
 use super::specifiers::Specifiers;
 use super::{Arguments, current_project};
-use crate::console::printable;
-use crate::flow::{Project, Proofs};
+use crate::escape::printable;
+use crate::flow::Proofs;
+use crate::project::Project;
 
 /// Of the files that people write.
 const SOURCE_EXTENSIONS: &str = "tex ltx dtx ins bib sty cls bst bbx cbx mp asy";

@@ -5,7 +5,7 @@ use bstr::{BString, ByteSlice, ByteVec};
 use super::configuration::Configuration;
 use super::messages::{Cause, Fault, Messages};
 use super::toml::Text;
-use crate::console::printable;
+use crate::escape::printable;
 
 pub fn configuration(file: &[u8], content: &[u8], messages: &Messages) -> Result<Configuration, Fault> {
     let mut configuration = Configuration::defaults()?;

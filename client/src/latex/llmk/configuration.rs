@@ -6,7 +6,7 @@ use bstr::{BString, ByteSlice};
 
 use super::messages::{Cause, Fault, Messages};
 use super::toml::{Entry, Table, Text, Value};
-use crate::console::printable;
+use crate::escape::printable;
 
 /// The llmk that we stand in for.
 pub const VERSION: (u32, u32) = (1, 2);

@@ -13,9 +13,9 @@ use super::configuration::{Configuration, Program};
 use super::messages::{Fault, Messages};
 use super::specifiers::Specifiers;
 use super::toml::Text;
-use crate::console::printable;
+use crate::escape::printable;
+use crate::inputs::Inputs;
 use crate::text::without_byte_order_mark;
-use crate::watch;
 
 pub const PROJECT_FILE: &str = "llmk.toml";
 
@@ -54,13 +54,13 @@ pub struct Workflow {
 
 impl Workflow {
     /// With no files, that of `llmk.toml`.
-    pub fn read(files: &[OsString], messages: &Messages) -> Result<Self, Fault> {
-        let shared = files.is_empty().then(|| project_configuration(messages)).transpose()?;
+    pub fn read(files: &[OsString], messages: &Messages, inputs: &Inputs) -> Result<Self, Fault> {
+        let shared = files.is_empty().then(|| project_configuration(messages, inputs)).transpose()?;
         let sources: Vec<_> = match &shared {
             Some(shared) => {
-                shared.source.as_ref().ok_or_else(no_source)?.iter().map(|name| find(name)).collect()
+                shared.source.as_ref().ok_or_else(no_source)?.iter().map(|name| find(name, inputs)).collect()
             }
-            None => files.iter().map(|file| find(file.as_bytes())).collect(),
+            None => files.iter().map(|file| find(file.as_bytes(), inputs)).collect(),
         };
         let mut documents = Vec::new();
         let read = sources.iter().try_for_each(|source| {
@@ -89,17 +89,16 @@ fn content(file: &[u8]) -> Result<BString, Fault> {
     Ok(without_byte_order_mark(&bytes).replace("\r\n", "\n").replace("\r", "\n").into())
 }
 
-fn project_configuration(messages: &Messages) -> Result<Configuration, Fault> {
+fn project_configuration(messages: &Messages, inputs: &Inputs) -> Result<Configuration, Fault> {
     let file = PROJECT_FILE.as_bytes();
-    watch::note_file(as_path(file));
-    if !as_path(file).is_file() {
+    if !inputs.is_file(as_path(file)) {
         return Err(Fault::general(format!("No target specified and no {PROJECT_FILE} found")));
     }
     Configuration::defaults()?.updated(&Text { file, first_line: 1, bytes: content(file)? }, messages)
 }
 
 /// The file that `given` means, or `given` if there is none.
-fn find(given: &[u8]) -> Name {
+fn find(given: &[u8], inputs: &Inputs) -> Name {
     // Programs would take it for an option.
     let name = if given.starts_with(b"-") { [b"./", given].concat() } else { given.to_vec() };
     // A file in Latin-1 may name one whose name is in UTF-8.
@@ -109,7 +108,7 @@ fn find(given: &[u8]) -> Name {
         let completed = as_path(&name).extension().is_none().then(|| [&name[..], b".tex"].concat());
         [Some(name), completed].into_iter().flatten()
     });
-    candidates.find(|name| watch::is_file(as_path(name))).map_or_else(|| given.into(), Name::from)
+    candidates.find(|name| inputs.is_file(as_path(name))).map_or_else(|| given.into(), Name::from)
 }
 
 impl Document {

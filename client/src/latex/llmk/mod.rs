@@ -27,9 +27,11 @@ use self::configuration::VERSION;
 use self::document::{Document, PROJECT_FILE, Workflow};
 use self::messages::{Cause, Fault, Messages};
 use self::sequence::Manner;
-use crate::console::{printable, printable_path};
 use crate::error::Error;
-use crate::flow::{Project, Session};
+use crate::escape::{printable, printable_path};
+use crate::inputs::Inputs;
+use crate::project::Project;
+use crate::session::Session;
 use crate::watch;
 
 const KIND: &str = "llmk";
@@ -49,11 +51,11 @@ pub fn main() -> ExitCode {
             messages::write(io::stdout(), &[text.as_bytes()]);
             Ok(0)
         }
-        Ok(arguments) if arguments.watch => Ok(watch::forever("lmake-llmk", || {
-            run(&arguments).err().iter().for_each(Fault::report);
+        Ok(arguments) if arguments.watch => Ok(watch::forever("lmake-llmk", |session| {
+            run(&arguments, session).err().iter().for_each(Fault::report);
             current_project().ok()
         })),
-        Ok(arguments) => run(&arguments),
+        Ok(arguments) => run(&arguments, &mut Session::default()),
         Err(error) if error.use_stderr() => Err(usage_fault(&error)),
         Err(help) => {
             // With nowhere to print, nobody is left to tell.
@@ -78,9 +80,9 @@ fn usage_fault(error: &clap::Error) -> Fault {
 }
 
 /// Builds or cleans once, and gives the exit code. A fault is yet to be reported.
-fn run(arguments: &Arguments) -> Result<u8, Fault> {
+fn run(arguments: &Arguments, session: &mut Session) -> Result<u8, Fault> {
     let messages = Messages::new(arguments);
-    let workflow = Workflow::read(&arguments.files, &messages)?;
+    let workflow = Workflow::read(&arguments.files, &messages, &session.inputs)?;
     let mut code = 0;
     if arguments.clean || arguments.clobber {
         clean::clean(&workflow, arguments, &messages)?;
@@ -93,19 +95,23 @@ fn run(arguments: &Arguments) -> Result<u8, Fault> {
         if arguments.dry_run {
             workflow.documents.iter().for_each(|document| sequence::dry_run(document, &messages));
         } else if !workflow.documents.is_empty() {
-            code = build_and_report(&workflow.documents, arguments, &messages)?;
+            code = build_and_report(&workflow.documents, arguments, &messages, session)?;
         }
     }
     workflow.fault.filter(|_| code == 0).map_or(Ok(code), Err)
 }
 
-fn build_and_report(documents: &[Document], arguments: &Arguments, messages: &Messages) -> Result<u8, Fault> {
+fn build_and_report(
+    documents: &[Document],
+    arguments: &Arguments,
+    messages: &Messages,
+    session: &mut Session,
+) -> Result<u8, Fault> {
     let project = current_project()?;
-    let mut session = Session::default();
     session.options.max_jobs = arguments.jobs;
     let is_captured = documents.len() > 1 && arguments.jobs.is_some_and(|jobs| jobs > 1);
     let manner = Manner { project: &project, messages, is_silent: arguments.silent, is_captured };
-    let (exit, failures) = build::build(documents, &manner, arguments.force, &mut session)?;
+    let (exit, failures) = build::build(documents, &manner, arguments.force, session)?;
     for failure in &failures {
         messages::error(&failure.headline);
         failure.explanation.iter().for_each(|line| messages::write(io::stderr(), &[line, b"\n"]));
@@ -140,7 +146,7 @@ pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::er
         Error::failure(format!("cannot change to the directory {}: {error}", printable_path(&project.root)))
     })?;
     let messages = Messages::default();
-    let Workflow { documents, fault, .. } = Workflow::read(&[], &messages)?;
+    let Workflow { documents, fault, .. } = Workflow::read(&[], &messages, &session.inputs)?;
     fault.map_or(Ok(()), Err)?;
 
     let here = project.name(as_bytes(&start));
@@ -175,7 +181,7 @@ pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::er
 /// The main product of each source. It leaves the process in the root.
 pub fn targets(root: &Path) -> Option<Vec<Name>> {
     env::set_current_dir(root).ok()?;
-    let workflow = Workflow::read(&[], &Messages::default()).ok()?;
+    let workflow = Workflow::read(&[], &Messages::default(), &Inputs::default()).ok()?;
     let products = workflow.documents.iter().flat_map(|document| document.products().take(1));
     Some(products.map(|name| lmake_proto::path::normalize(&name)).collect())
 }

@@ -13,10 +13,11 @@ use lmake_proto::stamp::{Moment, Status};
 
 use super::document::{Document, Step};
 use super::messages::{self, Messages};
-use crate::console::printable;
-use crate::flow::{ClientRun, Program, Project};
+use crate::escape::printable;
+use crate::flow::{ClientRun, Program};
 use crate::latex;
 use crate::latex::rerun::Lists;
+use crate::project::Project;
 
 /// A little more than the coarsest tick of a file system.
 const LONGEST_TICK: Duration = Duration::from_millis(2100);

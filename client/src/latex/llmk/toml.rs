@@ -6,7 +6,7 @@
 use bstr::{BString, ByteSlice, ByteVec};
 
 use super::messages::{Cause, Fault};
-use crate::console::printable;
+use crate::escape::printable;
 
 /// Of arrays and of tables. No key needs more than three levels.
 const MAX_DEPTH: usize = 32;

@@ -7,7 +7,7 @@ use lmake_proto::near::nearest;
 use lmake_proto::path::{self, as_bytes, as_path};
 
 use super::{Chooser, Missing, NameId};
-use crate::console::printable;
+use crate::escape::printable;
 
 const MAX_RULES: usize = 10;
 

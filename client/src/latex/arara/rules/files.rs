@@ -7,7 +7,7 @@ use lmake_proto::path::{as_bytes, as_path};
 
 use super::Command;
 use super::words::{operand, stem};
-use crate::console::printable_path;
+use crate::escape::printable_path;
 use crate::latex::arara::Fault;
 use crate::latex::arara::condition::World;
 use crate::latex::arara::source::resolve;

@@ -15,7 +15,7 @@ use self::words::{Parameters, Word, parameters_of, stem};
 use super::Fault;
 use super::condition::World;
 use super::directive::Value;
-use crate::console::printable_path;
+use crate::escape::printable_path;
 
 /// A program and its arguments.
 pub type Command = Vec<BString>;

@@ -15,9 +15,9 @@ use clap_mangen::roff::{Roff, roman};
 use lmake_proto::removal::create_report;
 use lmake_proto::request::Exit;
 
-use crate::commands::{build, checksum, forget, freeze, show};
-use crate::console::printable_path;
+use super::{build, checksum, forget, freeze, show};
 use crate::error::{Error, Result};
+use crate::escape::printable_path;
 use crate::knit;
 use crate::latex::{arara, llmk};
 

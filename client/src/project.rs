@@ -13,8 +13,8 @@ use lmake_proto::path::{self, as_bytes, as_path};
 use lmake_proto::removal::OwnPath;
 use lmake_proto::unpack::cache_directory;
 
-use crate::console::printable_path;
 use crate::error::{Error, Result};
+use crate::escape::printable_path;
 
 const ROOT_LINK: &str = "root";
 
@@ -73,12 +73,12 @@ impl Project {
     }
 
     /// Only once a server has accepted a request, as it claims the directory first.
-    pub(super) fn own_state(&self) -> OwnPath {
+    pub fn own_state(&self) -> OwnPath {
         OwnPath::trusted(&self.state)
     }
 
     /// Makes the state's directory, the first time.
-    pub(super) fn settle(&self) -> Result<()> {
+    pub fn create_state(&self) -> Result<()> {
         if self.state.is_dir() {
             return Ok(());
         }

@@ -7,9 +7,11 @@ use lmake_proto::Name;
 use lmake_proto::request::Exit;
 
 use crate::error::Result;
-use crate::flow::{Project, Session};
+use crate::inputs::Inputs;
 use crate::knit;
 use crate::latex::llmk;
+use crate::project::Project;
+use crate::session::Session;
 
 pub struct FrontEnd {
     find_project: fn(&Path) -> Option<Project>,
@@ -44,9 +46,9 @@ pub fn find(directory: &Path) -> Option<(&'static FrontEnd, Project)> {
 }
 
 /// For a watch whose build file has gone.
-pub fn note_build_files() {
+pub fn note_build_files(inputs: &Inputs) {
     let current = std::env::current_dir().unwrap_or_default();
-    for name in [lmake_proto::path::MAKEFILE, "Knitfile", "knitfile", "llmk.toml"] {
-        current.ancestors().for_each(|folder| crate::watch::note_file(&folder.join(name)));
+    for name in [lmake_proto::path::MAKEFILE, "Knitfile", "knitfile", ".knit.toml", "llmk.toml"] {
+        current.ancestors().for_each(|folder| inputs.note_file(&folder.join(name)));
     }
 }

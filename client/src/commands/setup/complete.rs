@@ -14,19 +14,19 @@ use lmake_proto::path::{as_bytes, as_path, below, is_absolute, join, normalize};
 use lmake_proto::request::{Action, Reply};
 
 use super::line;
-use crate::location::Location;
+use crate::commands::locate::{self, Found};
 use crate::session;
 
 /// Those that start with `typed`, as named from the current directory, and cut after the next slash.
 fn targets(typed: &[u8]) -> Option<Vec<Name>> {
-    let location = Location::find().ok()?;
+    let Found { location, front_end } = locate::nearest().ok()?;
     let (typed_directory, start) = typed.split_at(typed.rfind_byte(b'/').map_or(0, |slash| slash + 1));
     let directory = match is_absolute(typed) {
         true => below(as_bytes(&location.root), &normalize(typed_directory))?.into(),
         false => normalize(&join(&location.directory, typed_directory)),
     };
     let prefix = join(&directory, start);
-    let names = match location.front_end {
+    let names = match front_end {
         Some(front_end) => (front_end.targets)(&location.root)?,
         None => {
             session::replies(&location, Action::Complete(prefix.clone())).find_map(|reply| match reply {

@@ -9,6 +9,7 @@ use lmake_proto::path::{as_bytes, shell_quote};
 
 const ESCAPE: u8 = 0x1b;
 const BELL: u8 = 0x07;
+pub const RESET: &str = "\x1b[0m";
 
 /// Control characters, line separators, and marks that change the direction of writing.
 fn is_unprintable(character: char) -> bool {
@@ -81,7 +82,7 @@ pub fn push_output(page: &mut Vec<u8>, mut line: &[u8], keep_colors: bool) {
         line = rest;
     }
     if is_colored {
-        page.extend_from_slice(super::palette::RESET.as_bytes());
+        page.extend_from_slice(RESET.as_bytes());
     }
 }
 
