@@ -10,6 +10,7 @@ use lmake_proto::flow::{Forecast, JobIndex, Outcome};
 
 pub use self::client_run::{ClientRun, Program};
 pub use self::outputs::{Output, Proofs};
+pub use self::request::Resident;
 
 pub enum Answer<T> {
     Given(T),

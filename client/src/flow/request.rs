@@ -4,7 +4,9 @@ use std::io::{self, Write};
 use std::sync::{Mutex, PoisonError};
 use std::thread;
 
+use bstr::BString;
 use lmake_proto::cancel;
+use lmake_proto::checksum::Checksum;
 use lmake_proto::flow::{Flow, Forecast, Record};
 use lmake_proto::frame;
 use lmake_proto::removal::Made;
@@ -19,6 +21,14 @@ use crate::interrupt::{self, Interrupts};
 use crate::project::Project;
 use crate::session::{self, Session};
 
+/// A build that the server has begun, from a graph that it had. Both fields are those of the graph's `Origin`.
+pub struct Resident {
+    pub summary: BString,
+    /// `None` if there is nothing to run.
+    pub details: Option<BString>,
+    connection: Connection,
+}
+
 /// With no console, the front end has reported the build, and only the server's own remarks are left.
 fn tell(console: Option<&mut Console>, reply: Reply, errors: &mut Option<Error>) {
     match (console, reply) {
@@ -29,6 +39,10 @@ fn tell(console: Option<&mut Console>, reply: Reply, errors: &mut Option<Error>)
         (None, Reply::Error(lines)) => *errors = Some(Error::from_lines(lines)),
         (None, _) => {}
     }
+}
+
+fn no_answer() -> Error {
+    Error::failure("the server gave no answer").hint("run the command again")
 }
 
 impl Project {
@@ -64,7 +78,7 @@ impl Project {
                 None
             },
         )?;
-        answer.ok_or_else(|| Error::failure("the server gave no answer").hint("run the command again"))
+        answer.ok_or_else(no_answer)
     }
 
     pub fn records(&self) -> Result<Vec<Record>> {
@@ -87,8 +101,49 @@ impl Project {
         session: &mut Session,
         handler: &impl JobHandler,
     ) -> Result<Answer<Exit>> {
-        let mut connection =
+        let connection =
             session.connect_to_flow(self, Action::Flow { flow, options: session.options.clone() })?;
+        self.run_jobs(connection, session, handler)
+    }
+
+    /// `None` if the server has no graph under `key` whose inputs hold, or cannot be asked.
+    pub fn resident(&self, key: Checksum, session: &mut Session) -> Option<Resident> {
+        let action = Action::Resident { key, options: session.options.clone() };
+        let mut connection = session.connect_to_flow(self, action).ok()?;
+        // They open a transcript, and would come again with the request that follows a miss.
+        let mut settings = None;
+        loop {
+            match connection.receive().ok()? {
+                Reply::Settings(given) => settings = Some(given),
+                Reply::Graph { summary, details } => {
+                    session.console.iter_mut().zip(settings).for_each(|(console, it)| console.configure(it));
+                    return Some(Resident { summary, details, connection });
+                }
+                notice @ Reply::Notice(_) => tell(session.console.as_mut(), notice, &mut None),
+                Reply::Exit(_) => return None,
+                _ => {}
+            }
+        }
+    }
+
+    pub fn build_resident(
+        &self,
+        resident: Resident,
+        session: &mut Session,
+        handler: &impl JobHandler,
+    ) -> Result<Exit> {
+        match self.run_jobs(resident.connection, session, handler)? {
+            Answer::Given(exit) => Ok(exit),
+            Answer::Lacking(_) => Err(no_answer()),
+        }
+    }
+
+    fn run_jobs(
+        &self,
+        mut connection: Connection,
+        session: &mut Session,
+        handler: &impl JobHandler,
+    ) -> Result<Answer<Exit>> {
         let reports = Mutex::new(connection.writer()?);
         let pool = RunnerPool::new(self, session.console.is_some());
         let interrupts = Interrupts::forward_to(connection.socket());

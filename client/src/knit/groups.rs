@@ -16,10 +16,10 @@ use crate::project::Project;
 fn read_members(project: &Project, names: &[Name]) -> Option<Vec<Name>> {
     let inputs = Inputs::default();
     let settings = Settings::new(Arguments::default(), Configuration::read(&project.root, &inputs).ok()?);
-    let (interpreter, buildsets) =
-        evaluate(&Knitfile::find(&project.root, &settings)?, &settings, &inputs).ok()?;
+    let knitfile = Knitfile { directory: Name::default(), ..Knitfile::find(&project.root, &settings)? };
+    let (interpreter, buildsets) = evaluate(&knitfile, &settings, &inputs).ok()?;
     let buildsets = buildsets?;
-    let graph = Graph::new(&interpreter, &buildsets, b"", names, false).ok()?;
+    let graph = Graph::new(&interpreter, &buildsets, &knitfile, names, false).ok()?;
     let (mut pending, mut seen, mut members) = (vec![NameId::BUILD], FxHashSet::default(), Vec::new());
     while let Some(name) = pending.pop() {
         let Some(job) = graph.job(name).filter(|_| seen.insert(name)) else { continue };

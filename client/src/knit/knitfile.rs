@@ -4,17 +4,20 @@ use std::path::{Path, PathBuf};
 
 use bstr::{BString, ByteSlice};
 use lmake_proto::checksum::Checksum;
+use lmake_proto::daemon::{SERVER_PROGRAM, build_identity};
 use lmake_proto::path::{as_bytes, as_path, below, localize};
 
 use super::Fault;
 use super::settings::{DEFAULT_KNITFILE, Settings, base_folder, user_folders};
 use crate::error::{Error, Result};
 use crate::escape::printable_path;
+use crate::launch;
 use crate::project::Project;
 
 /// Leaves room below the 255 bytes that a file's name may have.
 const LONGEST_NAME: usize = 160;
 
+#[derive(Debug)]
 pub struct Knitfile {
     /// Absolute, with no symbolic link.
     pub root: PathBuf,
@@ -59,6 +62,15 @@ impl Knitfile {
         let directory = if current == root { BString::default() } else { seen_from(current, &root) };
         let shown = printable_path(as_path(&seen_from(&root.join(&name), current))).to_string();
         Some(Self { root, name, directory, shown })
+    }
+
+    /// A digest of all that the graph depends on, apart from what the evaluation reads. A dry run or a tool has
+    /// the key of the build.
+    pub fn graph_key(&self, settings: &Settings) -> Option<Checksum> {
+        // The graph is kept on disk, and another version of lmake may evaluate or encode it differently.
+        let version = build_identity(&launch::sibling(SERVER_PROGRAM).ok()?).ok()?;
+        let settings = Settings { dry_run: false, debug: false, tool: Vec::new(), ..settings.clone() };
+        Some(Checksum::of_bytes(format!("knit {version} {self:?} {settings:?}").as_bytes()))
     }
 
     /// Each Knitfile of a directory has a state of its own.

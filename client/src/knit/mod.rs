@@ -9,6 +9,7 @@ mod language;
 mod profile;
 mod python;
 mod recipes;
+mod resident;
 mod rule;
 mod settings;
 mod targets;
@@ -21,7 +22,7 @@ use std::mem::ManuallyDrop;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use bstr::ByteSlice;
+use bstr::BString;
 use clap::Parser;
 use lmake_proto::removal::create_report;
 use lmake_proto::request::Exit;
@@ -49,6 +50,7 @@ pub type Fault = String;
 
 /// Each profile starts with it.
 const FIRST_PHASE: &str = "read .knit.toml";
+const BUILD_PHASE: &str = "check and build";
 
 pub fn main() -> ExitCode {
     let exit = match Arguments::try_parse() {
@@ -88,6 +90,9 @@ pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::er
     let settings =
         Settings::new(arguments, Configuration::read(&start, &session.inputs).map_err(Error::usage)?);
     let knitfile = Knitfile::find_or_default(&start, &settings).map_err(Error::usage)?;
+    if let Some(found) = resident::find(&knitfile, &settings, session) {
+        return Ok(resident::build(found, &settings, session, Echo::silent())?.0);
+    }
     let blame = |fault: Fault| {
         let error = if fault.starts_with("no rule to knit") { Error::failure } else { Error::usage };
         match fault.split_once("\n  ").filter(|_| fault.starts_with("no rule to knit")) {
@@ -100,8 +105,8 @@ pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::er
     let (interpreter, buildsets) = evaluate(&knitfile, &settings, &session.inputs).map_err(blame)?;
     let Some(buildsets) = buildsets else { return Ok(Exit::Success) };
     let mut graph =
-        Graph::new(&interpreter, &buildsets, &knitfile.directory, &settings.targets, true).map_err(blame)?;
-    session.options.max_jobs = Some(threads(&settings).map_err(blame)?);
+        Graph::new(&interpreter, &buildsets, &knitfile, &settings.targets, true).map_err(blame)?;
+    session.options.max_jobs = Some(settings.max_jobs().map_err(blame)?);
     Ok(build(&mut graph, &knitfile.project(&settings)?, &settings, session, Echo::silent())?.0)
 }
 
@@ -135,12 +140,20 @@ fn run_knitfile(
     session: &mut Session,
     profile: &mut Profile,
 ) -> Result<Exit, Fault> {
+    if let Some(found) =
+        profile.time("ask for the last graph", || resident::find(knitfile, settings, session))
+    {
+        let built =
+            profile.time(BUILD_PHASE, || resident::build(found, settings, session, Echo::new(settings)));
+        let (exit, tally, goals) = built.map_err(|error| error.to_string())?;
+        return Ok(report(knitfile, exit, &tally, &goals));
+    }
     // The process is about to end, and to free a large graph piece by piece would only delay that.
     let evaluated = ManuallyDrop::new(
         profile.time("evaluate the Knitfile", || evaluate(knitfile, settings, &session.inputs))?,
     );
     let (interpreter, Some(buildsets)) = &*evaluated else { return Ok(Exit::Success) };
-    let choose = || Graph::new(interpreter, buildsets, &knitfile.directory, &settings.targets, false);
+    let choose = || Graph::new(interpreter, buildsets, knitfile, &settings.targets, false);
     let mut graph = ManuallyDrop::new(profile.time("choose and expand rules", choose)?);
     let project = knitfile.project(settings).map_err(|error| error.to_string())?;
     if settings.debug {
@@ -151,20 +164,23 @@ fn run_knitfile(
         profile.time("run the tool", || run_tool(&mut graph, &project, settings, knitfile))?;
         return Ok(Exit::Success);
     }
-    session.options.max_jobs = Some(threads(settings)?);
-    let built = profile
-        .time("check and build", || build(&mut graph, &project, settings, session, Echo::new(settings)));
+    session.options.max_jobs = Some(settings.max_jobs()?);
+    let built =
+        profile.time(BUILD_PHASE, || build(&mut graph, &project, settings, session, Echo::new(settings)));
     let (exit, tally) = built.map_err(|error| error.to_string())?;
+    Ok(report(knitfile, exit, &tally, &graph.goals()))
+}
+
+/// Tells how a build ended, and gives its exit code as Knit has it.
+fn report(knitfile: &Knitfile, exit: Exit, tally: &Tally, goals: &BString) -> Exit {
     tally.failures.iter().for_each(|failure| tell(knitfile, failure));
     match exit {
-        Exit::Success if !tally.has_run => {
-            tell(knitfile, &format!("'{}': nothing to be done", bstr::join(" ", graph.goals()).as_bstr()));
-        }
+        Exit::Success if !tally.has_run => tell(knitfile, &format!("'{goals}': nothing to be done")),
         Exit::Interrupted => tell(knitfile, "interrupted"),
-        Exit::BadInput => return Ok(Exit::Failure),
+        Exit::BadInput => return Exit::Failure,
         Exit::Success | Exit::Failure => {}
     }
-    Ok(exit)
+    exit
 }
 
 fn tell(knitfile: &Knitfile, message: &str) {
@@ -173,13 +189,6 @@ fn tell(knitfile: &Knitfile, message: &str) {
 
 fn current_directory() -> Result<PathBuf, Fault> {
     env::current_dir().map_err(|error| format!("cannot tell the current directory: {error}"))
-}
-
-fn threads(settings: &Settings) -> Result<u32, Fault> {
-    match settings.threads {
-        ..=0 => Err("you must enable at least 1 core".into()),
-        threads => Ok(threads.try_into().unwrap_or(u32::MAX)),
-    }
 }
 
 /// It leaves the process in the root.

@@ -4,9 +4,10 @@ use std::rc::Rc;
 
 use bitflags::bitflags;
 use bstr::BString;
+use serde::{Deserialize, Serialize};
 
 bitflags! {
-    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
     pub struct Flags: u16 {
         const QUIET = 1;
         const REGEX = 1 << 1;

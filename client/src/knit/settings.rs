@@ -107,6 +107,13 @@ pub fn base_folder(variable: &str, in_home: &str) -> Option<PathBuf> {
 }
 
 impl Settings {
+    pub fn max_jobs(&self) -> Result<u32, Fault> {
+        match self.threads {
+            ..=0 => Err("you must enable at least 1 core".into()),
+            threads => Ok(threads.try_into().unwrap_or(u32::MAX)),
+        }
+    }
+
     pub fn new(arguments: Arguments, file: Configuration) -> Self {
         let bytes = |word: OsString| BString::from(word.into_vec());
         let text = |flag: Option<OsString>, key: Option<String>| flag.map(bytes).or(key.map(BString::from));

@@ -3,6 +3,7 @@
 mod command;
 mod configuration;
 mod language;
+mod resident;
 mod rules;
 mod staleness;
 mod tools;

@@ -4,6 +4,8 @@ use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::JobName;
 use lmake_proto::flow::{Flow, FlowJob, Forecast, Input, JobFlags, Policy};
+use lmake_proto::frame;
+use lmake_proto::origin::Origin;
 use lmake_proto::path::is_absolute;
 use rustc_hash::FxHashSet;
 
@@ -35,7 +37,7 @@ impl Graph<'_> {
     /// The files that `-u` names: from where the user stands, or else from the root.
     pub fn updated(&self, settings: &Settings) -> FxHashSet<NameId> {
         let names = &self.chooser.names;
-        let find = |name: &Name| names.find(&self.directory, name).or_else(|| names.find(b"", name));
+        let find = |name: &Name| names.find(&self.knitfile.directory, name).or_else(|| names.find(b"", name));
         settings.updated.iter().filter_map(find).collect()
     }
 
@@ -81,7 +83,8 @@ impl Graph<'_> {
         Flow {
             jobs: self.jobs.iter().enumerate().map(describe).collect(),
             goals: self.job_index(NameId::BUILD).into_iter().collect(),
-            origin: None,
+            // Only a flow that may grow is known to be complete.
+            origin: may_grow.then(|| self.origin(project, settings)).flatten(),
             policy: Policy {
                 compares_dates: !settings.hash,
                 keeps_going: settings.keep_going,
@@ -90,6 +93,13 @@ impl Graph<'_> {
                 may_grow,
             },
         }
+    }
+
+    fn origin(&self, project: &Project, settings: &Settings) -> Option<Origin> {
+        let mut origin = self.interpreter.inputs().origin(project, self.knitfile.graph_key(settings)?)?;
+        origin.summary = self.goals();
+        frame::encode(&self.jobs, &mut origin.details).ok()?;
+        Some(origin)
     }
 
     /// Grows as far as the server wishes.

@@ -7,6 +7,7 @@ use lmake_proto::path::as_path;
 use super::choice::{Choice, Mention};
 use super::names::{NameId, tidy};
 use super::{Graph, Job, with_stack};
+use crate::inputs::Query;
 use crate::knit::Fault;
 use crate::knit::language::{Specials, parse_rules};
 
@@ -118,6 +119,7 @@ impl Graph<'_> {
         let (choice, names) = (&self.chooser.choices[choice], &mut self.chooser.names);
         let directory = choice.placed.map_or(&b""[..], |placed| placed.directory);
         let path = as_path(names.path(depfile));
+        self.interpreter.inputs().note(as_path(&names.absolute(names.path(depfile))), Query::BuiltContent);
         // Reading anything else, such as a FIFO, could block.
         let text = if path.is_file() { std::fs::read(path).unwrap_or_default() } else { Vec::new() };
         let mut found = Vec::new();

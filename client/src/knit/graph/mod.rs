@@ -10,15 +10,18 @@ mod names;
 use bstr::{BString, ByteSlice};
 use lmake_proto::flow::JobIndex;
 use lmake_proto::path::as_bytes;
+use serde::{Deserialize, Serialize};
 
 use self::choice::{Chooser, Mention, Missing};
 use self::layout::Progress;
 pub use self::names::{NameId, Names};
 use super::Fault;
+use super::knitfile::Knitfile;
 use super::language::Interpreter;
 use super::rule::{Buildset, Flags};
 
-/// A rule as it applies to some targets.
+/// A rule as it applies to some targets. It is serialized with only what running it takes.
+#[derive(Serialize, Deserialize)]
 pub struct Job {
     /// From the root, or absolute; may start with `..`.
     pub directory: BString,
@@ -32,17 +35,19 @@ pub struct Job {
     /// Empty for a rule without a recipe.
     pub commands: Vec<BString>,
     /// The targets that no later rule has taken over: at least one.
+    #[serde(skip)]
     pub owned: Vec<NameId>,
     /// What `$input` lists.
+    #[serde(skip)]
     pub inputs: Vec<BString>,
+    #[serde(skip)]
     pub prerequisites: Vec<Mention>,
 }
 
 pub struct Graph<'a> {
     interpreter: &'a Interpreter,
     chooser: Chooser<'a>,
-    /// Where the user stands.
-    directory: BString,
+    knitfile: &'a Knitfile,
     goals: Vec<BString>,
     jobs: Vec<Job>,
     /// By choice.
@@ -57,13 +62,13 @@ fn with_stack<T>(work: impl FnOnce() -> T) -> T {
 }
 
 impl<'a> Graph<'a> {
-    /// `targets` are as the user typed them in `directory`, which is given from the root. With none, it takes
+    /// `targets` are as the user typed them in the `directory` of `knitfile`. With none, it takes
     /// the default one. The current directory must be the root. If it `diagnoses`, it says more than Knit
     /// does of a name that no rule makes.
     pub fn new(
         interpreter: &'a Interpreter,
         buildsets: &'a [Buildset],
-        directory: &[u8],
+        knitfile: &'a Knitfile,
         targets: &[BString],
         diagnoses: bool,
     ) -> Result<Self, Fault> {
@@ -74,12 +79,12 @@ impl<'a> Graph<'a> {
             let headline = chooser.explain(missing);
             if diagnoses { headline + &chooser.diagnose(missing) } else { headline }
         };
-        let goals = find_goals(&mut chooser, directory, targets, explain)?;
+        let goals = find_goals(&mut chooser, &knitfile.directory, targets, explain)?;
         chooser.set_goals(&goals);
         chooser.choose(Mention::plain(NameId::BUILD)).map_err(|missing| explain(&mut chooser, missing))?;
         let mut graph = Self {
             interpreter,
-            directory: directory.into(),
+            knitfile,
             goals: goals.iter().map(|&goal| chooser.names.path(goal)[..].into()).collect(),
             jobs: Vec::with_capacity(chooser.choices.len()),
             chooser,
@@ -97,9 +102,9 @@ impl<'a> Graph<'a> {
         }
     }
 
-    /// The requested targets, from the root.
-    pub fn goals(&self) -> &[BString] {
-        &self.goals
+    /// The requested targets, from the root, as one line.
+    pub fn goals(&self) -> BString {
+        bstr::join(" ", &self.goals).into()
     }
 
     /// By their index in the flow. A source has no job; `:build` has one, without commands.

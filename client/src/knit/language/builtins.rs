@@ -73,7 +73,8 @@ pub fn install(lua: &Lua, context: &Rc<Context>, settings: &Settings) -> Result<
     let native = Library { lua, context, table: lua.create_table()? };
     define_native(&native)?;
     let arguments = (native.table, package::create(lua, context, settings)?, list_metatable, some_set);
-    let watch: Function = lua.load(include_str!("prelude.lua")).set_name(PRELUDE).call(arguments)?;
+    let watch: Function = lua.load(include_str!("prelude.lua")).set_name(PRELUDE).call(arguments.clone())?;
+    lua.load(include_str!("purity.lua")).set_name(PRELUDE).call::<()>(arguments)?;
     lua.set_named_registry_value(WATCH, watch)
 }
 
@@ -127,7 +128,15 @@ fn define_native(native: &Library) -> Result<()> {
         )
     })?;
     native.define("note_file", |_, context, path: BString| {
-        context.inputs.note_file(as_path(&path));
+        context.note_file(&path);
+        Ok(())
+    })?;
+    native.define("note_variable", |_, context, name: BString| {
+        context.inputs.note_variable(name);
+        Ok(())
+    })?;
+    native.define("mark_volatile", |_, context, ()| {
+        context.inputs.mark_volatile();
         Ok(())
     })?;
     native.define("translate", |_, context, source: BString| {

@@ -8,7 +8,12 @@ use lmake_proto::path::{self, as_path, normalize};
 use mlua::{Error, Result};
 use regex::bytes::Regex;
 
-pub fn glob(pattern: &[u8]) -> Result<Vec<BString>> {
+use crate::inputs::Query;
+
+/// Is told of each look at the disk, before it happens.
+pub type Note<'a> = &'a dyn Fn(&[u8], Query);
+
+pub fn glob(pattern: &[u8], note: Note) -> Result<Vec<BString>> {
     let is_literal = |text: &[u8]| text.find_byteset(b"*?[\\").is_none();
     let mut paths = vec![BString::from(if pattern.starts_with(b"/") { "/" } else { "." })];
     if is_literal(pattern) {
@@ -19,7 +24,7 @@ pub fn glob(pattern: &[u8]) -> Result<Vec<BString>> {
             let matches_in = |directory: &BString| {
                 let names = match &matcher {
                     Some(matcher) => {
-                        list(directory).into_iter().filter(|name| matcher.is_match(name)).collect()
+                        list(directory, note).into_iter().filter(|name| matcher.is_match(name)).collect()
                     }
                     None => vec![component.to_vec()],
                 };
@@ -31,19 +36,30 @@ pub fn glob(pattern: &[u8]) -> Result<Vec<BString>> {
     // What a wildcard found in the last component is there.
     if pattern.rsplit_str("/").next().is_some_and(is_literal) {
         let ending: &[u8] = if pattern.ends_with(b"/") { b"/" } else { b"" };
-        paths.retain(|path| as_path(&[path, ending].concat()).symlink_metadata().is_ok());
+        paths.retain(|path| {
+            note(path, Query::Exists);
+            if !ending.is_empty() {
+                note(path, Query::Entries);
+            }
+            // Only the listing shows a link that leads nowhere.
+            if !as_path(path).exists() {
+                note(&join(path, b".."), Query::Entries);
+            }
+            as_path(&[path, ending].concat()).symlink_metadata().is_ok()
+        });
     }
     Ok(paths)
 }
 
-pub fn recursive_glob(directory: &[u8], pattern: &[u8]) -> Result<Vec<BString>> {
+pub fn recursive_glob(directory: &[u8], pattern: &[u8], note: Note) -> Result<Vec<BString>> {
     let matcher = compile(pattern, true)?;
     let top = join(directory, b"");
+    note(&top, Query::Exists);
     as_path(&top).metadata().map_err(|error| Error::runtime(format!("{top}: {error}")))?;
     let (mut found, mut waiting) = (Vec::new(), vec![top.clone()]);
     while let Some(path) = waiting.pop() {
         if path == top || as_path(&path).symlink_metadata().is_ok_and(|metadata| metadata.is_dir()) {
-            waiting.extend(list(&path).iter().rev().map(|name| join(&path, name)));
+            waiting.extend(list(&path, note).iter().rev().map(|name| join(&path, name)));
         }
         if path != top && path.rsplit_str("/").next().is_some_and(|name| matcher.is_match(name)) {
             found.push(path);
@@ -59,7 +75,8 @@ pub fn join(directory: &[u8], name: &[u8]) -> BString {
 }
 
 /// Sorted. What cannot be listed holds nothing.
-fn list(directory: &[u8]) -> Vec<Vec<u8>> {
+fn list(directory: &[u8], note: Note) -> Vec<Vec<u8>> {
+    note(directory, Query::Entries);
     let entries = fs::read_dir(as_path(directory)).into_iter().flatten().flatten();
     let mut names: Vec<_> = entries.map(|entry| entry.file_name().into_vec()).collect();
     names.sort_unstable();

@@ -19,6 +19,8 @@ use std::path::Path;
 use std::rc::Rc;
 
 use bstr::{BString, ByteSlice};
+use lmake_proto::checksum::Checksum;
+use lmake_proto::origin::Finding;
 use lmake_proto::path::{as_bytes, as_path, below, is_absolute, join, normalize};
 use mlua::chunk::ChunkMode;
 use mlua::{Error, Function, Lua, LuaOptions, RegistryKey, StdLib, Value};
@@ -30,7 +32,7 @@ use self::values::KeyOrder;
 use super::Fault;
 use super::rule::{Buildset, Rule};
 use super::settings::Settings;
-use crate::inputs::Inputs;
+use crate::inputs::{Inputs, Query};
 
 pub struct Interpreter {
     /// Never closed: the process ends soon after, and finalising each rule would only delay that.
@@ -149,8 +151,20 @@ impl Context {
         lua.load(translation.lua).set_name(name).set_mode(ChunkMode::Text).into_function()
     }
 
+    /// `path` is from the current directory, which is named as it was entered: a link on the way may change.
+    fn note(&self, path: &[u8], query: Query) -> Finding {
+        self.inputs.note(&as_path(&self.absolute(b".")).join(as_path(path)), query)
+    }
+
+    fn note_file(&self, path: &[u8]) {
+        // A directory has no content, but opening it succeeds.
+        if self.note(path, Query::Content) == Finding::Content(Checksum::ABSENT) {
+            self.note(path, Query::Exists);
+        }
+    }
+
     fn read(&self, path: &[u8]) -> mlua::Result<Vec<u8>> {
-        self.inputs.note_file(as_path(path));
+        self.note_file(path);
         std::fs::read(as_path(path)).map_err(|error| {
             let reason = error.to_string().to_lowercase();
             let reason = reason.split(" (os error").next().unwrap_or_default();
@@ -176,8 +190,13 @@ impl Context {
 
     /// Takes a directory from the root, and returns the one that it left.
     fn enter(&self, directory: BString) -> mlua::Result<BString> {
-        std::env::set_current_dir(as_path(&resolve(&self.root, &directory)))
-            .map_err(|error| Error::runtime(format!("cannot enter {directory}: {error}")))?;
+        let path = resolve(&self.root, &directory);
+        self.inputs.note(as_path(&path), Query::Exists);
+        std::env::set_current_dir(as_path(&path)).map_err(|error| {
+            // The cause is not on record, and the Knitfile may catch the error.
+            self.inputs.mark_volatile();
+            Error::runtime(format!("cannot enter {directory}: {error}"))
+        })?;
         Ok(self.directory.replace(directory))
     }
 }

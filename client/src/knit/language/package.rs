@@ -10,7 +10,7 @@ use mlua::{Error, Lua, Result, Table, Value, Variadic};
 use rustc_hash::FxHashSet;
 
 use super::builtins::Library;
-use super::glob::{glob, join, recursive_glob};
+use super::glob::{Note, glob, join, recursive_glob};
 use super::values::List;
 use super::{Context, Settings};
 use crate::knit::graph::go_regex;
@@ -43,11 +43,9 @@ pub fn create(lua: &Lua, context: &Rc<Context>, settings: &Settings) -> Result<T
         lists.iter().flat_map(Table::sequence_values::<Value>).try_for_each(|item| joined.raw_push(item?))?;
         Ok(joined)
     })?;
-    knit.define("glob", |_, context, pattern: BString| {
-        context.inputs.search(move || glob(&pattern)).map(List)
-    })?;
+    knit.define("glob", |_, context, pattern: BString| search(context, move |note| glob(&pattern, note)))?;
     knit.define("rglob", |_, context, (top, pattern): (BString, BString)| {
-        context.inputs.search(move || recursive_glob(&top, &pattern)).map(List)
+        search(context, move |note| recursive_glob(&top, &pattern, note))
     })?;
     knit.define("trim", |_, _, text: BString| Ok(BString::from(text.trim_with(char::is_whitespace))))?;
     knit.define("abs", |_, context, path: BString| Ok(context.absolute(&path)))?;
@@ -67,6 +65,14 @@ pub fn create(lua: &Lua, context: &Rc<Context>, settings: &Settings) -> Result<T
     knit.table.set("arch", architecture())?;
     knit.table.set("flags", flags(lua, settings)?)?;
     Ok(knit.table)
+}
+
+fn search(context: &Context, find: impl Fn(Note) -> Result<Vec<BString>> + 'static) -> Result<List> {
+    let names = find(&|path, query| {
+        context.note(path, query);
+    });
+    context.inputs.note_search(names.as_deref().ok(), move || find(&|_, _| {}).ok());
+    names.map(List)
 }
 
 fn capture(shell: &[u8], command: &[u8]) -> Result<BString> {

@@ -88,7 +88,6 @@ package.path = "./?.knit;" .. package.path
 package.loaded.knit = knit
 package.loaders[2] = function(name)
     local path, tried = package.searchpath(name, package.path)
-    for missing in (tried or ""):gmatch("no file '(.-)'") do native.note_file(missing) end
     return path and native.load_file(path) or tried
 end
 package.loaders[3], package.loaders[4] = nil, nil
@@ -159,17 +158,10 @@ end
 io.stdout:setvbuf("no")
 
 function io.open(path, mode)
-    if type(path) == "string" and not (mode and mode:find("[wa]")) then native.note_file(path) end
     local file, fault, code = open(path, mode)
     if not file then return nil, fault, code end
     if mode and mode:find("[wa+]") then file:setvbuf("no") end
     return file
-end
-
-local lines = io.lines
-function io.lines(...)
-    if type((...)) == "string" then native.note_file((...)) end
-    return lines(...)
 end
 
 function os.execute(command) return execute(command) and 0 or 1 end

@@ -44,6 +44,12 @@ impl KeyOrder {
         table: &Table,
         mut convert: impl FnMut(Value, Value) -> Result<T>,
     ) -> Result<Vec<T>> {
+        // `purity.lua` keeps some tables empty until they are listed.
+        if let Some(metatable) = table.metatable()
+            && let Value::Function(fill) = metatable.raw_get("__fill")?
+        {
+            fill.call::<()>(())?;
+        }
         let mut entries = Vec::with_capacity(table.raw_len());
         table.for_each(|key, value| {
             entries.push((self.rank(&key), convert(key, value)?));
