@@ -2,7 +2,6 @@
 
 mod area;
 mod clock;
-mod escape;
 mod events;
 mod objects;
 mod page;
@@ -13,23 +12,22 @@ mod terminal;
 mod trace;
 mod transcript;
 
+use std::fmt;
 use std::io::{self, ErrorKind, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use lmake_proto::Name;
 use lmake_proto::event::{ConsoleSettings, Event, JobName, Line, Progress, Summary};
-use lmake_proto::request::{BuildOptions, Reply};
+use lmake_proto::request::{BuildOptions, Exit, Reply};
 
 use self::area::Area;
 pub use self::area::erase as erase_progress;
-pub use self::escape::{printable, printable_path};
 pub use self::page::Page;
 pub use self::palette::{Palette, Tone};
 use self::trace::Trace;
 use self::transcript::Transcript;
 use crate::error::{Error, Result};
-use crate::location::Location;
 
 const MAX_PENDING_SIZE: usize = 64 << 10;
 
@@ -45,16 +43,26 @@ pub fn finish() {
 }
 
 /// For an error that no console is there to show.
-pub fn show_error(program: &str, lines: &[Line]) {
+pub fn report(program: &str, error: &Error) -> Exit {
     erase_progress();
     let mut page = Page::new(b"", Palette::for_stream(io::stderr()));
     // If this fails, the exit code is all that is left to tell.
     let _ = if stream::is_open() {
-        stream::send(&objects::error(&page, lines))
+        stream::send(&objects::error(&page, error.lines()))
     } else {
-        page.error(program, lines);
+        page.error(program, error.lines());
         io::stderr().write_all(&page.take())
     };
+    error.exit()
+}
+
+impl fmt::Display for Error {
+    /// For a front end that has its own way to show errors.
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let page = Page::new(b"", Palette::default());
+        let lines: Vec<_> = self.lines().iter().map(|line| page.text(line)).collect();
+        formatter.write_str(&lines.join("\n  "))
+    }
 }
 
 pub struct Console {
@@ -67,20 +75,20 @@ pub struct Console {
     progress: Option<Progress>,
     area: Area,
     trace: Option<Trace>,
-    /// The list of files is then the whole story, and only programs get a summary.
+    /// The list of files is then the whole output, and only programs get a summary.
     is_cleaning: bool,
     stdout_error: Option<io::Error>,
     started: Instant,
 }
 
 impl Console {
-    /// For a command whose stdout is its answer, and nothing else.
-    pub fn for_query(program: &'static str, location: &Location) -> Self {
+    /// For a command whose stdout is its answer, and nothing else. Names are shown from `directory`.
+    pub fn for_query(program: &'static str, directory: &[u8]) -> Self {
         Self {
             program,
             settings: ConsoleSettings::default(),
-            screen: Page::new(&location.directory, Palette::for_stream(io::stdout())),
-            errors: Page::new(&location.directory, Palette::for_stream(io::stderr())),
+            screen: Page::new(directory, Palette::for_stream(io::stdout())),
+            errors: Page::new(directory, Palette::for_stream(io::stderr())),
             transcript: None,
             progress: None,
             area: Area::default(),
@@ -91,11 +99,8 @@ impl Console {
         }
     }
 
-    pub fn for_build(location: &Location) -> Self {
-        Self {
-            transcript: Some(Transcript::new(location.admin_directory())),
-            ..Self::for_query("lmake", location)
-        }
+    pub fn for_build(directory: &[u8], admin_directory: PathBuf) -> Self {
+        Self { transcript: Some(Transcript::new(admin_directory)), ..Self::for_query("lmake", directory) }
     }
 
     /// A dry run leaves no transcript, so that `LMAKE/last_output` stays that of the last build.
@@ -142,20 +147,20 @@ impl Console {
 
     pub fn event(&mut self, event: &Event) {
         let date = self.settings.date_precision.map(clock::time_of_day);
-        self.narrate(
+        self.write_event(
             |page, settings| events::event(page, settings, event, date.as_deref()),
             |page| objects::event(page, event),
         );
     }
 
     pub fn output(&mut self, text: &[u8]) {
-        self.narrate(|page, _| page.job_output(text), |_| objects::output(text));
+        self.write_event(|page, _| page.job_output(text), |_| objects::output(text));
     }
 
     pub fn summary(&mut self, summary: &Summary) {
         self.progress = None;
         let elapsed = self.started.elapsed();
-        self.narrate(
+        self.write_event(
             |page, settings| events::summary(page, settings, summary, elapsed),
             |page| objects::summary(page, summary, elapsed),
         );
@@ -171,12 +176,12 @@ impl Console {
     }
 
     pub fn notice(&mut self, line: &Line) {
-        self.complain(|page, _| page.note(Tone::Warning, line), |page| objects::notice(page, line));
+        self.write_diagnostic(|page, _| page.note(Tone::Warning, line), |page| objects::notice(page, line));
     }
 
     pub fn error(&mut self, lines: &[Line]) {
         let program = self.program;
-        self.complain(|page, _| page.error(program, lines), |page| objects::error(page, lines));
+        self.write_diagnostic(|page, _| page.error(program, lines), |page| objects::error(page, lines));
     }
 
     pub fn frozen(&mut self, jobs: &[JobName], files: &[Name]) {
@@ -211,9 +216,13 @@ impl Console {
         }
     }
 
-    /// The story of a build is its output. For another command it is an aside.
-    fn narrate(&mut self, write: impl Fn(&mut Page, &ConsoleSettings), object: impl Fn(&Page) -> Vec<u8>) {
-        let Some(transcript) = &mut self.transcript else { return self.complain(write, object) };
+    /// The events of a build are its output. For another command they go to stderr.
+    fn write_event(
+        &mut self,
+        write: impl Fn(&mut Page, &ConsoleSettings),
+        object: impl Fn(&Page) -> Vec<u8>,
+    ) {
+        let Some(transcript) = &mut self.transcript else { return self.write_diagnostic(write, object) };
         write(&mut transcript.page, &self.settings);
         if stream::is_open() {
             self.screen.verbatim(&object(&self.screen));
@@ -225,7 +234,11 @@ impl Console {
         }
     }
 
-    fn complain(&mut self, write: impl Fn(&mut Page, &ConsoleSettings), object: impl Fn(&Page) -> Vec<u8>) {
+    fn write_diagnostic(
+        &mut self,
+        write: impl Fn(&mut Page, &ConsoleSettings),
+        object: impl Fn(&Page) -> Vec<u8>,
+    ) {
         if let Some(transcript) = &mut self.transcript {
             write(&mut transcript.page, &self.settings);
         }

@@ -9,6 +9,7 @@ mod language;
 mod profile;
 mod python;
 mod recipes;
+mod resident;
 mod rule;
 mod settings;
 mod targets;
@@ -21,7 +22,7 @@ use std::mem::ManuallyDrop;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use bstr::ByteSlice;
+use bstr::BString;
 use clap::Parser;
 use lmake_proto::removal::create_report;
 use lmake_proto::request::Exit;
@@ -37,15 +38,19 @@ use self::recipes::{Recipes, Tally};
 use self::rule::Buildset;
 use self::settings::{Configuration, Settings};
 pub use self::targets::targets;
-use crate::console::printable_path;
 use crate::error::Error;
-use crate::flow::{Answer, Project, Session};
+use crate::escape::printable_path;
+use crate::flow::Answer;
+use crate::inputs::Inputs;
+use crate::project::Project;
+use crate::session::Session;
 
 /// The text of a message, without the `Knitfile: ` that goes before it.
 pub type Fault = String;
 
 /// Each profile starts with it.
 const FIRST_PHASE: &str = "read .knit.toml";
+const BUILD_PHASE: &str = "check and build";
 
 pub fn main() -> ExitCode {
     let exit = match Arguments::try_parse() {
@@ -65,11 +70,14 @@ pub fn main() -> ExitCode {
 /// The project that `lmake-knit` would use from `directory`, unless by `Knitfile.def`.
 pub fn find_project(directory: &Path) -> Option<Project> {
     // The build reports a bad `.knit.toml`.
-    let settings = Settings::new(Arguments::default(), Configuration::read(directory).unwrap_or_default());
+    let settings = Settings::new(
+        Arguments::default(),
+        Configuration::read(directory, &Inputs::default()).unwrap_or_default(),
+    );
     Knitfile::find(directory, &settings)?.project(&settings).ok()
 }
 
-/// Plain `lmake`, where `find_project` has found one. The session's console tells the story.
+/// Plain `lmake`, where `find_project` has found one. The session's console reports the build.
 pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::error::Result<Exit> {
     let arguments = Arguments {
         words: targets.to_vec(),
@@ -79,8 +87,12 @@ pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::er
         ..Arguments::default()
     };
     let start = current_directory().map_err(Error::usage)?;
-    let settings = Settings::new(arguments, Configuration::read(&start).map_err(Error::usage)?);
+    let settings =
+        Settings::new(arguments, Configuration::read(&start, &session.inputs).map_err(Error::usage)?);
     let knitfile = Knitfile::find_or_default(&start, &settings).map_err(Error::usage)?;
+    if let Some(found) = resident::find(&knitfile, &settings, session) {
+        return Ok(resident::build(found, &settings, session, Echo::silent())?.0);
+    }
     let blame = |fault: Fault| {
         let error = if fault.starts_with("no rule to knit") { Error::failure } else { Error::usage };
         match fault.split_once("\n  ").filter(|_| fault.starts_with("no rule to knit")) {
@@ -90,11 +102,11 @@ pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::er
             None => error(format!("{}: {fault}", knitfile.shown)),
         }
     };
-    let (interpreter, buildsets) = evaluate(&knitfile, &settings).map_err(blame)?;
+    let (interpreter, buildsets) = evaluate(&knitfile, &settings, &session.inputs).map_err(blame)?;
     let Some(buildsets) = buildsets else { return Ok(Exit::Success) };
     let mut graph =
-        Graph::new(&interpreter, &buildsets, &knitfile.directory, &settings.targets, true).map_err(blame)?;
-    session.options.max_jobs = Some(threads(&settings).map_err(blame)?);
+        Graph::new(&interpreter, &buildsets, &knitfile, &settings.targets, true).map_err(blame)?;
+    session.options.max_jobs = Some(settings.max_jobs().map_err(blame)?);
     Ok(build(&mut graph, &knitfile.project(&settings)?, &settings, session, Echo::silent())?.0)
 }
 
@@ -106,11 +118,11 @@ fn run(mut arguments: Arguments) -> Result<Exit, String> {
     }
     let start = current_directory().map_err(|fault| format!("knit: {fault}"))?;
     let profile_file = arguments.cpuprofile.take();
-    let mut profile = Profile::default();
-    let configuration = profile.time(FIRST_PHASE, || Configuration::read(&start))?;
+    let (mut profile, mut session) = (Profile::default(), Session::default());
+    let configuration = profile.time(FIRST_PHASE, || Configuration::read(&start, &session.inputs))?;
     let settings = Settings::new(arguments, configuration);
     let knitfile = Knitfile::find_or_default(&start, &settings).map_err(|fault| format!("knit: {fault}"))?;
-    let exit = run_knitfile(&knitfile, &settings, &mut profile).unwrap_or_else(|fault| {
+    let exit = run_knitfile(&knitfile, &settings, &mut session, &mut profile).unwrap_or_else(|fault| {
         tell(&knitfile, &fault);
         Exit::Failure
     });
@@ -122,12 +134,26 @@ fn run(mut arguments: Arguments) -> Result<Exit, String> {
     Ok(exit)
 }
 
-fn run_knitfile(knitfile: &Knitfile, settings: &Settings, profile: &mut Profile) -> Result<Exit, Fault> {
+fn run_knitfile(
+    knitfile: &Knitfile,
+    settings: &Settings,
+    session: &mut Session,
+    profile: &mut Profile,
+) -> Result<Exit, Fault> {
+    if let Some(found) =
+        profile.time("ask for the last graph", || resident::find(knitfile, settings, session))
+    {
+        let built =
+            profile.time(BUILD_PHASE, || resident::build(found, settings, session, Echo::new(settings)));
+        let (exit, tally, goals) = built.map_err(|error| error.to_string())?;
+        return Ok(report(knitfile, exit, &tally, &goals));
+    }
     // The process is about to end, and to free a large graph piece by piece would only delay that.
-    let evaluated =
-        ManuallyDrop::new(profile.time("evaluate the Knitfile", || evaluate(knitfile, settings))?);
+    let evaluated = ManuallyDrop::new(
+        profile.time("evaluate the Knitfile", || evaluate(knitfile, settings, &session.inputs))?,
+    );
     let (interpreter, Some(buildsets)) = &*evaluated else { return Ok(Exit::Success) };
-    let choose = || Graph::new(interpreter, buildsets, &knitfile.directory, &settings.targets, false);
+    let choose = || Graph::new(interpreter, buildsets, knitfile, &settings.targets, false);
     let mut graph = ManuallyDrop::new(profile.time("choose and expand rules", choose)?);
     let project = knitfile.project(settings).map_err(|error| error.to_string())?;
     if settings.debug {
@@ -138,21 +164,23 @@ fn run_knitfile(knitfile: &Knitfile, settings: &Settings, profile: &mut Profile)
         profile.time("run the tool", || run_tool(&mut graph, &project, settings, knitfile))?;
         return Ok(Exit::Success);
     }
-    let mut session = Session::default();
-    session.options.max_jobs = Some(threads(settings)?);
-    let built = profile
-        .time("check and build", || build(&mut graph, &project, settings, &mut session, Echo::new(settings)));
+    session.options.max_jobs = Some(settings.max_jobs()?);
+    let built =
+        profile.time(BUILD_PHASE, || build(&mut graph, &project, settings, session, Echo::new(settings)));
     let (exit, tally) = built.map_err(|error| error.to_string())?;
+    Ok(report(knitfile, exit, &tally, &graph.goals()))
+}
+
+/// Tells how a build ended, and gives its exit code as Knit has it.
+fn report(knitfile: &Knitfile, exit: Exit, tally: &Tally, goals: &BString) -> Exit {
     tally.failures.iter().for_each(|failure| tell(knitfile, failure));
     match exit {
-        Exit::Success if !tally.has_run => {
-            tell(knitfile, &format!("'{}': nothing to be done", bstr::join(" ", graph.goals()).as_bstr()));
-        }
+        Exit::Success if !tally.has_run => tell(knitfile, &format!("'{goals}': nothing to be done")),
         Exit::Interrupted => tell(knitfile, "interrupted"),
-        Exit::BadInput => return Ok(Exit::Failure),
+        Exit::BadInput => return Exit::Failure,
         Exit::Success | Exit::Failure => {}
     }
-    Ok(exit)
+    exit
 }
 
 fn tell(knitfile: &Knitfile, message: &str) {
@@ -163,19 +191,16 @@ fn current_directory() -> Result<PathBuf, Fault> {
     env::current_dir().map_err(|error| format!("cannot tell the current directory: {error}"))
 }
 
-fn threads(settings: &Settings) -> Result<u32, Fault> {
-    match settings.threads {
-        ..=0 => Err("you must enable at least 1 core".into()),
-        threads => Ok(threads.try_into().unwrap_or(u32::MAX)),
-    }
-}
-
 /// It leaves the process in the root.
-fn evaluate(knitfile: &Knitfile, settings: &Settings) -> Result<(Interpreter, Option<Vec<Buildset>>), Fault> {
+fn evaluate(
+    knitfile: &Knitfile,
+    settings: &Settings,
+    inputs: &Inputs,
+) -> Result<(Interpreter, Option<Vec<Buildset>>), Fault> {
     env::set_current_dir(&knitfile.root).map_err(|error| {
         format!("cannot change to the directory {}: {error}", printable_path(&knitfile.root))
     })?;
-    let interpreter = Interpreter::new(settings)?;
+    let interpreter = Interpreter::new(settings, inputs)?;
     let buildsets = interpreter.evaluate(&knitfile.name, &printable_path(&knitfile.name))?;
     Ok((interpreter, buildsets))
 }
@@ -208,7 +233,7 @@ fn build(
     if settings.dry_run {
         let forecast = graph.forecast(project, settings)?;
         let recipes = Recipes::new(graph.jobs(), project, settings, &echo);
-        recipes.rehearse(&forecast);
+        recipes.dry_run(&forecast);
         return Ok((Exit::Success, recipes.tally()));
     }
     let mut may_grow = true;

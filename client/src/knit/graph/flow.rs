@@ -4,14 +4,17 @@ use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::JobName;
 use lmake_proto::flow::{Flow, FlowJob, Forecast, Input, JobFlags, Policy};
+use lmake_proto::frame;
+use lmake_proto::origin::Origin;
 use lmake_proto::path::is_absolute;
 use rustc_hash::FxHashSet;
 
 use super::choice::Mention;
 use super::{Graph, Job, NameId};
-use crate::flow::{Answer, Project};
+use crate::flow::Answer;
 use crate::knit::rule::Flags;
 use crate::knit::settings::Settings;
+use crate::project::Project;
 
 impl Graph<'_> {
     /// Adds the rules that make these files, where that can be done, without making them goals. Returns
@@ -23,7 +26,7 @@ impl Graph<'_> {
             let relative = is_absolute(name).then(|| self.chooser.names.route(b"", name));
             for spelling in std::iter::once(name).chain(&relative) {
                 let name = self.chooser.names.add(b"", spelling);
-                if self.lay_out(Mention::plain(name)).is_ok() && self.rank(name).is_some() {
+                if self.lay_out(Mention::plain(name)).is_ok() && self.job_index(name).is_some() {
                     break;
                 }
             }
@@ -34,7 +37,7 @@ impl Graph<'_> {
     /// The files that `-u` names: from where the user stands, or else from the root.
     pub fn updated(&self, settings: &Settings) -> FxHashSet<NameId> {
         let names = &self.chooser.names;
-        let find = |name: &Name| names.find(&self.directory, name).or_else(|| names.find(b"", name));
+        let find = |name: &Name| names.find(&self.knitfile.directory, name).or_else(|| names.find(b"", name));
         settings.updated.iter().filter_map(find).collect()
     }
 
@@ -50,9 +53,9 @@ impl Graph<'_> {
                 if std::mem::replace(&mut last_listed_by[name.index()], place) == place {
                     continue;
                 }
-                let rank = self.rank(name);
+                let index = self.job_index(name);
                 needs.extend(
-                    rank.filter(|&it| std::mem::replace(&mut last_needed_by[it as usize], place) != place),
+                    index.filter(|&it| std::mem::replace(&mut last_needed_by[it as usize], place) != place),
                 );
                 if !self.is_virtual(name) {
                     inputs.push(Input { name: project.name(self.path(name)), is_discovered });
@@ -79,8 +82,9 @@ impl Graph<'_> {
         };
         Flow {
             jobs: self.jobs.iter().enumerate().map(describe).collect(),
-            goals: self.rank(NameId::BUILD).into_iter().collect(),
-            origin: None,
+            goals: self.job_index(NameId::BUILD).into_iter().collect(),
+            // Only a flow that may grow is known to be complete.
+            origin: may_grow.then(|| self.origin(project, settings)).flatten(),
             policy: Policy {
                 compares_dates: !settings.hash,
                 keeps_going: settings.keep_going,
@@ -89,6 +93,13 @@ impl Graph<'_> {
                 may_grow,
             },
         }
+    }
+
+    fn origin(&self, project: &Project, settings: &Settings) -> Option<Origin> {
+        let mut origin = self.interpreter.inputs().origin(project, self.knitfile.graph_key(settings)?)?;
+        origin.summary = self.goals();
+        frame::encode(&self.jobs, &mut origin.details).ok()?;
+        Some(origin)
     }
 
     /// Grows as far as the server wishes.

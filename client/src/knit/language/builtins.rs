@@ -13,7 +13,7 @@ use super::parse::Dialect;
 use super::sets::{Node, RuleText, Set};
 use super::translate::{clean, indentation, translate};
 use super::values::List;
-use super::{Context, Settings, glob, message, package, read};
+use super::{Context, Settings, glob, message, package};
 
 /// A table that is being filled with functions.
 pub struct Library<'a> {
@@ -73,7 +73,8 @@ pub fn install(lua: &Lua, context: &Rc<Context>, settings: &Settings) -> Result<
     let native = Library { lua, context, table: lua.create_table()? };
     define_native(&native)?;
     let arguments = (native.table, package::create(lua, context, settings)?, list_metatable, some_set);
-    let watch: Function = lua.load(include_str!("prelude.lua")).set_name(PRELUDE).call(arguments)?;
+    let watch: Function = lua.load(include_str!("prelude.lua")).set_name(PRELUDE).call(arguments.clone())?;
+    lua.load(include_str!("purity.lua")).set_name(PRELUDE).call::<()>(arguments)?;
     lua.set_named_registry_value(WATCH, watch)
 }
 
@@ -100,7 +101,7 @@ fn define_rules(globals: &Library) -> Result<()> {
         Ok(context.sets.add(Node::Rule(RuleText { text, file, line, dialect: Dialect::Knitfile })))
     })?;
     globals.define("rulefile", |_, context, path: BString| {
-        let (text, file) = (clean(&read(&path)?).into(), context.name_from_root(&path).to_string());
+        let (text, file) = (clean(&context.read(&path)?).into(), context.name_from_root(&path).to_string());
         Ok(context.sets.add(Node::Rule(RuleText { text, file, line: 1, dialect: Dialect::Rulefile })))
     })?;
     globals.define("r", |_, context, tables: Variadic<Value>| {
@@ -119,10 +120,23 @@ fn define_rules(globals: &Library) -> Result<()> {
 fn define_native(native: &Library) -> Result<()> {
     native.define("load_file", |lua, context, path: BString| {
         let name = context.name_from_root(&path);
-        context.load(lua, &read(&path)?, &name.to_str_lossy(), &context.absolute(&glob::join(&path, b"..")))
+        context.load(
+            lua,
+            &context.read(&path)?,
+            &name.to_str_lossy(),
+            &context.absolute(&glob::join(&path, b"..")),
+        )
     })?;
-    native.define("note_file", |_, _, path: BString| {
-        crate::watch::note_file(lmake_proto::path::as_path(&path));
+    native.define("note_file", |_, context, path: BString| {
+        context.note_file(&path);
+        Ok(())
+    })?;
+    native.define("note_variable", |_, context, name: BString| {
+        context.inputs.note_variable(name);
+        Ok(())
+    })?;
+    native.define("mark_volatile", |_, context, ()| {
+        context.inputs.mark_volatile();
         Ok(())
     })?;
     native.define("translate", |_, context, source: BString| {
@@ -153,7 +167,7 @@ fn define_native(native: &Library) -> Result<()> {
         if name.is_empty() || name.find_byteset(b"=\0").is_some() || value.contains(&0) {
             return Ok((None, Some("setenv: invalid argument")));
         }
-        // SAFETY: no other thread reads the environment. Lua never runs beside the threads of a build's turns, and
+        // SAFETY: no other thread reads the environment. Lua never runs beside the threads of a build's jobs, and
         // the one that relays output under `--json` only reads, polls and writes.
         unsafe { std::env::set_var(as_path(&name), as_path(&value)) };
         Ok((Some(true), None))

@@ -11,7 +11,8 @@ use super::Fault;
 use super::directive::{self, Directive, FileType};
 use super::project::{File, Project};
 use super::settings::{Conduct, Settings};
-use crate::console::printable_path;
+use crate::escape::printable_path;
+use crate::inputs::Inputs;
 
 pub struct Source {
     /// Absolute.
@@ -46,13 +47,13 @@ fn type_of<'a>(file: &Path, types: &'a [FileType]) -> Option<&'a FileType> {
 }
 
 impl Source {
-    pub fn find(name: &Path, settings: &Settings) -> Result<Self, Fault> {
+    pub fn find(name: &Path, settings: &Settings, inputs: &Inputs) -> Result<Self, Fault> {
         let (types, exact) = (&settings.file_types, settings.working_directory.join(name));
         let guesses = types.iter().filter(|_| !settings.conduct.is_safe);
         let guesses = guesses.map(|known| (exact.with_added_extension(&known.extension), known));
         let mut candidates =
             type_of(&exact, types).map(|known| (exact.clone(), known)).into_iter().chain(guesses);
-        let Some((file, file_type)) = candidates.find(|(file, _)| crate::watch::is_file(file)) else {
+        let Some((file, file_type)) = candidates.find(|(file, _)| inputs.is_file(file)) else {
             let name = printable_path(name);
             let extensions: Vec<_> = types.iter().map(|known| known.extension.as_str()).collect();
             let extensions = extensions.join(", ");
@@ -95,7 +96,7 @@ impl Source {
     /// In the order that they run one at a time.
     pub fn of_projects(projects: &[Project], settings: &Settings) -> Vec<Self> {
         let mut sources = Vec::new();
-        let mut ranks: Vec<Range<JobIndex>> = Vec::new();
+        let mut ranges: Vec<Range<JobIndex>> = Vec::new();
         for project in projects {
             let directory = match &project.working_directory {
                 Some(directory) => resolve_directory(&settings.conduct.start_directory.join(directory)),
@@ -103,7 +104,7 @@ impl Source {
             };
             let first = sources.len() as JobIndex;
             let mut needs: Vec<_> =
-                project.dependencies.iter().flat_map(|&other| ranks[other].clone()).collect();
+                project.dependencies.iter().flat_map(|&other| ranges[other].clone()).collect();
             // Each priority needs the one above it, and through that all the rest.
             for peers in project.files.chunk_by(|left, right| left.priority == right.priority) {
                 let start = sources.len() as JobIndex;
@@ -112,7 +113,7 @@ impl Source {
                 );
                 needs = (start..sources.len() as JobIndex).collect();
             }
-            ranks.push(first..sources.len() as JobIndex);
+            ranges.push(first..sources.len() as JobIndex);
         }
         sources
     }
