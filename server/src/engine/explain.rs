@@ -4,7 +4,7 @@ use lmake_proto::Name;
 use lmake_proto::event::Line;
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::near::nearest;
-use lmake_proto::path::as_path;
+use lmake_proto::path::{self, as_path};
 use lmake_proto::stamp::{Kind, Status};
 
 use super::Engine;

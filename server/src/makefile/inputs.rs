@@ -124,8 +124,8 @@ impl Input {
                 }
             }
             (Seen::File(stamp), Some(status)) if stamp != status.stamp || self.is_recent => {
-                let is_same = self.content.is_some()
-                    && self.content == file_content(&self.name, Some(status));
+                let is_same =
+                    self.content.is_some() && self.content == file_content(&self.name, Some(status));
                 if is_same && status.is_settled(now) {
                     (self.seen, self.is_recent) = (Seen::File(status.stamp), false);
                 }
