@@ -18,7 +18,7 @@ fn ldepend_gives_flags_parallel_groups_and_levels() {
         .0
         .accesses
         .iter()
-        .map(|access| (access.dep_flags.unwrap(), access.parallel, access.level))
+        .filter_map(|access| Some((access.dep_flags?, access.parallel, access.level)))
         .collect();
     let expected = [
         (all, false, 0),
