@@ -4,7 +4,7 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{Keyword, Line};
 use lmake_proto::flow::{JobFlags, Rank, Verdict};
 use lmake_proto::request::Reply;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::FlowGraph;
 use super::inputs::Awaited;
@@ -177,8 +177,10 @@ impl Walk<'_> {
     /// Starts one more pass if a job read a file, without declaring it, before this build made it.
     fn start_mending(&mut self, flow: &FlowGraph) -> Result<bool, Pending> {
         let course = &mut self.build.course;
-        let is_fresh = |rank: Rank| course.standings[rank as usize].ran_in == course.pass;
-        let fresh: FxHashMap<_, _> = flow.makers.iter().filter(|&(_, &rank)| is_fresh(rank)).collect();
+        let ran = flow.definitions.iter().zip(&course.standings).filter(|(_, it)| it.ran_in == course.pass);
+        // The record also has the files that nothing declares, such as those below a directory.
+        let made = ran.flat_map(|(definition, _)| &self.engine.graph.jobs[definition.job].record.targets);
+        let fresh: FxHashSet<_> = made.map(|target| target.file).collect();
         if fresh.is_empty() || course.pass == MAX_PASSES {
             return Ok(false);
         }
@@ -194,7 +196,7 @@ impl Walk<'_> {
                         let is_new_directory = dep
                             .marks
                             .contains(crate::graph::DepMarks::SEARCHED | crate::graph::DepMarks::PROBED);
-                        is_new_directory || (fresh.contains_key(&dep.file) && is_undeclared(dep.file))
+                        is_new_directory || (fresh.contains(&dep.file) && is_undeclared(dep.file))
                     })?;
                     // What a later job has cleaned away stays away.
                     Ok(changed.is_some() && judge.missing_target(rank)?.is_none())
