@@ -66,6 +66,22 @@ impl Judge<'_> {
         for &file in &targets[..targets.len() - usize::from(is_last_spared)] {
             first!((!self.engine.exists(file)?).then_some(file));
         }
+        self.missing_below_target(rank)
+    }
+
+    /// A directory is whole only with all that its job left in it, but for what a job of this flow removed.
+    fn missing_below_target(&mut self, rank: Rank) -> Awaited<Option<FileId>> {
+        let (definition, graph) = (&self.flow[rank], &self.engine.graph);
+        let left = graph.jobs[definition.job].record.targets.iter();
+        let left = left.filter(|it| it.content != Checksum::ABSENT && !it.flags.contains(TargetFlags::MATCH));
+        let below: Vec<_> = left.map(|it| it.file).filter(|&file| definition.covers(graph, file)).collect();
+        for file in below {
+            let is_absent = self.engine.observe(file).ok_or(file)? == Checksum::ABSENT;
+            let is_missing = is_absent
+                && self.last_writer_here(file, Checksum::ABSENT).is_none()
+                && !self.engine.exists(file)?;
+            first!(is_missing.then_some(file));
+        }
         Ok(None)
     }
 

@@ -18,13 +18,14 @@ use bstr::ByteSlice;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{JobName, Line};
 use lmake_proto::flow::{Flow, JobFlags, Policy, Rank};
+use lmake_proto::path;
 use lmake_proto::request::{BuildOptions, Exit};
 use nix::unistd::Pid;
 use rustc_hash::FxHashMap;
 
 use super::build::{Build, Node};
 use super::{Client, Engine};
-use crate::graph::{FileId, FileState, IdSet, JobId};
+use crate::graph::{FileId, FileState, Graph, IdSet, JobId};
 use crate::look::BULK_SIZE;
 use crate::runners::parent_of;
 use crate::sealed::digest;
@@ -46,6 +47,14 @@ pub struct Definition {
     inputs: Vec<(FileId, bool)>,
     command: Option<Checksum>,
     flags: JobFlags,
+}
+
+impl Definition {
+    /// Whether the file is a declared target, or below one.
+    fn covers(&self, graph: &Graph, file: FileId) -> bool {
+        let name = graph.files.name(file);
+        self.targets.iter().any(|&target| path::below(graph.files.name(target), name).is_some())
+    }
 }
 
 pub struct FlowGraph {

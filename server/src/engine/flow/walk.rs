@@ -72,7 +72,7 @@ impl Walk<'_> {
         match staleness {
             Staleness::Forced => Verdict::Always,
             Staleness::CommandChanged => Verdict::CommandChanged,
-            Staleness::TargetMissing(file) if flow[rank].targets.contains(&file) => {
+            Staleness::TargetMissing(file) if flow[rank].covers(&self.engine.graph, file) => {
                 Verdict::TargetMissing(name(file))
             }
             Staleness::DepChanged(file) if flow[rank].inputs.iter().any(|&(input, _)| input == file) => {
