@@ -57,6 +57,59 @@ fn file_that_was_read_before_it_was_made_is_read_again_and_comes_first_from_then
 }
 
 #[test]
+fn so_is_a_file_that_its_maker_does_not_declare() {
+    for (name, attribute) in [("gen", ""), ("stamp", ""), ("generate", "V")] {
+        let rules = format!(
+            "
+             $ all:V: reader {name}
+             $ reader:Q:
+                 cat gen/x > reader 2>/dev/null || true
+             $ {name}:Q{attribute}: seed
+                 mkdir -p gen; cp seed gen/x; touch stamp"
+        );
+        let repo = Repo::with_knit_rules(&rules, &[("seed", "1")]);
+        repo.knit("");
+        repo.holds("reader", "1");
+        repo.write("seed", "2");
+        repo.knit("");
+        repo.holds("reader", "2");
+    }
+}
+
+#[test]
+fn directory_that_lost_a_file_of_its_rule_is_made_again() {
+    let line = "mkdir -p site/css; cp page site/index; cp page site/css/main";
+    let repo = Repo::with_knit_rules(&format!("$ site: page\n  {line}"), &[("page", "1")]);
+    repo.knit("");
+    repo.write("site/CNAME", "mine");
+    for loss in ["lmake-knit -t clean", "rm site/index", "lmake --stop; rm -r site/css"] {
+        repo.sh(loss);
+        repo.knit("-D").says("does not exist").says(line);
+        repo.holds("site/index", "1");
+        repo.holds("site/css/main", "1");
+        repo.knit_is_idle("");
+    }
+    repo.holds("site/CNAME", "mine");
+}
+
+#[test]
+fn directory_that_a_later_rule_prunes_settles() {
+    let rules = "
+        $ pruned:Q: site
+            rm -f site/draft; mv site/old old; rm -r site/notes; touch pruned
+        $ site:Q:
+            mkdir -p site/old site/notes; touch site/index site/draft site/old/a site/notes/a
+        $ wipe:VBQ:
+            rm site/index";
+    let repo = Repo::with_knit_rules(rules, &[]);
+    repo.knit("pruned");
+    repo.knit_is_idle("pruned");
+    repo.knit("wipe");
+    repo.knit("site");
+    assert!(repo.exists("site/index"));
+}
+
+#[test]
 fn maker_of_a_traced_file_runs_even_if_no_target_names_it() {
     let repo = Repo::with_knit_rules(GENERATED, &[("seed", "1")]);
     repo.knit("made reader");

@@ -20,18 +20,15 @@ struct World {
     random: Rng,
     flow: Flow,
     user: UserFiles,
-    /// A rule declares each directory that it may read from, and one whose directory outlives `-t clean` is forgotten.
-    avoids_known_faults: bool,
     /// All that was done, to read after a failure.
     story: String,
 }
 
 impl World {
-    fn new(seed: u64, avoids_known_faults: bool) -> Self {
+    fn new(seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
         let (flow, story) = (Flow::random(&mut random), format!("seed {seed}\n"));
-        let mut world =
-            Self { repo: Repo::bare(), random, flow, user: UserFiles::default(), avoids_known_faults, story };
+        let mut world = Self { repo: Repo::bare(), random, flow, user: UserFiles::default(), story };
         world.flow.sources.iter().for_each(|(name, number)| world.repo.write(name, format!("{number}\n")));
         for job in 0..world.flow.jobs.len() {
             let (steps, log) = (world.steps(job), world.repo.outside("log"));
@@ -84,14 +81,12 @@ impl World {
         let targets: Vec<_> = (0..self.flow.jobs.len()).map(|job| self.target(job)).collect();
         let mut text = format!("return b{{\n$ all:V: {}\n", targets.join(" "));
         for (index, job) in self.flow.jobs.iter().enumerate() {
-            let declared = job.reads.iter().flat_map(|read| match read {
-                Read::Static(file) => vec![(file, true)],
-                Read::Hidden(file) => vec![(file, false)],
-                Read::Either(even, odd) => vec![(even, false), (odd, false)],
+            let declared = job.reads.iter().filter_map(|read| match read {
+                Read::Static(file) => {
+                    Some(self.flow.maker(file).map_or(file, |maker| &targets[maker]).as_str())
+                }
+                Read::Hidden(_) | Read::Either(..) => None,
             });
-            let declared = declared
-                .filter(|(file, is_static)| *is_static || self.avoids_known_faults && file.starts_with('p'))
-                .map(|(file, _)| self.flow.maker(file).map_or(file, |maker| &targets[maker]).as_str());
             let declared = declared.collect::<Vec<_>>().join(" ");
             text += &format!("$ {}: {declared}\n    sh jobs/{index} {}\n", targets[index], job.salt);
         }
@@ -207,15 +202,6 @@ impl World {
         self.finish(client)
     }
 
-    fn clean(&mut self) {
-        self.run("all -t clean");
-        for job in (0..self.flow.jobs.len()).filter(|_| self.avoids_known_faults) {
-            if self.repo.path(self.target(job)).is_dir() {
-                self.repo.try_sh(&format!("lforget {}", self.target(job)));
-            }
-        }
-    }
-
     fn build(&mut self) {
         let (code, _) = self.run("all");
         let Some(files) = self.clean_build() else {
@@ -259,7 +245,7 @@ impl World {
                 0..5 => self.edit_source(),
                 5..10 => self.spoil_target(),
                 10..12 => self.change_rule(),
-                12..14 => self.clean(),
+                12..14 => drop(self.run("all -t clean")),
                 14 => drop(self.finish(self.repo.start("--clean"))),
                 _ => drop(self.finish(self.repo.start("--stop"))),
             }
@@ -276,21 +262,11 @@ impl World {
     }
 }
 
-fn check_seeds(avoids_known_faults: bool) {
+#[test]
+fn every_build_equals_a_clean_one_settles_and_loses_nothing() {
     for_each_seed("0..8", |seed| {
-        let mut world = World::new(seed, avoids_known_faults);
+        let mut world = World::new(seed);
         (0..STEPS).for_each(|_| world.step());
         world.build();
     });
-}
-
-#[test]
-fn every_build_equals_a_clean_one_settles_and_loses_nothing() {
-    check_seeds(true);
-}
-
-#[test]
-#[ignore = "a rule is not run again if it read a built directory too early, or `-t clean` half emptied its own"]
-fn so_does_one_with_no_help_for_directories() {
-    check_seeds(false);
 }
