@@ -18,14 +18,16 @@ fn ldepend_gives_flags_parallel_groups_and_levels() {
         .0
         .accesses
         .iter()
-        .filter_map(|access| Some((access.dep_flags?, access.parallel, access.level)))
+        .map(|access| (access.dep_flags.unwrap_or(DepFlags::TRACED), access.parallel, access.level))
         .collect();
     let expected = [
         (all, false, 0),
         (all, true, 0),
         (all - DepFlags::ERROR, false, 1),
         (all - DepFlags::REQUIRED, false, 1),
-        (all, false, 1),
+        // `../e` goes through `sub`, which so opens its group.
+        (DepFlags::TRACED, false, 1),
+        (all, true, 1),
         (DepFlags::empty(), false, 1),
         (DepFlags::empty(), true, 1),
     ];
