@@ -12,7 +12,7 @@ use super::inputs::Awaited;
 use super::order::{Order, is_mere_probe};
 use super::{Definition, FlowGraph};
 use crate::engine::Engine;
-use crate::graph::{Dep, DepMarks, FileId, FileMarks, JobId, Staleness, State};
+use crate::graph::{Dep, DepMarks, FileId, FileMarks, Graph, JobId, Staleness, State};
 
 /// Returns from the function with the reason, if there is one.
 macro_rules! first {
@@ -52,7 +52,7 @@ impl Judge<'_> {
             State::Failed(_) => Some(Staleness::ErrorForgotten),
             State::Succeeded => None,
         });
-        first!(self.changed_trace(rank, |_| true)?.map(Staleness::DepChanged));
+        first!(self.changed_trace(rank, |_, _| true)?.map(Staleness::DepChanged));
         first!(self.engine.changed_built_entries(definition.job).map(Staleness::DepChanged));
         if self.flow.policy.guards_writes { self.changed_write(rank) } else { Ok(None) }
     }
@@ -231,7 +231,11 @@ impl Judge<'_> {
     }
 
     /// The first file that `counts`, among those that the job read and that differ now.
-    pub fn changed_trace(&mut self, rank: Rank, counts: impl Fn(&Dep) -> bool) -> Awaited<Option<FileId>> {
+    pub fn changed_trace(
+        &mut self,
+        rank: Rank,
+        counts: impl Fn(&Graph, &Dep) -> bool,
+    ) -> Awaited<Option<FileId>> {
         let job = self.flow[rank].job;
         let (mut place, mut misses) = (0, None);
         while let Some(&dep) = self.engine.graph.jobs[job].record.hidden_deps().get(place) {
@@ -241,7 +245,7 @@ impl Judge<'_> {
             let graph = &self.engine.graph;
             let is_program = dep.marks.contains(DepMarks::IN_PATH);
             let differs = differs || is_program && !self.search_path.has_same_outcome(graph, &dep);
-            first!((differs && counts(&dep)).then_some(dep.file));
+            first!((differs && counts(graph, &dep)).then_some(dep.file));
             place += 1;
         }
         Ok(None)

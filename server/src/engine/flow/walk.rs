@@ -3,6 +3,7 @@
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{Keyword, Line};
 use lmake_proto::flow::{JobFlags, Rank, Verdict};
+use lmake_proto::path;
 use lmake_proto::request::Reply;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -10,10 +11,11 @@ use super::FlowGraph;
 use super::inputs::Awaited;
 use super::judge::Judge;
 use super::order::Order;
+use super::record::DIRECTORY;
 use super::search::SearchPath;
 use crate::engine::build::{FileFault, JobFault, Node, Phase};
 use crate::engine::walk::{Pending, Step, Walk};
-use crate::graph::{FileId, JobId, Staleness};
+use crate::graph::{FileId, Graph, JobId, Staleness};
 use crate::scheduler::Demand;
 
 /// Each pass may find one more file that was read too early, but not for ever.
@@ -178,9 +180,14 @@ impl Walk<'_> {
     fn start_mending(&mut self, flow: &FlowGraph) -> Result<bool, Pending> {
         let course = &mut self.build.course;
         let ran = flow.definitions.iter().zip(&course.standings).filter(|(_, it)| it.ran_in == course.pass);
-        // The record also has the files that nothing declares, such as those below a directory.
+        // The record also has the files that nothing declares.
         let made = ran.flat_map(|(definition, _)| &self.engine.graph.jobs[definition.job].record.targets);
-        let fresh: FxHashSet<_> = made.map(|target| target.file).collect();
+        let fresh: FxHashSet<_> = made.filter(|it| it.flags != DIRECTORY).map(|it| it.file).collect();
+        // A directory stands for what its job removed from it too.
+        let is_fresh = |graph: &Graph, file: FileId| {
+            let upwards = path::ancestors(graph.files.name(file));
+            upwards.filter_map(|name| graph.files.find(name)).any(|file| fresh.contains(&file))
+        };
         if fresh.is_empty() || course.pass == MAX_PASSES {
             return Ok(false);
         }
@@ -192,11 +199,11 @@ impl Walk<'_> {
                 && flow[rank].command.is_some()
                 && self.build.concluded.contains(flow[rank].job)
                 && self.ask_judge(flow, |judge| {
-                    let changed = judge.changed_trace(rank, |dep| {
+                    let changed = judge.changed_trace(rank, |graph, dep| {
                         let is_new_directory = dep
                             .marks
                             .contains(crate::graph::DepMarks::SEARCHED | crate::graph::DepMarks::PROBED);
-                        is_new_directory || (fresh.contains(&dep.file) && is_undeclared(dep.file))
+                        is_new_directory || (is_fresh(graph, dep.file) && is_undeclared(dep.file))
                     })?;
                     // What a later job has cleaned away stays away.
                     Ok(changed.is_some() && judge.missing_target(rank)?.is_none())
@@ -260,8 +267,9 @@ impl Walk<'_> {
                 .prerequisites(flow, Some(rank))
                 .any(|need| course.standings[need as usize].ran_in == course.pass)
         {
-            let changed =
-                |judge: &mut Judge| Ok(judge.changed_input(rank)?.or(judge.changed_trace(rank, |_| true)?));
+            let changed = |judge: &mut Judge| {
+                Ok(judge.changed_input(rank)?.or(judge.changed_trace(rank, |_, _| true)?))
+            };
             self.ask_judge(flow, changed)?.map(Staleness::DepChanged)
         } else {
             None
