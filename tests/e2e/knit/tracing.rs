@@ -77,6 +77,22 @@ fn so_is_a_file_that_its_maker_does_not_declare() {
 }
 
 #[test]
+fn so_is_a_file_that_the_maker_of_its_directory_then_removes() {
+    let rules = "
+        $ all:V: reader gen
+        $ reader:Q:
+            cat gen/x > reader 2>/dev/null || true
+        $ gen:Q: name
+            rm -rf gen; mkdir gen; echo 1 > gen/`cat name`";
+    let repo = Repo::with_knit_rules(rules, &[("name", "x")]);
+    repo.knit("gen");
+    repo.write("name", "y");
+    repo.knit("");
+    repo.holds("reader", "");
+    repo.knit_is_idle("");
+}
+
+#[test]
 fn directory_that_lost_a_file_of_its_rule_is_made_again() {
     let line = "mkdir -p site/css; cp page site/index; cp page site/css/main";
     let repo = Repo::with_knit_rules(&format!("$ site: page\n  {line}"), &[("page", "1")]);
