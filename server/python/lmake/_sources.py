@@ -78,11 +78,16 @@ def parse_manifest(content: bytes, manifest: str) -> list[str]:
 
 
 def canonical_source(name: str) -> str:
+    """A name from the root; or, with a slash at its end, a directory outside whose files are all sources."""
     if "\0" in name:
         raise ValueError(f"{name!r} holds a NUL character; is the text in UTF-8?")
     canonical = posixpath.relpath(name, lmake.root_dir) if name.startswith("/") else posixpath.normpath(name)
-    if canonical.partition("/")[0] in (".", ".."):
-        raise ValueError(f"{name!r} is not a file inside the repository")
+    top = canonical.partition("/")[0]
+    if top == ".." and name.endswith("/"):
+        return posixpath.join(posixpath.normpath(name), "")
+    if top in (".", ".."):
+        hint = "; to take all the files of a directory outside, end its name with a slash" * (top == "..")
+        raise ValueError(f"{name!r} is not a file inside the repository{hint}")
     return canonical
 
 

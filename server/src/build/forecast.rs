@@ -29,7 +29,7 @@ impl Walk<'_> {
         match staleness {
             Staleness::Forced => Verdict::Always,
             Staleness::CommandChanged => Verdict::CommandChanged,
-            Staleness::TargetMissing(file) if definition.targets.contains(&file) => {
+            Staleness::TargetMissing(file) if definition.covers(self.graph, file) => {
                 Verdict::TargetMissing(name(file))
             }
             Staleness::DepChanged(file) if definition.plan.dep_files().any(|input| input == file) => {

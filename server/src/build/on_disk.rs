@@ -12,7 +12,9 @@ use super::staleness;
 use super::staleness::{Found, Judgement, Need, Pending, Present, Terms};
 use super::walk::Walk;
 use crate::disk::traced::Misses;
-use crate::graph::{Dep, DepMarks, EXCUSED, FileId, FileMarks, JobId, JobRecord, Staleness, State, Target};
+use crate::graph::{
+    Dep, DepMarks, EXCUSED, FileId, FileMarks, Graph, JobId, JobRecord, Staleness, State, Target,
+};
 use crate::plan::StaticDep;
 use crate::planner::explicit::{Definition, ExplicitGraph};
 use crate::planner::order::is_mere_probe;
@@ -24,7 +26,7 @@ struct OnDisk<'w, 'a> {
     index: JobIndex,
     job: JobId,
     /// Any other dependency is excused.
-    counts: &'w dyn Fn(&Dep) -> bool,
+    counts: &'w dyn Fn(&Graph, &Dep) -> bool,
     /// What the record says of each file, and whether it was declared then. Only for inputs that have moved since.
     by_file: Option<FxHashMap<FileId, (Checksum, bool)>>,
     /// With dates: an input counts if it is newer than this.
@@ -115,6 +117,30 @@ impl OnDisk<'_, '_> {
         content == Checksum::ABSENT && self.last_writer_here(file, content).is_some_and(is_later)
     }
 
+    /// A directory is whole only with all that its job left in it, but for what a job of this graph removed.
+    fn missing_below_target(&mut self) -> Result<Option<FileId>, Pending> {
+        let left = self
+            .record()
+            .targets
+            .iter()
+            .filter(|it| it.content != Checksum::ABSENT && !it.flags.contains(TargetFlags::MATCH));
+        let below: Vec<_> = left
+            .map(|it| it.file)
+            .filter(|&file| self.explicit[self.index].covers(self.walk.graph, file))
+            .collect();
+        for file in below {
+            if !self.exists(file)? && self.last_writer_here(file, Checksum::ABSENT).is_none() {
+                return Ok(Some(file));
+            }
+        }
+        Ok(None)
+    }
+
+    fn exists(&mut self, file: FileId) -> Result<bool, Pending> {
+        let exists = self.walk.disk.exists(self.walk.graph, file);
+        self.walk.await_hash(exists)
+    }
+
     /// Whether running the job again for this change could go on for ever, or undo the work of others.
     fn is_excused(&self, dep: &Dep, content: Checksum) -> bool {
         if self.explicit.policy.guards_writes {
@@ -170,7 +196,7 @@ impl Present for OnDisk<'_, '_> {
 
     fn dep(&mut self, dep: &Dep, planned: Option<&StaticDep>, _: Need) -> Result<Found, Pending> {
         match planned {
-            _ if !(self.counts)(dep) => Ok(Found::sound(EXCUSED, false)),
+            _ if !(self.counts)(self.walk.graph, dep) => Ok(Found::sound(EXCUSED, false)),
             Some(planned) => self.declared_input(dep, planned.is_discovered),
             None => self.traced(dep),
         }
@@ -186,13 +212,12 @@ impl Present for OnDisk<'_, '_> {
             |&file: &FileId| self.record().target(file).is_some_and(|it| it.content == Checksum::ABSENT);
         let is_last_spared = *has_optional_target && targets.last().is_some_and(was_not_made);
         for &file in &targets[..targets.len() - usize::from(is_last_spared)] {
-            let exists = self.walk.disk.exists(self.walk.graph, file);
-            if !self.walk.await_hash(exists)? {
+            if !self.exists(file)? {
                 return Ok(Some(file));
             }
             self.is_unstable |= !self.is_plain(file);
         }
-        Ok(None)
+        self.missing_below_target()
     }
 
     /// Jobs of one graph may share a file, so it is enough that one of them left it so.
@@ -238,7 +263,7 @@ impl<'a> Walk<'a> {
         &'w mut self,
         explicit: &'w ExplicitGraph,
         index: JobIndex,
-        counts: &'w dyn Fn(&Dep) -> bool,
+        counts: &'w dyn Fn(&Graph, &Dep) -> bool,
     ) -> OnDisk<'w, 'a> {
         let (job, is_unstable) = (explicit[index].job, explicit.policy.compares_dates);
         OnDisk {
@@ -266,7 +291,7 @@ impl<'a> Walk<'a> {
         if uses_marks && self.graph.jobs[job].is_clean() {
             return Ok(None);
         }
-        let mut present = self.on_disk(explicit, index, &|_| true);
+        let mut present = self.on_disk(explicit, index, &|_, _| true);
         if !has_command {
             return staleness::plain_staleness(plan, &mut present);
         }
@@ -294,7 +319,7 @@ impl<'a> Walk<'a> {
         &mut self,
         explicit: &ExplicitGraph,
         index: JobIndex,
-        counts: &dyn Fn(&Dep) -> bool,
+        counts: &dyn Fn(&Graph, &Dep) -> bool,
     ) -> Result<Option<Staleness>, Pending> {
         let terms = Terms { only_deps: true, ..Terms::default() };
         let judgement =
@@ -303,6 +328,6 @@ impl<'a> Walk<'a> {
     }
 
     pub fn lacks_target(&mut self, explicit: &ExplicitGraph, index: JobIndex) -> Result<bool, Pending> {
-        Ok(self.on_disk(explicit, index, &|_| true).missing_target()?.is_some())
+        Ok(self.on_disk(explicit, index, &|_, _| true).missing_target()?.is_some())
     }
 }

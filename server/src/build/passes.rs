@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flow::JobIndex;
+use lmake_proto::path;
 use lmake_proto::request::Reply;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -11,8 +12,8 @@ use super::staleness::{Judgement, Pending};
 use super::walk::{Step, Walk};
 use super::{Build, FileFault, JobFault, Node};
 use crate::disk::search_path::SearchPath;
-use crate::graph::{Dep, DepMarks, FileId, JobId, Staleness, State};
-use crate::planner::explicit::{Definition, ExplicitGraph};
+use crate::graph::{Dep, DepMarks, FileId, Graph, JobId, Staleness, State};
+use crate::planner::explicit::{Definition, ExplicitGraph, MADE_DIRECTORY};
 use crate::planner::order::Order;
 
 /// Each pass may find one more file that was read too early, but not for ever.
@@ -144,8 +145,15 @@ impl Walk<'_> {
             .iter()
             .filter(|&&index| passes.is_fresh(index))
             .map(|&index| &explicit[index]);
-        let made = |it: &Definition| self.graph.jobs[it.job].record.targets.iter().map(|target| target.file);
-        let fresh: FxHashSet<_> = ran.flat_map(made).collect();
+        // The record also has the files that nothing declares.
+        let made = ran.flat_map(|definition| &self.graph.jobs[definition.job].record.targets);
+        let fresh: FxHashSet<_> = made.filter(|it| it.flags != MADE_DIRECTORY).map(|it| it.file).collect();
+        // A directory stands for what its job removed from it too.
+        let is_fresh = |graph: &Graph, file: FileId| {
+            path::ancestors(graph.files.name(file))
+                .filter_map(|name| graph.files.find(name))
+                .any(|file| fresh.contains(&file))
+        };
         if fresh.is_empty() || passes.pass == MAX_PASSES {
             return Ok(false);
         }
@@ -154,10 +162,10 @@ impl Walk<'_> {
         let mut early = Vec::new();
         for &index in &order.sequence {
             let Definition { job, plan, targets, has_command, .. } = &explicit[index];
-            let counts = |dep: &Dep| {
+            let counts = |graph: &Graph, dep: &Dep| {
                 let is_new_directory = dep.marks.contains(DepMarks::SEARCHED | DepMarks::PROBED);
                 is_new_directory
-                    || (fresh.contains(&dep.file) && plan.dep_files().all(|input| input != dep.file))
+                    || (is_fresh(graph, dep.file) && plan.dep_files().all(|input| input != dep.file))
             };
             let is_early = !targets.is_empty() && *has_command && self.build.concluded.contains(*job)
                 && self.changed_dep(explicit, index, &counts)?.is_some()
@@ -225,7 +233,7 @@ impl Walk<'_> {
         let reason = if passes.pass == 1 {
             self.staleness_on_disk(explicit, index)?
         } else if is_due || self.prerequisites(explicit, Some(index)).any(|need| passes.is_fresh(need)) {
-            self.changed_dep(explicit, index, &|_| true)?
+            self.changed_dep(explicit, index, &|_, _| true)?
         } else {
             None
         };

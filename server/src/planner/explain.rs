@@ -1,6 +1,5 @@
 //! Tells why a file is not buildable: which rules matched, what each lacked, and what may have been meant.
 
-use crate::rules::targets::STDOUT_KEY;
 use lmake_proto::event::Line;
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::near::nearest;
@@ -13,6 +12,7 @@ use super::select::{Buildable, Halt, Search};
 use crate::disk::Disk;
 use crate::graph::{FileId, Graph, Maker, Resolution, Uphill};
 use crate::rules::pattern::{Pattern, pieces};
+use crate::rules::targets::STDOUT_KEY;
 
 const MAX_LINES: usize = 24;
 const MAX_DEPTH: usize = 4;

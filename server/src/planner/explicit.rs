@@ -8,6 +8,7 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::event::JobName;
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::flow::{Flow, JobFlags, JobIndex};
+use lmake_proto::path;
 use rustc_hash::FxHashMap;
 
 use super::order::Order;
@@ -94,6 +95,13 @@ impl Definition {
         (self.plan.command, self.flags, self.has_optional_target, self.has_command)
             == (other.plan.command, other.flags, other.has_optional_target, other.has_command)
             && (&self.targets, &self.plan.deps) == (&other.targets, &other.plan.deps)
+    }
+
+    /// Whether the file is a declared target, or below one.
+    pub fn covers(&self, graph: &Graph, file: FileId) -> bool {
+        self.targets
+            .iter()
+            .any(|&target| path::below(graph.files.name(target), graph.files.name(file)).is_some())
     }
 
     pub fn job_targets(&self, graph: &Graph) -> JobTargets {

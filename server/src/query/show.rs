@@ -73,7 +73,7 @@ impl Query<'_> {
         // An explicit flow records a declared input again if the job read it.
         let declared: FxHashSet<_> = recorded.iter().map(|dep| dep.file).collect();
         for dep in
-            hidden.iter().filter(|dep| !declared.contains(&dep.file) && !is_built_entries(&self.graph, dep))
+            hidden.iter().filter(|dep| !declared.contains(&dep.file) && !is_built_entries(self.graph, dep))
         {
             level += u32::from(dep.marks.contains(DepMarks::BARRIER));
             reports.push(self.dep_report(dep, None, level));
