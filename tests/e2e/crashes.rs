@@ -1,5 +1,6 @@
 //! Killed processes, a damaged store and a full disk. None may give a stale result or lose a file.
 
+use crate::harness::programs;
 use std::time::Duration;
 use std::{fs, thread};
 
@@ -156,6 +157,24 @@ fn store_of_format_1_opens_whole() {
     repo.sh("lfreeze -l").says("thawed.later");
     // The repository has moved, so the job runs again, but over a file that is known to be its own.
     repo.lmake("a.copy").count("steady", 1).never_says("quarantine");
+}
+
+/// The archive holds a repository, a Knit folder and a cache, as the first release left them in `/mnt`.
+#[test]
+fn state_of_the_first_release_opens_with_nothing_to_run() {
+    let repo = Repo::bare();
+    if repo.try_sh("unshare -Urm mount -t tmpfs none /mnt").code != Some(0) || programs().starts_with("/mnt") {
+        return skip("there is no private /mnt to be had");
+    }
+    let story = concat!(
+        "mount -t tmpfs none /mnt; cd /mnt; tar -xf ", env!("CARGO_MANIFEST_DIR"), "/tests/data/release-1.tar.gz
+        cd /mnt/rules; trap 'cd /mnt/rules; lmake --stop; kill $(cat /mnt/knit/.knit/Knitfile/server.pid)' EXIT
+        lmake out | grep 'none ran'; lfreeze -l | grep -c b.copy
+        rm out; lmake out | grep -c hit_; cat out; echo
+        cd /mnt/knit; lmake-knit --cache . --trace=false 2>&1 | grep -c 'nothing to be done'"
+    );
+    let outcome = repo.run(repo.command("unshare").args(["-Urm", "bash", "-ec", story]));
+    outcome.prints(&["jobs : none ran", "1", "1", "1mine3", "1"]);
 }
 
 #[test]
