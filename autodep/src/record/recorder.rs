@@ -349,6 +349,8 @@ impl<'a> Recorder<'a> {
             let kind = self.tree().look(from);
             if kind == Some(Kind::Directory) {
                 self.read(&source, Read::Inode, Role::Data);
+                // As for `mkdir`, this tells that the job made it.
+                self.read(&target, Read::Inode, Role::Data);
                 if is_reported {
                     self.list_for_move(from, to, &mut pending);
                 }

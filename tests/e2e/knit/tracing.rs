@@ -92,6 +92,16 @@ fn so_is_a_file_that_the_maker_of_its_directory_then_removes() {
     repo.knit_is_idle("");
 }
 
+/// As rustc does with its incremental state. Unlike `mv`, it does not look at the new name first.
+#[test]
+fn directory_that_a_recipe_renames_into_place_counts_in_no_listing() {
+    let script =
+        "import os; os.makedirs('d/working/in'); os.rename('d/working', 'd/final'); list(os.walk('d'))";
+    let repo = Repo::with_knit_rules("$ out:Q:\n  python3 move.py > out", &[("move.py", script)]);
+    repo.knit("");
+    repo.knit_is_idle("");
+}
+
 #[test]
 fn directory_that_lost_a_file_of_its_rule_is_made_again() {
     let line = "mkdir -p site/css; cp page site/index; cp page site/css/main";
