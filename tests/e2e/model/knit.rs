@@ -36,7 +36,7 @@ impl World {
             // A file that was only found absent with `stat` would not count, so `take` opens it.
             let functions = format!(
                 "take() {{ v=none; read v rest 2>/dev/null < $1 || return 0; sum=$((3 * sum + v + 1)); }}\n\
-                 check() {{ [ $v != {POISON} ] || exit 1; }}\n\
+                 check() {{ [ x$v != x{POISON} ] || exit 1; }}\n\
                  claim() {{ printf 'replaces %s\\n' $* >> {log}; }}\n\
                  hold() {{ {hold}; }}\n\
                  echo runs {job} >> {log}; sum=$1\n"
