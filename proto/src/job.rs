@@ -139,7 +139,7 @@ pub struct JobSpec {
     /// The runner adds `tmp_variables`, and what tracing needs.
     pub environment: Environment,
     pub tracing: Tracing,
-    /// Absolute, with no symbolic link. Whatever the job reads or looks for in them is reported.
+    /// Absolute, with no symbolic link. Whatever the job reads, looks for or writes in them is reported.
     pub source_directories: Vec<Name>,
     pub clear: Vec<Clear>,
     /// Directories that are then removed, in this order, if they are empty.
@@ -313,7 +313,8 @@ const MADE_FOR_JOB = 1 << 7;
 ///
 /// Inside the repository, names are physical: each symbolic link on the way is an access of its own.
 /// `LMAKE/` is left out. Outside, the name is absolute and as the job gave it, `seen` follows links, and
-/// files that the job wrote are left out, except under `WithWrites`. An attempt to write that changed nothing is a `Read::Inode`.
+/// files that the job wrote are left out, except under `WithWrites` and in source directories. An attempt to
+/// write that changed nothing is a `Read::Inode`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Access {
     /// The root, which can only be listed, is the empty name.

@@ -6,13 +6,14 @@
 
 mod channel;
 mod events;
-mod files;
 mod hints;
 mod process;
 mod sealed;
 mod stack;
 mod text;
 mod workers;
+
+mod files;
 
 mod client;
 mod graph;

@@ -144,6 +144,22 @@ fn why_goes_down_to_the_edit_and_admits_what_it_has_lost() {
 }
 
 #[test]
+fn why_a_dry_run_and_the_build_agree_on_a_change_far_below() {
+    let flows =
+        [(built_c(), "second/n.h", "main.o", "prog.out"), (knit_project(), "hidden", "main.mid", "final")];
+    for (repo, source, reader, top) in flows {
+        repo.lmake(top);
+        repo.lshow(&format!("--why {top}")).says("up to date: no direct dep has changed, nor any below");
+        repo.write(source, "#define N 7\n");
+        repo.lmake(&format!("-n {top}")).event("will_run", reader).event("may_run", top);
+        repo.lshow(&format!("--why {reader}")).says(&format!("out of date: dep changed {source}"));
+        repo.lshow(&format!("--why {top}")).says("may be out of date: dep may change");
+        repo.lmake(top).event("done", reader).event("done", top);
+        repo.lshow(&format!("--why {top}")).says("up to date");
+    }
+}
+
+#[test]
 fn mistyped_name_gets_the_near_one() {
     let repo = Repo::c_project();
     repo.lmake_fails("porg.out").says("did you mean prog.out ?");

@@ -163,7 +163,8 @@ fn store_of_format_1_opens_whole() {
 #[test]
 fn state_of_the_first_release_opens_with_nothing_to_run() {
     let repo = Repo::bare();
-    if repo.try_sh("unshare -Urm mount -t tmpfs none /mnt").code != Some(0) || programs().starts_with("/mnt") {
+    if repo.try_sh("unshare -Urm mount -t tmpfs none /mnt").code != Some(0) || programs().starts_with("/mnt")
+    {
         return skip("there is no private /mnt to be had");
     }
     let story = concat!(

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-const SERVER: &str = "channel events files hints process sealed stack text workers client graph store plan disk \
+const SERVER: &str = "channel events hints process sealed stack text workers files client graph store plan disk \
     rules makefile planner backend cache record exec build query engine daemon";
 const CLIENT: &str = "text json error escape project location inputs console interrupt launch connection session \
     watch flow knit latex commands";
@@ -32,7 +32,9 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
 /// The first word of each path that starts with `prefix`, even in braces.
 fn heads<'a>(code: &'a str, prefix: &str) -> Vec<&'a str> {
     let of_path = |rest: &'a str| match rest.strip_prefix('{') {
-        Some(list) => list.split('}').next().unwrap().split(',').filter_map(|path| words(path).next()).collect(),
+        Some(list) => {
+            list.split('}').next().unwrap().split(',').filter_map(|path| words(path).next()).collect()
+        }
         None => Vec::from_iter(words(rest).next()),
     };
     code.split(prefix).skip(1).flat_map(of_path).collect()
@@ -43,10 +45,15 @@ fn part_imports_only_those_before_it() {
     for (package, order) in [("server", SERVER), ("client", CLIENT)] {
         let place = |part: &str| order.split_whitespace().position(|known| known == part);
         for (part, path, code) in sources(package) {
-            let own = place(&part).unwrap_or_else(|| panic!("{part} has no place in the order of the {package}"));
+            let own =
+                place(&part).unwrap_or_else(|| panic!("{part} has no place in the order of the {package}"));
             let to_root = "super::".repeat(path.iter().count() - usize::from(path.ends_with("mod.rs")));
             for used in [heads(&code, "crate::"), heads(&code, &to_root)].concat() {
-                assert!(place(used).is_none_or(|other| other <= own), "{package}/src/{} uses {used}", path.display());
+                assert!(
+                    place(used).is_none_or(|other| other <= own),
+                    "{package}/src/{} uses {used}",
+                    path.display()
+                );
             }
         }
     }

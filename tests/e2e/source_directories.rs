@@ -99,6 +99,10 @@ fn job_may_not_write_there() {
     let repo = project();
     repo.more_rules("class Write(Rule):\n    target = 'bad'\n    cmd = 'echo >> ../common/deep/second'\n");
     repo.lmake_fails("bad").says("unexpected write to").says("common/deep/second");
+    repo.more_rules(
+        "class Add(Rule):\n    target = 'add'\n    cmd = 'mkdir ../common/new; echo > ../common/new/x'\n",
+    );
+    repo.lmake_fails("add").says("common/new/x");
     repo.lmake("--clean");
     assert!(repo.exists("../common/deep/second"));
 }

@@ -107,6 +107,10 @@ impl Ledger {
         self.entry(index, node, first)
     }
 
+    pub fn has_outside(&self, name: &[u8]) -> bool {
+        self.outside.contains_key(name)
+    }
+
     pub fn outside(&mut self, node: NodeId, name: &[u8], seen: impl FnOnce() -> Seen) -> &mut Entry {
         let index = match self.outside.get(name) {
             Some(&index) => index,
@@ -138,11 +142,12 @@ impl Ledger {
         self.entries.iter_mut().filter_map(settled).collect()
     }
 
+    /// `reports_writes` is asked of each file outside the repository that the job changed.
     pub fn close(
         self,
         tree: &mut Tree,
         hash_only: Option<&[Name]>,
-        with_outside_writes: bool,
+        reports_writes: impl Fn(&Node) -> bool,
     ) -> Vec<Access> {
         let hash_only: Option<FxHashSet<&Name>> = hash_only.map(|names| names.iter().collect());
         let after = |entry: &Entry, node: &Node| {
@@ -154,7 +159,8 @@ impl Ledger {
         };
         let settled = |mut entry: Entry| {
             let is_reported = settle(&mut entry, tree, after);
-            if !is_reported && with_outside_writes {
+            let with_outside_writes = !is_reported && reports_writes(&tree[entry.node]);
+            if with_outside_writes {
                 let status = Status::following_links(as_path(&entry.access.name));
                 let after = status.filter(Status::is_file).map(|status| (status, Checksum::UNKNOWN));
                 entry.access.written = (after.is_some() || status.is_none()).then_some(Written { after });

@@ -260,8 +260,7 @@ impl<'a> Recorder<'a> {
                 Some(entry)
             }
             Zone::Outside => {
-                let is_source =
-                    self.source_directories.iter().any(|it| below(it, &tree[node].path).is_some());
+                let is_source = is_in_any(&self.source_directories, &tree[node].path);
                 let is_tracked = match (self.tracing.track_outside, role) {
                     _ if is_source => true,
                     (_, Role::Named) => true,
@@ -269,10 +268,12 @@ impl<'a> Recorder<'a> {
                     (TrackOutside::Programs, Role::Program) => !is_job_command(&tree[node].path),
                     (TrackOutside::All | TrackOutside::WithWrites, _) => true,
                 };
-                if tree.is_disturbed(node) {
+                let is_disturbed = tree.is_disturbed(node);
+                let name = file.spelling.as_ref().unwrap_or(&tree[node].path);
+                // What it reads of its own work does not count, but a new file in a new directory does.
+                if is_disturbed && (!is_source || self.ledger.has_outside(name)) {
                     return None;
                 }
-                let name = file.spelling.as_ref().unwrap_or(&tree[node].path);
                 let is_neighbour = self.neighbourhood.as_ref().is_some_and(|it| it.branch(name).is_some());
                 self.went_far |= self.resolver.has_climbed && !is_source && !is_neighbour && node != TOP;
                 let ledger = if is_tracked { &mut self.ledger } else { &mut self.neighbours };
@@ -285,6 +286,11 @@ impl<'a> Recorder<'a> {
             }
             Zone::Hidden | Zone::Processes => None,
         }
+    }
+
+    fn is_in_project(&self, node: NodeId) -> bool {
+        let node = &self.resolver.tree[node];
+        node.zone == Zone::Inside || is_in_any(&self.source_directories, &node.path)
     }
 
     fn write(&mut self, operation: Operation, file: &Resolved) {
@@ -301,8 +307,8 @@ impl<'a> Recorder<'a> {
             UpdateOrCreate | Append => (Read::Content, is_file || kind.is_none()),
             _ => (Read::No, is_file),
         };
-        let is_inside = self.tree()[file.node].zone == Zone::Inside;
-        let is_reported = is_inside || self.tracing.track_outside == TrackOutside::WithWrites;
+        let is_reported =
+            self.is_in_project(file.node) || self.tracing.track_outside == TrackOutside::WithWrites;
         let is_read = |entry: &mut Entry| {
             entry.access.read == Read::Content && !entry.access.uses.contains(Uses::APPENDED)
         };
@@ -347,7 +353,7 @@ impl<'a> Recorder<'a> {
 
     /// Records that `from`, and all that is in it, is moving to `to`.
     fn carry(&mut self, from: NodeId, to: NodeId) {
-        let is_reported = [from, to].iter().any(|&node| self.resolver.tree[node].zone == Zone::Inside);
+        let is_reported = [from, to].iter().any(|&node| self.is_in_project(node));
         let mut pending = vec![(from, to)];
         while let Some((from, to)) = pending.pop() {
             let [source, target] = [from, to].map(|node| Resolved { node, spelling: None });
@@ -529,9 +535,16 @@ impl<'a> Recorder<'a> {
     /// The accesses, and why some may be missing.
     pub fn close(mut self, hash_only: Option<&[Name]>) -> (Vec<Access>, Option<String>) {
         self.mark_include_directories();
-        let with_outside_writes = self.tracing.track_outside == TrackOutside::WithWrites;
-        (self.ledger.close(self.resolver.tree, hash_only, with_outside_writes), self.resolver.failure)
+        let is_anywhere = self.tracing.track_outside == TrackOutside::WithWrites;
+        let accesses = self.ledger.close(self.resolver.tree, hash_only, |node| {
+            is_anywhere || is_in_any(&self.source_directories, &node.path)
+        });
+        (accesses, self.resolver.failure)
     }
+}
+
+fn is_in_any(directories: &[Name], path: &[u8]) -> bool {
+    directories.iter().any(|directory| below(directory, path).is_some())
 }
 
 fn is_job_command(path: &[u8]) -> bool {

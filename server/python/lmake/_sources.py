@@ -83,10 +83,10 @@ def canonical_source(name: str) -> str:
         raise ValueError(f"{name!r} holds a NUL character; is the text in UTF-8?")
     canonical = posixpath.relpath(name, lmake.root_dir) if name.startswith("/") else posixpath.normpath(name)
     top = canonical.partition("/")[0]
-    if top == ".." and name.endswith("/"):
+    if top == ".." and name.endswith("/") and posixpath.normpath(name).strip("/"):
         return posixpath.join(posixpath.normpath(name), "")
     if top in (".", ".."):
-        hint = "; to take all the files of a directory outside, end its name with a slash" * (top == "..")
+        hint = "; to take all the files of a directory outside, end its name with a slash" * (top == ".." and name[-1] != "/")
         raise ValueError(f"{name!r} is not a file inside the repository{hint}")
     return canonical
 

@@ -55,7 +55,7 @@ class Parsers(unittest.TestCase):
             saved = text.encode(chance.choice(["utf-8", "utf-8-sig", "utf-16"]))
             self.assertEqual(parse_manifest(saved, "Manifest"), names, saved)
 
-    def test_any_bytes_give_names_inside_the_repository_or_a_line_number(self):
+    def test_any_bytes_give_names_inside_the_repository_or_source_directories_or_a_line_number(self):
         chance = random.Random(3)
         pieces = [b"a", b".", b"..", b"/", b"\n", b"\0", b" ", b"#", b"\xe9", codecs.BOM_UTF16_LE]
         for _ in range(ROUNDS):
@@ -66,4 +66,7 @@ class Parsers(unittest.TestCase):
                 self.assertIn("line", str(error))
                 continue
             for name in names:
-                self.assertFalse({"", ".", ".."} & set(name.split("/")), content)
+                if name.endswith("/"):
+                    self.assertTrue(name.startswith(("/", "../")), content)
+                else:
+                    self.assertFalse({"", ".", ".."} & set(name.split("/")), content)

@@ -57,7 +57,7 @@ enum Parting {
     Deaf,
 }
 
-/// An errand that the batch system has taken.
+/// A job that the batch system has taken.
 struct Submitted<'a> {
     remote_job: &'a RemoteJob,
     batch: &'a Batch,
@@ -160,7 +160,7 @@ impl RemoteJob {
         events: &EventSender<RunnerEvent>,
     ) -> Result<Box<JobResult>, RemoteEvent> {
         let name = &self.settings.name;
-        let (listener, turn) = tokio::select! {
+        let (listener, permit) = tokio::select! {
             biased;
             () = wait_for_kill(orders) => return Err(RemoteEvent::Cancelled),
             ready = async { (batch.listener().await, batch.submissions.acquire().await) } => ready,
@@ -178,7 +178,7 @@ impl RemoteJob {
                     "{name} did not take the job:\n{error}\nconsider : lmake --local, to run it here"
                 ))
             })?;
-        drop(turn);
+        drop(permit);
         events.send(RunnerEvent::Remote(self.slot, RemoteEvent::Submitted(id.clone())));
 
         let job = Submitted { remote_job: self, batch, events, id, since: Instant::now() };

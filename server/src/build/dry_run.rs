@@ -211,7 +211,7 @@ impl Walk<'_> {
     }
 
     /// What this dry run has found of a job; `None` if it is up to date.
-    pub fn describe_prospect(&self, job: JobId) -> Option<Line> {
+    pub fn describe_prediction(&self, job: JobId) -> Option<Line> {
         let join = |start: &str, rest: &Line| Line([Line::new(start).0, rest.0.clone()].concat());
         Some(
             match (self.build.dry_run.told.get(&job), self.build.failed.get(&job).map(|failed| &failed.fault))

@@ -80,7 +80,7 @@ impl Walk<'_> {
     }
 
     /// In a dry run.
-    fn tell_prospect(
+    fn tell_prediction(
         &mut self,
         explicit: &ExplicitGraph,
         index: JobIndex,
@@ -143,7 +143,7 @@ impl Walk<'_> {
             .peekable();
         let has_work = work.peek().is_some();
         if self.build.options.dry_run {
-            work.for_each(|&(index, reason)| self.tell_prospect(explicit, index, reason, &outlook));
+            work.for_each(|&(index, reason)| self.tell_prediction(explicit, index, reason, &outlook));
         }
         if let Some(origin) = self.planner.resident_origin().filter(|_| purpose == Purpose::Resident) {
             let details = has_work.then(|| origin.details.clone());

@@ -48,12 +48,14 @@ impl Place {
     fn search_conditions(&self, program: &[u8]) -> Vec<EntryDep> {
         let folder = path::parent(program);
         let word = &program[folder.len() + 1..];
-        let Some(rank) = self.search_path.iter().position(|known| known == folder) else { return Vec::new() };
+        let Some(place) = self.search_path.iter().position(|known| known == folder) else {
+            return Vec::new();
+        };
         let mut conditions = Vec::new();
         if folder == self.programs {
             conditions.push(condition(BESIDE_LMAKE, word, content(program, true)));
         }
-        for earlier in &self.search_path[..rank] {
+        for earlier in &self.search_path[..place] {
             let name = path::join(earlier, word);
             if below(&self.around.root, &name).is_some() || self.around.branch(&name).is_some() {
                 continue;

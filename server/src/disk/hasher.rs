@@ -25,7 +25,7 @@ impl Default for Hasher {
 }
 
 impl Hasher {
-    /// `report` gets a sight with no content if the hash is cancelled.
+    /// `report` gets an observation with no content if the hash is cancelled.
     pub fn start(
         &mut self,
         file: FileId,

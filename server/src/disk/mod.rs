@@ -1,4 +1,4 @@
-//! What files hold now. A file is looked at once, and again only when it is suspected of a change.
+//! What files hold now. A file is looked at once, and again only once it has been marked as dirty.
 pub mod contents;
 mod hasher;
 pub mod inputs;
@@ -84,7 +84,7 @@ pub struct Disk {
     unguarded: Vec<FileId>,
     /// Sources, then other files, that have such a watch or wait for one.
     guarded: [(IdSet<FileId>, usize); 2],
-    /// They were suspected while they were being hashed.
+    /// They may have changed while they were being hashed.
     unsure: FxHashSet<FileId>,
 }
 

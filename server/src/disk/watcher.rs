@@ -196,7 +196,7 @@ impl Watcher {
         }
     }
 
-    /// Events were lost: every file is suspect, and all watches are made anew.
+    /// Events were lost: any file may have changed, and all watches are made anew.
     fn start_over(&mut self, changes: &mut Vec<Change>) {
         let old = mem::replace(self, Self::new(true));
         let files = old.directories.into_values().flat_map(|directory| directory.files);

@@ -8,7 +8,7 @@ use lmake_proto::request::{Action, Forget, Freeze, Reply};
 use super::Engine;
 use crate::client::Client;
 use crate::graph::{FileId, State};
-use crate::query::Prospect;
+use crate::query::Finding;
 use crate::record::amend;
 
 fn named_files(action: &Action) -> &[Name] {
@@ -46,7 +46,7 @@ impl Engine {
             }
             Action::Show { question, .. } => {
                 for file in files {
-                    match self.query().show(question, file, Prospect::default()) {
+                    match self.query().show(question, file, Finding::default()) {
                         Ok(report) => client.send(&Reply::Report(report)),
                         Err(lines) => errors.push(lines),
                     }

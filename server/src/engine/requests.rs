@@ -19,7 +19,7 @@ use crate::build::{Build, Node};
 use crate::client::{Client, ClientId};
 use crate::planner::explicit::ExplicitGraph;
 use crate::process::parent_of;
-use crate::query::Prospect;
+use crate::query::Finding;
 
 impl Engine {
     pub fn start(&mut self, client: Client, Request { action, environment, umask, .. }: Request) {
@@ -176,11 +176,11 @@ impl Engine {
                 != Some(false);
         let mut errors = Vec::new();
         for file in std::mem::take(&mut build.questioned) {
-            let prospect = self
+            let prediction = self
                 .planner
                 .job_of(&self.graph, file)
-                .and_then(|job| self.walk(build).describe_prospect(job));
-            match self.query().show(Question::Why, file, Prospect { finding: prospect, is_sure }) {
+                .and_then(|job| self.walk(build).describe_prediction(job));
+            match self.query().show(Question::Why, file, Finding { prediction, is_sure }) {
                 Ok(report) => client.send(&Reply::Report(report)),
                 Err(lines) => errors.push(lines),
             }

@@ -1,4 +1,4 @@
-//! Shares the local resources, and the places in a batch queue, among jobs that are ready, the most pressing first.
+//! Shares the local resources, and the places in a batch queue, among jobs that are ready, by their priority.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -223,7 +223,7 @@ impl Queue {
         self.lines.entry(demand).or_default().push((priority, Reverse(self.arrivals), job));
     }
 
-    /// The most pressing job that fits.
+    /// The job of the highest priority among those that fit.
     pub fn pop(&mut self, pool: &Pool, max_jobs: Option<u32>) -> Option<(JobId, Demand)> {
         let fitting = self.lines.iter_mut().filter(|(demand, _)| pool.fits(demand, max_jobs));
         let (demand, line) = fitting.max_by_key(|(_, line)| line.peek().copied())?;
@@ -246,7 +246,7 @@ mod tests {
     }
 
     #[test]
-    fn most_pressing_job_that_fits_goes_first() {
+    fn highest_priority_that_fits_goes_first() {
         let (mut pool, mut queue) = (pool(false), Queue::default());
         for (job, resource, priority) in [(0, "cpu", 1), (1, "licence", 9), (2, "licence", 5), (3, "cpu", 1)]
         {

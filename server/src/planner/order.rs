@@ -11,11 +11,11 @@ use crate::graph::{Dep, DepMarks, FileId, Graph, State};
 
 #[derive(Default)]
 pub struct Order {
-    /// By rank: the jobs that come first because of what it read.
+    /// By index: the jobs that come first because of what it read.
     traced: Vec<Vec<JobIndex>>,
-    /// By rank. Jobs with the same number depend on each other. Empty if none do.
+    /// By index. Jobs with the same number depend on each other. Empty if none do.
     circles: Vec<u32>,
-    /// By rank: the goals need it, whatever the traces say.
+    /// By index: the goals need it, whatever the traces say.
     is_required: Vec<bool>,
     /// The needed jobs, each after all that it waits for.
     pub sequence: Vec<JobIndex>,
@@ -105,7 +105,7 @@ impl Order {
         }
         let mut order =
             Self { traced: vec![Vec::new(); count], is_required: vec![false; count], ..Self::default() };
-        // Declared needs all lead to lower ranks.
+        // Declared needs all lead to lower indexes.
         if edges.iter().any(|(reader, writer, _)| reader < writer) {
             order.circles = circles(explicit, edges.iter().map(|&(reader, writer, _)| (reader, writer)));
         }

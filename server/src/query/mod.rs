@@ -7,7 +7,7 @@ mod show;
 mod why;
 
 use lmake_proto::event::JobName;
-pub use why::Prospect;
+pub use why::Finding;
 
 use crate::disk::Disk;
 use crate::exec::Executor;

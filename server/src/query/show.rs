@@ -11,7 +11,7 @@ use lmake_proto::report::{
 use rustc_hash::FxHashSet;
 
 use super::why::date;
-use super::{Prospect, Query};
+use super::{Finding, Query};
 use crate::exec::remote::whereabouts;
 use crate::graph::{
     Dep, DepMarks, FileId, JobId, Resolution, SEEN_DIRECTORY, State, is_built_entries, listed_directory,
@@ -183,12 +183,7 @@ impl Query<'_> {
         )
     }
 
-    pub fn show(
-        &mut self,
-        question: Question,
-        file: FileId,
-        prospect: Prospect,
-    ) -> Result<Report, Vec<Line>> {
+    pub fn show(&mut self, question: Question, file: FileId, finding: Finding) -> Result<Report, Vec<Line>> {
         let is_source = matches!(self.graph.files[file].resolution, Resolution::Source);
         let name = Name::from(self.graph.files.name(file));
         let about_file = |query: &Self, answer| {
@@ -211,7 +206,7 @@ impl Query<'_> {
             Question::Info => self.info(job),
             Question::Compilations => self.compile_commands(&[(file, Some(job))])?,
             Question::Drawing => self.draw(&[(file, Some(job))]),
-            Question::Why => self.why(job, file, prospect),
+            Question::Why => self.why(job, file, finding),
             Question::Stderr => self.output(job, "stderr", facts.has_stderr),
             Question::Stdout => self.output(job, "stdout", facts.has_stdout),
             Question::Command => (self.command_report(job)).ok_or_else(|| {

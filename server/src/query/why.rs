@@ -16,9 +16,9 @@ pub fn date(moment: Moment) -> String {
 
 /// What a dry run has found of a job.
 #[derive(Default)]
-pub struct Prospect {
+pub struct Finding {
     /// `None` if it is up to date.
-    pub finding: Option<Line>,
+    pub prediction: Option<Line>,
     /// The dry run had the graph that a build would have.
     pub is_sure: bool,
 }
@@ -85,7 +85,7 @@ impl Query<'_> {
         })
     }
 
-    pub fn why(&mut self, job: JobId, file: FileId, Prospect { finding, is_sure }: Prospect) -> Answer {
+    pub fn why(&mut self, job: JobId, file: FileId, Finding { prediction, is_sure }: Finding) -> Answer {
         if self.graph.jobs[job].record.state == State::NeverRan {
             return Answer::Info(vec![("now".into(), Line::new("out of date: it has never run"))]);
         }
@@ -116,7 +116,7 @@ impl Query<'_> {
                 }
             }
         }
-        rows.push(("now", finding.unwrap_or_else(|| self.describe_up_to_date(job, file, is_sure))));
+        rows.push(("now", prediction.unwrap_or_else(|| self.describe_up_to_date(job, file, is_sure))));
         Answer::Info(rows.into_iter().map(|(label, value)| (label.to_owned(), value)).collect())
     }
 }

@@ -81,6 +81,8 @@ pub struct Classified {
     pub untouched: Vec<Target>,
     /// Where sources are not listed: the files and directories that this run makes no sources.
     pub built: Vec<FileId>,
+    /// The directories among those.
+    pub made_directories: Vec<FileId>,
     pub illegal: Vec<Line>,
     pub missing: Vec<Line>,
     pub wrote_source: bool,
@@ -196,6 +198,7 @@ impl<'a> Classifier<'a> {
         if is_for_job || is_by_job() {
             let file = self.graph.files.intern(&access.name);
             self.classified.built.push(file);
+            self.classified.made_directories.push(file);
             self.classified.untouched.extend(is_for_job.then_some(Target {
                 file,
                 content: Checksum::ABSENT,

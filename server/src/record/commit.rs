@@ -66,7 +66,8 @@ impl Recorder<'_> {
         classified.built.iter().for_each(|&file| self.disk.set_built(self.graph, file, true));
         // With neither a trace nor a watch, nothing else would say that a target has changed.
         let unseen = classified.untouched.iter().filter(|target| target.content == Checksum::UNKNOWN);
-        let mut awaited: Vec<_> = unseen.map(|target| target.file).collect();
+        let mut awaited: Vec<_> =
+            unseen.map(|target| target.file).chain(classified.made_directories.iter().copied()).collect();
         let written = classified.outputs.iter().map(|output| output.file);
         self.disk.mark_dirty(self.graph, written.chain(awaited.iter().copied()).collect());
         for output in &classified.outputs {

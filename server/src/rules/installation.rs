@@ -18,6 +18,7 @@ pub fn unpack_python() -> io::Result<PathBuf> {
     unpack::unpack("python", PYTHON_PACKAGE)
 }
 
+#[cfg_attr(test, derive(Default))]
 pub struct Installation {
     pub root: BString,
     /// The absolute directory in which explicit flows keep their state. Without it, there is an Lmakefile.py.

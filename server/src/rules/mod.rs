@@ -313,3 +313,57 @@ impl RuleSet {
         Some((rule, job_stems(key))).filter(|(rule, stems)| !rule.is_anti && stems.len() == rule.static_count)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::description::{PatternPiece, TargetDescription};
+    use super::*;
+
+    /// `%` in a pattern stands for the rule's one stem. A pattern that starts with `-` does not select its rule.
+    fn rule(name: &str, priority: f64, patterns: &[&str]) -> RuleDescription {
+        let target = |pattern: &&str| {
+            let (before, after) = pattern.trim_start_matches('-').split_once('%').unwrap();
+            let text = |text: &str| PatternPiece::Text(text.into());
+            let flags = if pattern.starts_with('-') { TargetFlags::WRITE } else { TargetFlags::MATCH };
+            let pattern = vec![text(before), PatternPiece::Stem(0), text(after)];
+            TargetDescription { key: String::new(), pattern, flags: flags.bits() }
+        };
+        RuleDescription {
+            name: name.into(),
+            priority,
+            stems: vec![Stem { regex: ".+".into(), ..Stem::default() }],
+            targets: patterns.iter().map(target).collect(),
+            recipe: (name != "anti").then(Recipe::default),
+            ..RuleDescription::default()
+        }
+    }
+
+    #[test]
+    fn rules_are_tried_by_priority_and_an_anti_rule_first_among_equals() {
+        let rules = vec![
+            rule("compile", 0.0, &["%.o"]),
+            rule("assemble", 0.0, &["%.o"]),
+            rule("anti", 0.0, &["vendor/%"]),
+            rule("special", 1.0, &["%_fast.o"]),
+            rule("report", -1.0, &["-%.tmp.txt", "%.txt"]),
+        ];
+        let set = RuleSet::new(&Description { rules, ..Description::default() }, &Installation::default());
+        for (name, expected) in [
+            ("a.o", "2 compile a, 2 assemble a"),
+            ("a_fast.o", "0 special a, 2 compile a_fast, 2 assemble a_fast"),
+            ("vendor/a.o", "1 anti a.o, 2 compile vendor/a, 2 assemble vendor/a"),
+            ("a.txt", "3 report a"),
+            ("a.tmp.txt", "3 report a.tmp"),
+            (".o", ""),
+            ("a.c", ""),
+        ] {
+            let describe = |index: u32| {
+                let rule = &set.rules[index as usize];
+                let (stems, _) = rule.select(name.as_bytes()).unwrap()?;
+                Some(format!("{} {} {}", rule.group, rule.name, stems[0]))
+            };
+            let found: Vec<_> = set.index.find(name.as_bytes()).into_iter().filter_map(describe).collect();
+            assert_eq!(found.join(", "), expected, "{name}");
+        }
+    }
+}

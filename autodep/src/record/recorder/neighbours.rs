@@ -12,7 +12,7 @@ impl Recorder<'_> {
     pub fn take_surroundings(&mut self) -> Surroundings {
         let mut surroundings = Surroundings { went_far: self.went_far, ..Surroundings::default() };
         let tree = &mut *self.resolver.tree;
-        for access in std::mem::take(&mut self.neighbours).close(tree, None, false) {
+        for access in std::mem::take(&mut self.neighbours).close(tree, None, |_| false) {
             let mut note = |name: Vec<u8>| {
                 let content = content(&name, access.read == Read::Content);
                 let is_as_seen = Seen::from(Status::following_links(as_path(&access.name))) == access.seen;
