@@ -171,7 +171,7 @@ fn state_of_the_first_release_opens_with_nothing_to_run() {
         "mount -t tmpfs none /mnt; cd /mnt; tar -xf ", env!("CARGO_MANIFEST_DIR"), "/tests/data/release-1.tar.gz
         cd /mnt/rules; trap 'cd /mnt/rules; lmake --stop; kill $(cat /mnt/knit/.knit/Knitfile/server.pid)' EXIT
         lmake out | grep 'none ran'; lfreeze -l | grep -c b.copy
-        rm out; lmake out | grep -c hit_; cat out; echo
+        rm out; lmake out | grep -c ^hit_; cat out; echo
         cd /mnt/knit; lmake-knit --cache . --trace=false 2>&1 | grep -c 'nothing to be done'"
     );
     let outcome = repo.run(repo.command("unshare").args(["-Urm", "bash", "-ec", story]));
