@@ -54,6 +54,22 @@ impl Graph {
         asked.filter_map(|dep| Some(self.files[dep.file].record.made?.0))
     }
 
+    /// Whether `reader` depends on `job` by the records, however indirectly. `unrelated` carries the jobs that are
+    /// known not to from one call to the next.
+    pub fn depends_on(&self, reader: JobId, job: JobId, unrelated: &mut IdSet<JobId>) -> bool {
+        let mut jobs = vec![reader];
+        while let Some(next) = jobs.pop() {
+            if next == job {
+                unrelated.clear();
+                return true;
+            }
+            if unrelated.insert(next) {
+                jobs.extend(self.makers_of(&self.jobs[next].record.deps));
+            }
+        }
+        false
+    }
+
     /// The files below `directory` that these jobs made, or those that they depend on. It stops at `reader`.
     pub fn built_below(&self, directory: &[u8], mut jobs: Vec<JobId>, reader: JobId) -> Vec<FileId> {
         let (mut files, mut seen) = (Vec::new(), IdSet::default());

@@ -31,6 +31,8 @@ pub struct Input {
     pub content: Option<Checksum>,
     /// It is, from now on, as the job left it.
     pub is_rewritten: bool,
+    /// The job looked at its inode alone, in a directory that it listed.
+    pub is_listed_entry: bool,
     /// That of the command that read it, in a run of several.
     pub started: Option<Moment>,
 }
@@ -44,6 +46,7 @@ impl Input {
             marks: DepMarks::empty(),
             content: None,
             is_rewritten: false,
+            is_listed_entry: false,
             started: None,
         }
     }
@@ -207,10 +210,8 @@ impl<'a> Classifier<'a> {
         }
     }
 
-    /// Whether the result rests on a directory's being there, beyond what other dependencies say. It does not if
-    /// the job only met it in a listing, or went for files in it.
-    fn relies_on(&self, directory: &Access) -> bool {
-        let [listed, implied] = self.directories.get_or_init(|| {
+    fn directories(&self) -> &[FxHashSet<Name>; 2] {
+        self.directories.get_or_init(|| {
             let inner = || self.accesses.iter().filter(|access| !path::is_absolute(&access.name));
             let made = self.start.targets.directories();
             let used = inner().filter(|it| matches!(it.seen, Seen::File(_)) || it.written.is_some());
@@ -218,7 +219,13 @@ impl<'a> Classifier<'a> {
                 used.map(|access| path::parent(&access.name)).chain(made.iter().map(|it| it.as_slice()));
             let listed = inner().filter(|access| access.listed).map(|access| access.name.clone());
             [listed.collect(), holding.flat_map(path::ancestors).map(Name::from).collect()]
-        });
+        })
+    }
+
+    /// Whether the result rests on a directory's being there, beyond what other dependencies say. It does not if
+    /// the job only met it in a listing, or went for files in it.
+    fn relies_on(&self, directory: &Access) -> bool {
+        let [listed, implied] = self.directories();
         !listed.contains(path::parent(&directory.name)) && !implied.contains(&directory.name)
     }
 
@@ -235,9 +242,14 @@ impl<'a> Classifier<'a> {
             Seen::File(_) | Seen::Unknown => (false, false),
         };
         let file = self.graph.files.intern(&access.name);
+        let is_listed_entry = access.read == Read::Inode
+            && matches!(access.seen, Seen::File(_))
+            && self.graph.files[file].record.made.is_some()
+            && self.directories()[0].contains(path::parent(&access.name));
         if let Some(input) =
             self.depend(file, access, flags).filter(|input| !input.marks.contains(DepMarks::OWN))
         {
+            input.is_listed_entry = is_listed_entry;
             input.marks.set(DepMarks::PROBED, is_probe);
             input
                 .marks

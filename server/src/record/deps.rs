@@ -8,7 +8,7 @@ use lmake_proto::stamp::Moment;
 use super::classify::{Classified, Input};
 use super::{Ended, Recorder, Start};
 use crate::files::{entries, was_there};
-use crate::graph::{Dep, DepMarks, JobId, SEEN_DIRECTORY, Tick, listed_directory};
+use crate::graph::{Dep, DepMarks, IdSet, JobId, SEEN_DIRECTORY, Tick, listed_directory};
 
 impl Recorder<'_> {
     /// What the job read, or `UNKNOWN` if the file may have changed under it.
@@ -79,6 +79,16 @@ impl Recorder<'_> {
         if start.plan.policy().reads_disk {
             self.narrow_searches(&mut deps[*static_count..], |place| started(&inputs[static_count + place]));
         } else {
+            // javac looks at each entry of its class path. A clean build would not have those that come after the job.
+            let (mut inputs, mut unrelated) = (inputs.iter(), IdSet::default());
+            deps.retain(|dep| {
+                let maker = self.graph.files[dep.file]
+                    .record
+                    .made
+                    .filter(|_| !self.graph.files[dep.file].is_protected());
+                let maker = inputs.next().filter(|input| input.is_listed_entry).and(maker);
+                !maker.is_some_and(|(maker, _)| self.graph.depends_on(maker, job, &mut unrelated))
+            });
             self.disk.add_untracked_entries(self.graph, &mut deps, build_began);
         }
         if let Some(search_path) = &start.search_path {

@@ -214,3 +214,20 @@ fn file_is_not_built_for_having_been_declared() {
         repo.holds("list", "a\nb\n");
     }
 }
+
+#[test]
+fn job_that_looks_at_every_entry_does_not_come_to_need_what_is_made_from_it() {
+    let rules = "
+        class Scan(Rule):
+            target = 'classes'
+            cmd = 'ls -l > /dev/null; cat a'
+    ";
+    let repo = Repo::with(crate::harness::COPY, &[]);
+    repo.more_rules(rules);
+    for text in ["1", "2", "3"] {
+        repo.add("a", text);
+        repo.lmake("classes.copy.copy").ran(3);
+        repo.holds("classes.copy.copy", text);
+        repo.lmake("classes.copy.copy").ran(0);
+    }
+}
