@@ -86,7 +86,9 @@ def canonical_source(name: str) -> str:
     if top == ".." and name.endswith("/") and posixpath.normpath(name).strip("/"):
         return posixpath.join(posixpath.normpath(name), "")
     if top in (".", ".."):
-        hint = "; to take all the files of a directory outside, end its name with a slash" * (top == ".." and name[-1] != "/")
+        hint = ""
+        if top == ".." and not name.endswith("/"):
+            hint = "; to take all the files of a directory outside, end its name with a slash"
         raise ValueError(f"{name!r} is not a file inside the repository{hint}")
     return canonical
 
