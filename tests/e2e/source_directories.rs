@@ -55,6 +55,56 @@ fn directory_that_is_replaced_whole_is_seen() {
 }
 
 #[test]
+fn directory_that_is_a_link_is_followed_to_where_it_leads_now() {
+    for between in ["true", "lmake --stop"] {
+        let repo = project();
+        repo.write("../new/deep/second", "3");
+        repo.sh("mv ../common ../old; ln -s old ../common");
+        repo.lmake("out deep/second.in");
+        repo.sh(&format!("{between}; ln -sfn new ../common"));
+        for text in ["3", "4"] {
+            repo.write("../new/deep/second", text);
+            repo.lmake("out deep/second.in").ran(2);
+            repo.holds("out", text);
+            repo.holds("deep/second.in", &format!("../common/deep/second\n{text}"));
+        }
+        repo.lmake("out deep/second.in").ran(0);
+    }
+}
+
+#[test]
+fn link_there_stands_for_what_it_leads_to() {
+    for (link, below) in [("deep/second", "/second"), ("deep", "")] {
+        let repo = project();
+        repo.write("../old/second", "2");
+        repo.write("../new/second", "3");
+        let point = |to| {
+            repo.sh(&format!("rm -r ../common/{link}; ln -s {}{below} ../common/{link}", repo.outside(to)))
+        };
+        point("old");
+        repo.lmake("out");
+        point("new");
+        for text in ["3", "4"] {
+            repo.write("../new/second", text);
+            repo.lmake("out").ran(1);
+            repo.holds("out", text);
+        }
+        repo.lmake("out").ran(0);
+    }
+}
+
+#[test]
+fn checkout_elsewhere_goes_by_where_its_own_link_leads() {
+    let origin = cached(&RULES.replace("(Rule)", "(Cached)"), &[]);
+    for (repo, text) in [(&origin, "2"), (&checkout(&origin), "3")] {
+        repo.write("../real/deep/second", text);
+        repo.sh("ln -s real ../common");
+        repo.lmake("out");
+        repo.holds("out", text);
+    }
+}
+
+#[test]
 fn static_dep_there_keeps_its_name_and_lets_a_lower_rule_apply_while_it_is_absent() {
     let repo = project();
     repo.lmake("first.in");

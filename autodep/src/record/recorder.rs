@@ -71,6 +71,7 @@ impl<'a> Recorder<'a> {
             directories_vary: !sees_every_call,
             roots_vary: floor != TOP,
             links: Vec::new(),
+            outer_links: Vec::new(),
             passed: Vec::new(),
             has_climbed: false,
             failure: None,
@@ -260,7 +261,9 @@ impl<'a> Recorder<'a> {
                 Some(entry)
             }
             Zone::Outside => {
-                let is_source = is_in_any(&self.source_directories, &tree[node].path);
+                // A link in a source directory stands for what it leads to.
+                let is_source = (self.resolver.outer_links.iter().chain([&node]))
+                    .any(|&step| is_in_any(&self.source_directories, &tree[step].path));
                 let is_tracked = match (self.tracing.track_outside, role) {
                     _ if is_source => true,
                     (_, Role::Named) => true,

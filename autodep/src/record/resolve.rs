@@ -65,6 +65,8 @@ pub struct Resolver<'a> {
     pub roots_vary: bool,
     /// The links in the repository that the last path went through.
     pub links: Vec<NodeId>,
+    /// The links outside the repository that it followed.
+    pub outer_links: Vec<NodeId>,
     /// The directories in the repository that it left by `..`, or would have if they existed.
     pub passed: Vec<NodeId>,
     /// The last path left the repository by `..`.
@@ -87,6 +89,7 @@ impl Resolver<'_> {
     /// `None` if the path names no file: it loops, or leads to a pipe, or into `/proc`.
     pub fn resolve(&mut self, location: Location) -> Option<Resolved> {
         self.links.clear();
+        self.outer_links.clear();
         self.passed.clear();
         self.has_climbed = false;
         let floor = self.floor_of(location)?;
@@ -177,8 +180,10 @@ impl Resolver<'_> {
 
     fn note_link(&mut self, link: NodeId, rest: &[u8], spelling: &mut Option<BString>) {
         let node = &self.tree[link];
-        if node.zone == Zone::Inside {
-            self.links.push(link);
+        match node.zone {
+            Zone::Inside => self.links.push(link),
+            Zone::Outside => self.outer_links.push(link),
+            Zone::Hidden | Zone::Processes => {}
         }
         if node.zone != Zone::Outside || self.tree.is_disturbed(link) || self.roots_vary {
             *spelling = None;

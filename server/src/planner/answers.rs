@@ -9,8 +9,8 @@ use lmake_proto::job::{Command, JobSpec};
 use lmake_proto::path::below;
 use lmake_proto::{Environment, Name, path};
 
+use super::Planner;
 use super::explicit::{explicit_job_of, label};
-use super::{Planner, SourceDirectory};
 use crate::disk::Disk;
 use crate::graph::{FileId, Graph, JobId, Maker, Resolution, RunFacts};
 use crate::makefile::evaluator::Subject;
@@ -18,6 +18,7 @@ use crate::plan::StaticDep;
 use crate::rules::command::{Instance, RunValues, fill};
 use crate::rules::description::{Recipe, Template};
 use crate::rules::plain::drop_shell;
+use crate::rules::source_directories::SourceDirectory;
 use crate::rules::targets::JobTargets;
 use crate::rules::{Rule, job_stems};
 
@@ -47,7 +48,7 @@ impl Planner {
         let spell = |directory: &SourceDirectory| {
             Some([&directory.spelling[..], below(&directory.absolute, name)?].concat())
         };
-        self.outer_sources.iter().find_map(spell).map_or(name.into(), Cow::Owned)
+        self.rules.source_directories.iter().find_map(spell).map_or(name.into(), Cow::Owned)
     }
 
     /// The other way round.
@@ -55,7 +56,7 @@ impl Planner {
         let find = |directory: &SourceDirectory| {
             Some(path::join(&directory.absolute, name.strip_prefix(&directory.spelling[..])?))
         };
-        self.outer_sources.iter().find_map(find)
+        self.rules.source_directories.iter().find_map(find)
     }
 
     pub(super) fn instance<'a>(
@@ -180,11 +181,7 @@ impl Planner {
             command,
             environment,
             tracing: rule.tracing,
-            source_directories: self
-                .outer_sources
-                .iter()
-                .map(|directory| directory.absolute.clone())
-                .collect(),
+            source_directories: self.source_directories(),
             expected: named(TargetFlags::MATCH).collect(),
             hash_only: has_unhashed.then(|| named(TargetFlags::CRC).collect()),
             tmp_variables: instance.tmp_variables(),

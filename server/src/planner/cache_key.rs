@@ -7,11 +7,12 @@ use lmake_proto::neighbourhood::Neighbourhood;
 use lmake_proto::path::{self, ADMIN_DIRECTORY, as_bytes, below};
 use lmake_proto::removal::OwnPath;
 
-use super::{Planner, SourceDirectory};
+use super::Planner;
 use crate::graph::{Graph, JobId};
 use crate::plan::JobKey;
 use crate::rules::description::VariableTag;
 use crate::rules::job_stems;
+use crate::rules::source_directories::SourceDirectory;
 use crate::sealed::digest;
 use crate::text::to_bytes;
 
@@ -77,7 +78,7 @@ impl Planner {
     }
 
     fn moving_directories(&self) -> impl Iterator<Item = &SourceDirectory> {
-        self.outer_sources.iter().filter(|directory| !path::is_absolute(&directory.spelling))
+        self.rules.source_directories.iter().filter(|directory| !path::is_absolute(&directory.spelling))
     }
 
     /// The absolute paths that are others for another checkout: the root, and source directories named from it.

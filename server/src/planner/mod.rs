@@ -47,15 +47,6 @@ pub struct Planner {
     consulted: FxHashSet<Checksum>,
     frozen: Frozen,
     resident: Resident,
-    outer_sources: Vec<SourceDirectory>,
-}
-
-/// A directory outside the root whose files are all sources.
-struct SourceDirectory {
-    /// As the list of sources spells it: from the root, it is another directory for each checkout.
-    spelling: Name,
-    /// With no link in it.
-    absolute: Name,
 }
 
 impl Planner {
@@ -82,7 +73,6 @@ impl Planner {
             durations: Vec::new(),
             consulted: FxHashSet::default(),
             resident: Resident::default(),
-            outer_sources: Vec::new(),
         };
         planner.adopt_rules(graph, RuleSet::new(&planner.description, &planner.installation));
         Ok(planner)
@@ -97,16 +87,16 @@ impl Planner {
         self.installation.state.is_none()
     }
 
+    fn source_directories(&self) -> Vec<Name> {
+        self.rules.source_directories.iter().map(|directory| directory.absolute.clone()).collect()
+    }
+
     pub fn scope(&self) -> Scope {
         let Installation { root, state, .. } = &*self.installation;
         Scope {
             root: root.clone(),
             sources: if self.has_makefile() { Sources::Listed } else { Sources::Unbuilt },
-            source_directories: self
-                .outer_sources
-                .iter()
-                .map(|directory| directory.absolute.clone())
-                .collect(),
+            source_directories: self.source_directories(),
             state: state.as_ref().and_then(|state| below(root, as_bytes(state))).map(Name::from),
             watch: self.config().watch,
         }

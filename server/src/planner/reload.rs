@@ -6,15 +6,15 @@ use std::rc::Rc;
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::Span;
-use lmake_proto::path::{as_bytes, as_path};
 use lmake_proto::{Environment, Name, path};
 
-use super::{Planner, SourceDirectory};
+use super::Planner;
 use crate::disk::Disk;
 use crate::graph::{FileId, FileMarks, FileState, Graph, IdSet, Resolution, State, listing_name};
 use crate::makefile::evaluator::Evaluator;
 use crate::rules::RuleSet;
 use crate::rules::description::Description;
+use crate::rules::source_directories::locate;
 
 impl Planner {
     pub fn forget_resolutions(&mut self, graph: &mut Graph) {
@@ -25,6 +25,8 @@ impl Planner {
     pub fn has_rules(&mut self, description: &Rc<Description>, environment: &Environment) -> bool {
         (Rc::ptr_eq(&self.description, description) || self.description == *description)
             && self.evaluator.is_current(environment)
+            && self.rules.source_directories
+                == locate(&self.installation.root, &description.source_directories)
     }
 
     /// It must not be busy.
@@ -70,12 +72,6 @@ impl Planner {
                 self.learn_duration(rule, seconds);
             }
         }
-        let locate = |spelling: &Name| {
-            let absolute = as_path(&self.installation.root).join(as_path(spelling));
-            let absolute = path::normalize(as_bytes(&absolute.canonicalize().unwrap_or(absolute)));
-            SourceDirectory { spelling: spelling.clone(), absolute }
-        };
-        self.outer_sources = self.description.source_directories.iter().map(locate).collect();
         self.mark_frozen(graph, true);
     }
 

@@ -7,13 +7,14 @@ mod index;
 pub mod installation;
 pub mod pattern;
 pub mod plain;
+pub mod source_directories;
 pub mod targets;
 
 use std::rc::Rc;
 use std::time::Duration;
 
 use bstr::{BString, ByteSlice};
-use description::{Description, Recipe, RuleDescription, Stem, Template, VariableTag};
+use description::{Config, Description, Recipe, RuleDescription, Stem, Template, VariableTag};
 use index::Index;
 use installation::Installation;
 use lmake_proto::event::{JobName, Line};
@@ -23,6 +24,7 @@ use lmake_proto::{Name, path};
 use pattern::{Pattern, Piece, expand, pieces};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
+use source_directories::SourceDirectory;
 use targets::{JobTargets, TargetPattern};
 
 use crate::plan::{Plan, Policy, Settings, StaticDep};
@@ -59,10 +61,10 @@ impl Rule {
     fn new(
         index: usize,
         description: &RuleDescription,
-        whole: &Description,
+        config: &Config,
+        source_directories: &[SourceDirectory],
         installation: &Installation,
     ) -> Self {
-        let Description { config, source_directories, .. } = whole;
         let stems: Rc<[Stem]> = description.stems.as_slice().into();
         let recipe = description.recipe.clone().unwrap_or_default();
         let tracing = Tracing {
@@ -234,6 +236,7 @@ pub struct RuleSet {
     pub rules: Vec<Rule>,
     pub index: Index,
     pub directories: directories::Directories,
+    pub source_directories: Vec<SourceDirectory>,
     by_key: FxHashMap<u32, u32>,
 }
 
@@ -245,7 +248,9 @@ impl RuleSet {
                 .total_cmp(&(left.priority + 0.0))
                 .then(left.recipe.is_some().cmp(&right.recipe.is_some()))
         });
-        let mut set = Self::default();
+        let source_directories =
+            source_directories::locate(&installation.root, &description.source_directories);
+        let mut set = Self { source_directories, ..Self::default() };
         let groups = sorted.chunk_by(|left, right| {
             left.priority == right.priority && left.recipe.is_some() == right.recipe.is_some()
         });
@@ -253,7 +258,13 @@ impl RuleSet {
             for member in members {
                 let rule = Rule {
                     group: group as u32,
-                    ..Rule::new(set.rules.len(), member, description, installation)
+                    ..Rule::new(
+                        set.rules.len(),
+                        member,
+                        &description.config,
+                        &set.source_directories,
+                        installation,
+                    )
                 };
                 for target in &rule.targets {
                     if rule.is_anti || target.flags.contains(TargetFlags::MATCH) {
