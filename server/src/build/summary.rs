@@ -125,7 +125,7 @@ impl Walk<'_> {
         if facts.has_stdout {
             // Compilers of TypeScript and runners of tests tell their errors there.
             if !facts.has_stderr {
-                let lines = last_lines(&self.logs.local.output_prefix(job).with_suffix("stdout"));
+                let lines = last_lines(&self.logs.path(job, "stdout"));
                 notes.extend(lines.into_iter().map(|line| Line::new(format!("| {line}"))));
             }
             notes.push(Line::new("for all of its stdout: lshow -o ").argument(name));
@@ -148,7 +148,7 @@ impl Walk<'_> {
     fn recorded_stderr(&self, job: JobId) -> BString {
         let mut stderr = BString::default();
         if self.graph.jobs[job].record.run.has_stderr {
-            let file = std::fs::File::open(self.logs.local.output_prefix(job).with_suffix("stderr"));
+            let file = std::fs::File::open(self.logs.path(job, "stderr"));
             let _ = file.and_then(|file| file.take(SHOWN_STDERR_SIZE as u64).read_to_end(&mut stderr));
         }
         shown_stderr(stderr, self.planned(job).and_then(|plan| plan.settings.stderr_lines))

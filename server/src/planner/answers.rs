@@ -204,9 +204,7 @@ impl Planner {
         let (command, environment) = instance.command(run_values(rule, &record.run), &self.installation);
         Some((command, environment, instance.tmp_variables()))
     }
-}
 
-impl Planner {
     /// The job that makes a resolved file or, failing that, the one that last wrote it.
     pub fn job_of(&self, graph: &Graph, file: FileId) -> Option<JobId> {
         if !self.has_makefile() {

@@ -12,7 +12,7 @@ use crate::planner::explicit::{DECLARED, MADE_DIRECTORY, explicit_jobs};
 
 impl Query<'_> {
     pub fn client_command(&self, job: JobId) -> Option<Answer> {
-        let script = std::fs::read(self.logs.local.output_prefix(job).with_suffix("script")).ok()?;
+        let script = std::fs::read(self.logs.path(job, "script")).ok()?;
         let command = Command {
             arguments: vec!["/bin/sh".into(), "-e".into()],
             script: Some(script.into()),

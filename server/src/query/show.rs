@@ -178,9 +178,7 @@ impl Query<'_> {
     }
 
     fn output(&self, job: JobId, suffix: &str, exists: bool) -> Answer {
-        Answer::Output(
-            exists.then(|| self.logs.local.output_prefix(job).with_suffix(suffix).as_bytes().into()),
-        )
+        Answer::Output(exists.then(|| self.logs.path(job, suffix).as_bytes().into()))
     }
 
     pub fn show(&mut self, question: Question, file: FileId, finding: Finding) -> Result<Report, Vec<Line>> {
