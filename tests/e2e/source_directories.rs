@@ -94,6 +94,25 @@ fn link_there_stands_for_what_it_leads_to() {
 }
 
 #[test]
+fn link_there_may_lead_back_into_the_repository() {
+    let repo = project();
+    repo.add("a", "a");
+    repo.add("b", "b");
+    for name in ["a", "b"] {
+        repo.sh(&format!("ln -sfn $PWD/{name} ../common/first"));
+        repo.lmake("out").ran(1);
+        repo.holds("out", name);
+        repo.lmake("out").ran(0);
+    }
+    repo.more_rules(
+        "class Own(Rule):\n    targets = {'OUT': 'own'}\n    cmd = 'test -e ../common/back/own; echo > own; cat ../common/back/own'\n",
+    );
+    repo.sh("ln -s $PWD ../common/back");
+    repo.lmake("own").ran(1);
+    repo.lmake("own").ran(0);
+}
+
+#[test]
 fn checkout_elsewhere_goes_by_where_its_own_link_leads() {
     let origin = cached(&RULES.replace("(Rule)", "(Cached)"), &[]);
     for (repo, text) in [(&origin, "2"), (&checkout(&origin), "3")] {

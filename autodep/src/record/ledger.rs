@@ -159,7 +159,8 @@ impl Ledger {
         };
         let settled = |mut entry: Entry| {
             let is_reported = settle(&mut entry, tree, after);
-            let with_outside_writes = !is_reported && reports_writes(&tree[entry.node]);
+            let node = &tree[entry.node];
+            let with_outside_writes = !is_reported && node.zone == Zone::Outside && reports_writes(node);
             if with_outside_writes {
                 let status = Status::following_links(as_path(&entry.access.name));
                 let after = status.filter(Status::is_file).map(|status| (status, Checksum::UNKNOWN));
@@ -177,7 +178,7 @@ fn settle(
     tree: &mut Tree,
     after: impl Fn(&Entry, &Node) -> Option<(Status, Checksum)>,
 ) -> bool {
-    if tree[entry.node].zone == Zone::Outside {
+    if entry.access.name.starts_with(b"/") {
         let now = || Seen::from(Status::following_links(as_path(&entry.access.name)));
         return !tree.is_disturbed(entry.node) || now() == entry.access.seen;
     }

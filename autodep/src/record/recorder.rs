@@ -15,7 +15,7 @@ use lmake_proto::job::Uses;
 use lmake_proto::job::{Access, JobSpec, LinkSupport, Method, Read, Seen, Tracing, TrackOutside};
 use lmake_proto::neighbourhood::Neighbourhood;
 use lmake_proto::path::{as_bytes, as_path, below};
-use lmake_proto::stamp::{Kind, Stamp};
+use lmake_proto::stamp::{Kind, Stamp, Status};
 use nix::unistd::{AccessFlags, Pid};
 
 use super::compiler::may_compile;
@@ -228,10 +228,26 @@ impl<'a> Recorder<'a> {
         {
             entry.read(read);
         }
+        // The file's name in the repository would not tell that the link has come to lead elsewhere.
+        let tree = &self.resolver.tree;
+        if let Some(name) = &file.spelling
+            && tree[file.node].zone == Zone::Inside
+            && !tree.is_disturbed(file.node)
+            && self.has_source_link()
+        {
+            self.ledger.outside(file.node, name, || Status::following_links(as_path(name)).into()).read(read);
+        }
     }
 
     /// The entry of `file`, unless it is not to be reported.
+    /// Whether the last path followed a link in a source directory. Such a link stands for what it leads to.
+    fn has_source_link(&self) -> bool {
+        let Resolver { outer_links, tree, .. } = &self.resolver;
+        outer_links.iter().any(|&link| is_in_any(&self.source_directories, &tree[link].path))
+    }
+
     fn entry(&mut self, file: &Resolved, role: Role) -> Option<&mut Entry> {
+        let has_source_link = self.has_source_link();
         let (tree, node) = (&mut *self.resolver.tree, file.node);
         let (late, started) = (self.late, self.started);
         match tree[node].zone {
@@ -261,9 +277,7 @@ impl<'a> Recorder<'a> {
                 Some(entry)
             }
             Zone::Outside => {
-                // A link in a source directory stands for what it leads to.
-                let is_source = (self.resolver.outer_links.iter().chain([&node]))
-                    .any(|&step| is_in_any(&self.source_directories, &tree[step].path));
+                let is_source = has_source_link || is_in_any(&self.source_directories, &tree[node].path);
                 let is_tracked = match (self.tracing.track_outside, role) {
                     _ if is_source => true,
                     (_, Role::Named) => true,
