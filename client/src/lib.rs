@@ -1,7 +1,7 @@
 //! The commands that users type, and the console.
 //!
 //! A module imports only those before it: `text`, `json`, `error`, `escape`, `project`, `location`, `inputs`,
-//! `console`, `interrupt`, `launch`, `connection`, `session`, `watch`, `flow`, `knit`, `latex`, `commands`.
+//! `console`, `interrupt`, `launch`, `connection`, `session`, `watch`, `flow`, `knit`, `latex`, `ninja`, `commands`.
 
 #![cfg_attr(test, allow(clippy::disallowed_methods))]
 
@@ -18,6 +18,7 @@ mod knit;
 mod latex;
 mod launch;
 mod location;
+mod ninja;
 mod project;
 mod session;
 mod text;
@@ -64,6 +65,10 @@ pub fn llmk() -> ExitCode {
 
 pub fn arara() -> ExitCode {
     latex::arara::main()
+}
+
+pub fn ninja() -> ExitCode {
+    ninja::main()
 }
 
 pub fn xxhsum() -> ExitCode {
