@@ -6,6 +6,7 @@ pub mod cancel;
 pub mod checksum;
 pub mod compilation;
 pub mod daemon;
+pub mod depfile;
 pub mod event;
 pub mod flags;
 pub mod flow;
