@@ -9,6 +9,7 @@ mod log_file;
 mod manifest;
 mod message;
 mod options;
+mod report;
 mod status;
 
 use std::os::unix::ffi::OsStringExt;
