@@ -144,3 +144,67 @@ pub fn shown_includes(mut output: &[u8], prefix: &[u8]) -> (BString, Vec<BString
     }
     (shown, headers.into_iter().collect())
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    #[test]
+    fn depfiles_are_read_as_ninja_reads_them() {
+        for (text, expected) in [
+            ("", " <- "),
+            ("a: b \\\n c\\\r\n b\n", "a <- b,c"),
+            ("a b : c\nc:\nd: e", "a,b,d <- c,e"),
+            (r"a: b\ c d\\ e\\\ f \#g $$h", r"a <- b c,d\\,e\ f,#g,$h"),
+            (r"c\:\a\: c:\b", r"c:\a\ <- c:\b"),
+            ("a: b;c", "a <- b,c"),
+            ("a b", "expected ':' in depfile"),
+            ("a: b\nb: c", "inputs may not also have inputs"),
+        ] {
+            let show =
+                |it: Depfile| [bstr::join(",", it.outputs), bstr::join(",", it.inputs)].join(&b" <- "[..]);
+            assert_eq!(parse(text.as_bytes()).map_or_else(Vec::from, show).as_bstr(), expected, "{text}");
+        }
+    }
+
+    #[test]
+    fn paths_keep_only_their_leading_parents() {
+        for (path, expected) in [
+            ("./a//b/./", "a/b"),
+            ("a/..", "."),
+            ("../a/../../b", "../../b"),
+            ("..//a", "../a"),
+            ("//a/../..", "/.."),
+            ("/a/..", "/"),
+            (".a/..b", ".a/..b"),
+        ] {
+            assert_eq!(canonical(path.as_bytes()), expected);
+        }
+    }
+
+    #[test]
+    fn shown_includes_leave_the_output() {
+        let output =
+            b"a.CPP\r\nNote: including file:  ./z.h\r\nNote: including file: /Program Files/s.h\nb.c\nend";
+        assert_eq!(shown_includes(output, b""), ("b.c\nend\n".into(), vec!["z.h".into()]));
+        assert_eq!(shown_includes(b"> b\n> a\n>", b">"), (">\n".into(), vec!["a".into(), "b".into()]));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn no_depfile_panics(
+            noise in any::<Vec<u8>>(),
+            mutated in r"(a\.o: )?([ab./\\ :#$\r\n\x00]{1,3}| b\.h| \\\n|\nb\.h:){0,12}",
+        ) {
+            for text in [&noise, mutated.as_bytes()] {
+                let _ = (parse(text), shown_includes(text, b"a"));
+                prop_assert_eq!(canonical(&canonical(text)), canonical(text));
+            }
+        }
+    }
+}

@@ -36,15 +36,28 @@ pub struct Entry {
 #[derive(Default)]
 pub struct Log {
     pub entries: FxHashMap<Name, Entry>,
+    /// In the order in which the file first names them.
+    pub outputs: Vec<Name>,
 }
 
 impl Log {
     /// A missing log is empty. One of another version is removed, with ninja's warning.
     pub fn load(builddir: &[u8]) -> io::Result<Self> {
         discard_other_version(builddir);
+        Self::peek(builddir)
+    }
+
+    /// Leaves the file as it is, whatever its version.
+    pub fn peek(builddir: &[u8]) -> io::Result<Self> {
         match std::fs::read(LogFile::new(builddir, NAME).path()) {
             Ok(text) => {
-                Ok(Self { entries: lines(&text).map(|(name, entry)| (name.into(), entry)).collect() })
+                let mut log = Self::default();
+                for (name, entry) in lines(&text) {
+                    if log.entries.insert(name.into(), entry).is_none() {
+                        log.outputs.push(name.into());
+                    }
+                }
+                Ok(log)
             }
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Self::default()),
             Err(error) => Err(error),

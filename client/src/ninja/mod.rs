@@ -11,6 +11,7 @@ mod message;
 mod options;
 mod report;
 mod status;
+mod tools;
 
 use std::os::unix::ffi::OsStringExt;
 use std::process::ExitCode;
@@ -37,8 +38,11 @@ fn run(arguments: &Arguments) -> u8 {
         }
     }
     match &arguments.tool {
-        Some(_) => message::error("tools are not implemented"),
-        None => message::error("building is not implemented"),
+        Some(tool) => tools::run(arguments, tool, &arguments.words, &|_| Ok(Vec::new())),
+        None => Err(fault::Fault::error("building is not implemented")),
     }
-    1
+    .unwrap_or_else(|fault| {
+        fault.print();
+        1
+    })
 }

@@ -2,14 +2,32 @@
 
 use bstr::{BString, ByteSlice};
 
-/// The letters that take a value, and those that take none.
-const WITH_VALUE: &[u8] = b"dfjkltwC";
-const WITHOUT_VALUE: &[u8] = b"nvh";
-/// Ninja's own, which may be abbreviated.
-const LONG: [&str; 4] = ["help", "version", "verbose", "quiet"];
-/// Ours must be spelled in full, so that they take no abbreviation from a later ninja.
-const ADDED: [&str; 2] = ["watch", "json"];
-const TRACE: &str = "trace";
+/// The options that the program, or one of its tools, knows.
+#[derive(Clone, Copy)]
+pub struct Grammar {
+    pub with_value: &'static [u8],
+    pub without_value: &'static [u8],
+    /// Ninja's own, which may be abbreviated. If there is none, `--` starts a cluster of letters.
+    pub long: &'static [&'static str],
+    /// Ours must be spelled in full, so that they take no abbreviation from a later ninja.
+    pub added: &'static [&'static str],
+    /// Those of `long` and `added` that take a value.
+    pub long_with_value: &'static [&'static str],
+}
+
+impl Grammar {
+    pub fn letters(without_value: &'static [u8]) -> Self {
+        Self { with_value: b"", without_value, long: &[], added: &[], long_with_value: &[] }
+    }
+}
+
+const OF_PROGRAM: Grammar = Grammar {
+    with_value: b"dfjkltwC",
+    without_value: b"nvh",
+    long: &["help", "version", "verbose", "quiet"],
+    added: &["watch", "json", "trace"],
+    long_with_value: &["trace"],
+};
 
 #[derive(Debug, PartialEq)]
 pub enum Item {
@@ -21,6 +39,7 @@ pub enum Item {
 
 /// An `Err` is the complaint, without the program's name.
 pub struct Options {
+    grammar: Grammar,
     words: std::vec::IntoIter<BString>,
     /// What is left of a word such as `-nvj4`.
     cluster: std::vec::IntoIter<u8>,
@@ -30,7 +49,12 @@ pub struct Options {
 
 impl Options {
     pub fn new(words: Vec<BString>) -> Self {
+        Self::with_grammar(OF_PROGRAM, words)
+    }
+
+    pub fn with_grammar(grammar: Grammar, words: Vec<BString>) -> Self {
         Self {
+            grammar,
             words: words.into_iter(),
             cluster: Vec::new().into_iter(),
             has_ended: false,
@@ -45,9 +69,9 @@ impl Options {
 
     fn short(&mut self, letter: u8) -> Result<Item, BString> {
         let complaint = |text: &str| [text.as_bytes(), b" -- '", &[letter], b"'"].concat().into();
-        if WITHOUT_VALUE.contains(&letter) {
+        if self.grammar.without_value.contains(&letter) {
             return Ok(Item::Short(letter, BString::default()));
-        } else if !WITH_VALUE.contains(&letter) {
+        } else if !self.grammar.with_value.contains(&letter) {
             return Err(complaint("invalid option"));
         }
         let attached: BString = self.cluster.by_ref().collect::<Vec<u8>>().into();
@@ -57,13 +81,14 @@ impl Options {
 
     fn long(&mut self, text: &[u8]) -> Result<Item, BString> {
         let (name, value) = text.split_once_str("=").map_or((text, None), |(name, it)| (name, Some(it)));
-        if name == TRACE.as_bytes() {
-            let value = value.map(BString::from).or_else(|| self.words.next());
-            return Ok(Item::Long(TRACE, value.ok_or("option '--trace' requires an argument")?));
-        }
-        let abbreviated = LONG.into_iter().filter(|long| long.as_bytes().starts_with(name));
-        let meant: Vec<_> = abbreviated.chain(ADDED.into_iter().filter(|it| it.as_bytes() == name)).collect();
+        let Grammar { long, added, long_with_value, .. } = self.grammar;
+        let abbreviated = long.iter().filter(|long| long.as_bytes().starts_with(name));
+        let meant: Vec<_> = abbreviated.chain(added.iter().filter(|it| it.as_bytes() == name)).collect();
         match (&meant[..], value) {
+            ([long], _) if long_with_value.contains(long) => {
+                let value = value.map(BString::from).or_else(|| self.words.next());
+                Ok(Item::Long(long, value.ok_or_else(|| format!("option '--{long}' requires an argument"))?))
+            }
             ([long], None) => Ok(Item::Long(long, BString::default())),
             ([long], Some(_)) => Err(format!("option '--{long}' doesn't allow an argument").into()),
             ([], _) => Err([b"unrecognized option '--", text, b"'"].concat().into()),
@@ -86,7 +111,9 @@ impl Iterator for Options {
             let word = self.words.next()?;
             match word.as_slice() {
                 b"--" if !self.has_ended => self.has_ended = true,
-                [b'-', b'-', text @ ..] if !self.has_ended => return Some(self.long(text)),
+                [b'-', b'-', text @ ..] if !self.has_ended && !self.grammar.long.is_empty() => {
+                    return Some(self.long(text));
+                }
                 [b'-', letters @ ..] if !self.has_ended && !letters.is_empty() => {
                     self.cluster = Vec::from(letters).into_iter();
                 }

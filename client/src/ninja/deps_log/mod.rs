@@ -76,6 +76,11 @@ impl DepsLog {
         (0..self.paths.len() as u32).filter_map(|id| self.record(id))
     }
 
+    /// Outputs and inputs, in the order in which the file first names them.
+    pub fn paths(&self) -> &[Name] {
+        &self.paths
+    }
+
     /// Whether the file names this path, as an output or as an input.
     pub fn mentions(&self, path: &[u8]) -> bool {
         self.index.ids.contains_key(BStr::new(path))

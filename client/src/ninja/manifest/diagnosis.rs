@@ -20,9 +20,11 @@ enum State {
     Searched,
 }
 
+type Exists<'a> = &'a dyn Fn(&[u8]) -> Result<bool, Fault>;
+
 struct Scan<'a> {
     manifest: &'a Manifest,
-    exists: &'a dyn Fn(&[u8]) -> Result<bool, Fault>,
+    exists: Exists<'a>,
     /// By edge.
     states: Vec<State>,
     /// By node, once it is known: it is missing, or made from a file that is.
@@ -43,13 +45,14 @@ impl Manifest {
         self.diagnose_with(goals, &exists).err()
     }
 
-    pub(super) fn diagnose_with(
-        &self,
-        goals: &[NodeId],
-        exists: &dyn Fn(&[u8]) -> Result<bool, Fault>,
-    ) -> Result<(), Fault> {
-        let (states, is_dirty) = (vec![State::New; self.edges.len()], vec![None; self.nodes.len()]);
-        let mut scan = Scan { manifest: self, exists, states, is_dirty };
+    /// Does not look at the disk.
+    pub fn check_for_cycles(&self, goals: &[NodeId]) -> Result<(), Fault> {
+        let mut scan = Scan::new(self, &|_| Ok(true));
+        goals.iter().try_for_each(|&goal| scan.visit(goal, &mut VecDeque::new()))
+    }
+
+    pub(super) fn diagnose_with(&self, goals: &[NodeId], exists: Exists) -> Result<(), Fault> {
+        let mut scan = Scan::new(self, exists);
         for &goal in goals {
             let (mut queue, mut wanted) = (VecDeque::from([goal]), Vec::new());
             while let Some(node) = queue.pop_front() {
@@ -64,7 +67,12 @@ impl Manifest {
     }
 }
 
-impl Scan<'_> {
+impl<'a> Scan<'a> {
+    fn new(manifest: &'a Manifest, exists: Exists<'a>) -> Self {
+        let (states, is_dirty) = (vec![State::New; manifest.edges.len()], vec![None; manifest.nodes.len()]);
+        Self { manifest, exists, states, is_dirty }
+    }
+
     fn visit(&mut self, start: NodeId, validations: &mut VecDeque<NodeId>) -> Result<(), Fault> {
         let manifest = self.manifest;
         let (mut stack, mut next) = (Vec::new(), Some(start));

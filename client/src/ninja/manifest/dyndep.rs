@@ -43,7 +43,19 @@ fn implicit_paths(lexer: &mut Lexer, kind: &str) -> Result<Vec<Vec<u8>>, Fault> 
     if !lexer.accept(Token::Pipe) {
         return Ok(Vec::new());
     }
-    std::iter::from_fn(|| path(lexer).transpose()).collect()
+    let mut paths = Vec::new();
+    loop {
+        let mut before = lexer.clone();
+        match path(lexer) {
+            Ok(Some(path)) => paths.push(path),
+            Ok(None) => return Ok(paths),
+            // Ninja reports a bad path here as if it were to start a statement.
+            Err(fault) => match before.token() {
+                Token::End | Token::Build => return Err(fault),
+                token => return Err(before.unexpected(token)),
+            },
+        }
+    }
 }
 
 fn parse(manifest: &Manifest, lexer: &mut Lexer) -> Result<Statements, Fault> {
@@ -73,8 +85,8 @@ fn parse(manifest: &Manifest, lexer: &mut Lexer) -> Result<Statements, Fault> {
 fn parse_statement(manifest: &Manifest, lexer: &mut Lexer, statements: &mut Statements) -> Result<(), Fault> {
     let output = path(lexer)?.ok_or_else(|| lexer.error("expected path"))?;
     let output = checked_path(lexer, &output)?;
-    let edge = manifest.find(&output).and_then(|node| manifest.node(node).maker);
-    let edge = edge.ok_or_else(|| lexer.quoting("no build statement exists for", &output))?;
+    let edge =
+        manifest.maker(&output).ok_or_else(|| lexer.quoting("no build statement exists for", &output))?;
     if statements.contains_key(&edge) {
         return Err(lexer.quoting("multiple statements for", &output));
     }
@@ -142,9 +154,7 @@ impl Manifest {
                 return Err(Fault::error(text));
             };
             for output in &additions.outputs {
-                if !added.insert(output)
-                    || self.find(output).is_some_and(|node| self.node(node).maker.is_some())
-                {
+                if !added.insert(output) || self.maker(output).is_some() {
                     return Err(Fault::error(bytes!("multiple rules generate ", output)));
                 }
             }

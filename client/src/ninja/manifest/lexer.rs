@@ -1,8 +1,9 @@
 //! Splits manifests and dyndep files into tokens, and shows where an error is.
 
 use bstr::{BString, ByteSlice};
+use lmake_proto::path::as_path;
 
-use crate::ninja::fault::{Fault, bytes};
+use crate::ninja::fault::{Fault, bytes, reason};
 
 /// The most of a line that an error shows.
 const CONTEXT_WIDTH: usize = 72;
@@ -57,6 +58,7 @@ pub enum Piece<'a> {
     Variable(&'a [u8]),
 }
 
+#[derive(Clone)]
 pub struct Lexer<'a> {
     file: &'a [u8],
     text: &'a [u8],
@@ -301,6 +303,5 @@ pub fn version(text: &[u8]) -> (i32, i32) {
 
 /// The error is the message for a file that cannot be read.
 pub fn read(file: &[u8]) -> Result<Vec<u8>, BString> {
-    std::fs::read(lmake_proto::path::as_path(file))
-        .map_err(|error| bytes!("loading '", file, "': ", crate::ninja::fault::reason(&error)))
+    std::fs::read(as_path(file)).map_err(|error| bytes!("loading '", file, "': ", reason(&error)))
 }

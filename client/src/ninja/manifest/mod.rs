@@ -5,6 +5,8 @@ mod dyndep;
 mod lexer;
 mod parser;
 mod targets;
+#[cfg(test)]
+mod tests;
 mod variables;
 
 use std::ops::Range;
@@ -13,7 +15,9 @@ use bstr::BString;
 use lmake_proto::Name;
 use rustc_hash::FxHashMap;
 
+pub use self::lexer::integer;
 pub use self::targets::nearest;
+pub use self::variables::push_quoted;
 use self::variables::{Rule, ScopeId, Variables};
 
 /// The version of ninja whose language we read.
@@ -21,7 +25,7 @@ pub const VERSION: &str = "1.13.0";
 
 pub type NodeId = u32;
 pub type EdgeId = u32;
-type RuleId = u32;
+pub type RuleId = u32;
 
 const PHONY: RuleId = 0;
 
@@ -75,11 +79,12 @@ enum Role {
 pub struct Edge {
     pub pool: Option<u32>,
     pub dyndep: Option<NodeId>,
+    /// Rules of different files may have the same name, but not the same id.
+    pub rule: RuleId,
     /// Sorted by role.
     files: Vec<NodeId>,
     /// Where each role starts in `files`, and where the last ends.
     bounds: [u32; 7],
-    rule: RuleId,
     scope: ScopeId,
     /// Its own variables, as a part of those of all edges.
     bindings: Range<u32>,
@@ -170,6 +175,10 @@ impl Manifest {
     /// `name` must be canonical.
     pub fn find(&self, name: &[u8]) -> Option<NodeId> {
         self.ids.get(name).copied()
+    }
+
+    pub fn maker(&self, name: &[u8]) -> Option<EdgeId> {
+        self.node(self.find(name)?).maker
     }
 
     pub fn find_or_add(&mut self, name: &[u8]) -> NodeId {
