@@ -1,7 +1,7 @@
 //! An explicit job graph, from a front end that has evaluated its own file.
 //!
-//! The server decides which jobs are stale and when each may run. It then hands the run to the
-//! client, whose own runners have the user's terminal, and records the traces that come back.
+//! The server decides which jobs are stale and when each may run. Unless it holds the job's `Script`, it then
+//! hands the run to the client, whose own runners have the user's terminal, and records the traces that come back.
 
 use bitflags::bitflags;
 use bstr::BString;
@@ -13,6 +13,7 @@ use crate::event::JobName;
 use crate::job::{Access, JobResult};
 use crate::origin::Origin;
 use crate::removal::Made;
+use crate::script::{Script, Scripting};
 
 /// A job's place in `Flow::jobs`.
 pub type JobIndex = u32;
@@ -26,6 +27,8 @@ pub struct Flow {
     pub policy: Policy,
     /// Given if the same evaluation is sure to give the same graph for as long as this holds.
     pub origin: Option<Origin>,
+/// Given if every job with a command has a `script`.
+pub scripting: Option<Scripting>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -38,12 +41,15 @@ pub struct FlowJob {
     pub optional_target: Option<Name>,
     /// The jobs that come first. One at a time, they run depth first, in this order.
     pub needs: Vec<JobIndex>,
+/// So many of the last `needs` only come first: that they are stale says nothing of this job.
+pub order_only: u32,
     /// The files that it is declared to depend on. Links are followed, and a directory counts with all
     /// that is below it.
     pub inputs: Vec<Input>,
     /// A digest of all that decides what it runs. `None` for a job that only groups others.
     pub command: Option<Checksum>,
-    pub flags: JobFlags,
+    pub script: Option<Box<Script>>,
+pub flags: JobFlags,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -51,6 +57,19 @@ pub struct Input {
     pub name: Name,
     /// The job's last run named it, as in a depfile, so it is no news that the record lacks it.
     pub is_discovered: bool,
+pub absence: Absence,
+}
+
+/// What it means that an input is not there.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Absence {
+    /// It is a state like any other.
+    #[default]
+    Tolerated,
+    /// The job is stale.
+    Forcing,
+    /// Nothing is built.
+    Fatal,
 }
 
 bitflags! {
@@ -61,6 +80,14 @@ bitflags! {
         const LINKED = 1 << 1;
         /// That it is stale does not make stale those that need it.
         const ORDER_ONLY = 1 << 2;
+        /// It may leave its targets alone. A job that reaches a built file only through it then keeps its result.
+        const RESTAT = 1 << 3;
+        /// People also run its command by hand, so dates have the last word.
+        const GENERATOR = 1 << 4;
+        /// Its script runs in the client.
+        const CONSOLE = 1 << 5;
+        /// It is part of a cycle, or cannot be defined. A request that needs it builds nothing.
+        const BROKEN = 1 << 6;
     }
 }
 
@@ -77,6 +104,12 @@ pub struct Policy {
     pub may_grow: bool,
     /// Commands run without tracing. A flow that does trace takes the records of such runs for stale.
     pub is_untraced: bool,
+/// An input that the job did not open counts by its date, as a stamp file does. So does a directory.
+pub dates_unopened_inputs: bool,
+/// What a job writes without declaring it is a dependency only for the jobs that the graph puts after it.
+pub has_scratch: bool,
+/// A job is stale if a declared target was altered, unless by another job.
+pub guards_targets: bool,
 }
 
 /// How a job looks before anything runs: the first of these that holds.
@@ -163,4 +196,8 @@ pub struct Record {
     pub created: Vec<Name>,
     /// The files that it read, and that no job has written.
     pub sources: Vec<Name>,
+/// The other files that it read, which are built.
+pub products: Vec<Name>,
+/// The names that it only looked at, or missed, and that no job has written.
+pub probed: Vec<Name>,
 }

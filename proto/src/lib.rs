@@ -20,6 +20,7 @@ pub mod remote;
 pub mod removal;
 pub mod report;
 pub mod request;
+pub mod script;
 pub mod stamp;
 pub mod unpack;
 

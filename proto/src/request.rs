@@ -10,6 +10,7 @@ use crate::event::{ConsoleSettings, Event, JobName, Line, Progress, Summary, Tim
 use crate::flow::{Flow, Forecast, JobIndex, Record};
 use crate::removal::Made;
 use crate::report::{Question, Report};
+use crate::script::{ScriptOptions, Update};
 use crate::{Environment, Name};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -75,6 +76,7 @@ pub struct BuildOptions {
     pub progress_period: Option<Duration>,
     /// Before the summary, tell of every run in `Reply::Timeline`s.
     pub timeline: bool,
+pub scripts: ScriptOptions,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -131,6 +133,8 @@ pub enum Reply {
     Run(JobIndex, Vec<Made>),
     /// The job looked stale, and is not.
     Skipped(JobIndex),
+/// For a flow of scripts, in place of the forecast and of `Skipped`.
+Update(Update),
     Records(Vec<Record>),
     Completions(Vec<Name>),
     /// The last reply, unless the client watches.

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::time::UNIX_EPOCH;
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::path::{as_path, is_absolute};
@@ -35,9 +36,15 @@ pub fn listing_digest(directory: &[u8], counts: impl Fn(&[u8]) -> bool) -> Check
 /// Whether the name was surely in its directory at that moment.
 pub fn was_there(name: &[u8], moment: Moment) -> bool {
     // A directory's other dates move with each file that a job makes in it.
-    let birth = || as_path(name).metadata().ok()?.created().ok()?.duration_since(std::time::UNIX_EPOCH).ok();
+    let birth = || as_path(name).metadata().ok()?.created().ok()?.duration_since(UNIX_EPOCH).ok();
     let is_new = || birth().is_some_and(|birth| !Moment(birth.as_nanos() as _).is_settled(moment));
     status(name).is_some_and(|status| status.is_settled(moment) || (!status.is_file() && !is_new()))
+}
+
+/// False where the file system keeps no such date.
+pub fn was_born_after(name: &[u8], moment: Moment) -> bool {
+    let birth = || as_path(name).symlink_metadata().ok()?.created().ok()?.duration_since(UNIX_EPOCH).ok();
+    birth().is_some_and(|birth| !Moment(birth.as_nanos() as _).is_settled(moment))
 }
 
 pub fn stamp(status: Option<Status>) -> Stamp {

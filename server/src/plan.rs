@@ -5,7 +5,10 @@ use std::time::Duration;
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::DepFlags;
+use lmake_proto::flow::Absence;
 use lmake_proto::job::Method;
+use lmake_proto::path;
+use lmake_proto::script::{Script, Scripting};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -29,6 +32,10 @@ pub struct Policy {
     /// The client runs the commands, as they need its terminal.
     pub runs_in_client: bool,
     pub is_untraced: bool,
+/// See `lmake_proto::flow::Policy` for these three.
+pub dates_unopened_inputs: bool,
+pub has_scratch: bool,
+pub guards_targets: bool,
 }
 
 /// What many jobs share.
@@ -54,6 +61,9 @@ pub struct Settings {
     /// `None` for the local one.
     pub backend: Option<RemoteBackend>,
     pub cache: Option<Cache>,
+/// See `JobFlags::GENERATOR`.
+pub is_generator: bool,
+pub scripting: Option<Rc<Scripting>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -64,12 +74,14 @@ pub struct StaticDep {
     pub index: u32,
     /// The job's last run named it, as in a depfile, so it need not be on record.
     pub is_discovered: bool,
+pub absence: Absence,
 }
 
 #[derive(Clone)]
 pub struct Plan {
     pub settings: Rc<Settings>,
     pub deps: SmallVec<[StaticDep; 2]>,
+pub script: Option<Rc<Script>>,
     /// A job that last ran with another digest runs again.
     pub command: u64,
 }
@@ -79,6 +91,14 @@ impl Policy {
     /// lacks what it read.
     pub fn digest_on_record(self, command: u64) -> u64 {
         if self.is_untraced { digest(&("untraced", Checksum(command))) } else { command }
+    }
+}
+
+impl Settings {
+    /// Whether a file is in the root, or in a source directory of the scripts.
+    pub fn is_in_project(&self, name: &[u8]) -> bool {
+        let mut directories = self.scripting.iter().flat_map(|it| &it.source_directories);
+        !path::is_absolute(name) || directories.any(|(directory, _)| path::below(directory, name).is_some())
     }
 }
 
@@ -111,6 +131,14 @@ pub struct RemoteBackend {
     pub retries: u32,
     /// The resources that are text, rather than amounts.
     pub text_resources: Vec<String>,
+}
+
+impl RemoteBackend {
+    /// For a flow that has no way to configure it.
+    pub fn with_defaults(name: &str) -> Self {
+        let text_resources = Vec::new();
+        Self { name: name.into(), address: None, margin: 0.0, max_jobs: u32::MAX, retries: 3, text_resources }
+    }
 }
 
 /// An entry of `config.caches` with the tag `dir`.

@@ -49,7 +49,7 @@ pub fn flow<'a>(documents: impl IntoIterator<Item = Document<'a>>) -> Flow {
         goals: (0..jobs.len() as JobIndex).collect(),
         jobs,
         policy: Policy { guards_writes: true, ..Policy::default() },
-        origin: None,
+        ..Flow::default()
     }
 }
 

@@ -78,8 +78,8 @@ impl Commands {
     }
 }
 
-pub fn leftovers() -> Vec<OwnPath> {
-    let top = OwnPath::admin(DIRECTORY);
+pub fn leftovers(home: &OwnPath) -> Vec<OwnPath> {
+let top = home.join(DIRECTORY);
     fs::read_dir(&top).into_iter().flatten().flatten().map(|entry| top.join(entry.file_name())).collect()
 }
 
@@ -150,6 +150,7 @@ pub struct Batch {
 
 impl Batch {
     pub fn open(
+home: &OwnPath,
         settings: &RemoteBackend,
         environment: Rc<Environment>,
         heartbeat: Duration,
@@ -158,7 +159,7 @@ impl Batch {
             by_name(&settings.name).ok_or_else(|| format!("there is no backend {}", settings.name))?;
         let token = random_token().map_err(|error| format!("cannot read random bytes: {error}"))?;
         let tag = format!("lmake-{}", token[..12].as_bstr());
-        let directory = OwnPath::admin(DIRECTORY).join(format!("{}.{tag}", settings.name));
+        let directory = home.join(DIRECTORY).join(format!("{}.{tag}", settings.name));
         fs::create_dir_all(&directory).map_err(|error| format!("cannot make {directory}: {error}"))?;
 
         let commands = Commands { backend, environment };

@@ -89,12 +89,13 @@ pub struct Backends {
     batches: Vec<Weak<Batch>>,
     /// Those of an earlier server.
     leftovers: Vec<OwnPath>,
+/// `LMAKE`, or the state of a flow.
+home: OwnPath,
 }
 
 impl Backends {
-    pub fn new(runner: PathBuf, events: EventSender<RunnerEvent>, has_makefile: bool) -> Self {
-        let leftovers = if has_makefile { batch::leftovers() } else { Vec::new() };
-        Self { runner, events, batches: Vec::new(), leftovers }
+    pub fn new(runner: PathBuf, events: EventSender<RunnerEvent>, home: OwnPath) -> Self {
+Self { runner, events, batches: Vec::new(), leftovers: batch::leftovers(&home), home }
     }
 
     /// It takes a client's environment to reach the batch system.
@@ -115,7 +116,7 @@ impl Backends {
         if let Some(batch) = open.find(|batch| batch.serves(settings, environment)) {
             return Ok(batch);
         }
-        let batch = Batch::open(settings, environment.clone(), heartbeat)?;
+        let batch = Batch::open(&self.home, settings, environment.clone(), heartbeat)?;
         self.batches.push(Rc::downgrade(&batch));
         Ok(batch)
     }

@@ -144,8 +144,10 @@ impl Walk<'_> {
         }
         self.tell_skipped(job);
         self.store_in_cache(job);
-        if let Some(run) = self.take_unreported(job) {
-            let facts = &self.graph.jobs[job].record.run;
+        let mut run = self.take_unreported(job);
+self.tell_script_end(job, run.as_mut());
+if let Some(run) = run {
+let facts = &self.graph.jobs[job].record.run;
             if facts.is_hit() {
                 let spared = Duration::try_from_secs_f32(facts.seconds).unwrap_or_default();
                 self.build.summary.saved_time = self.build.summary.saved_time.saturating_add(spared);
@@ -167,7 +169,7 @@ impl Walk<'_> {
                 attempts.streak.0,
                 Staleness::NeverRan | Staleness::CommandChanged | Staleness::DepChanged(_)
             );
-            if is_usual && attempts.runs == 1 && stable {
+            if is_usual && attempts.runs == 1 && stable || self.build.explicit.is_some() {
                 self.build.attempts.remove(&job);
             }
         }
@@ -175,14 +177,17 @@ impl Walk<'_> {
 
     pub fn fail(&mut self, job: JobId, fault: JobFault) {
         let name = self.job_name(job);
-        let run = self.take_unreported(job);
-        let (keyword, notes, is_fresh) = match (&fault, &self.graph.jobs[job].record.state) {
+        let mut run = self.take_unreported(job);
+if run.is_some() {
+self.tell_script_end(job, run.as_mut());
+}
+let (keyword, notes, is_fresh) = match (&fault, &self.graph.jobs[job].record.state) {
             (JobFault::Own, State::Failed(failure)) => {
                 let keyword = if failure.timed_out { Keyword::Timeout } else { Keyword::Failed };
                 (keyword, failure.causes.clone(), false)
             }
             (JobFault::Own, _) => (Keyword::Failed, Vec::new(), false),
-            (JobFault::Refused(lines), _) => (Keyword::Failed, lines.clone(), true),
+            (JobFault::Refused(lines), _) => (Keyword::Failed, lines.clone(), !lines.is_empty()),
             (JobFault::Dep(file, cause), _) => {
                 self.report_file_fault(*file, cause, Some(&name));
                 let is_remembered = matches!(cause, FileFault::Job(cause)
@@ -220,7 +225,10 @@ impl Walk<'_> {
         reason: Staleness,
     ) -> Result<Result<(Demand, f32), Vec<Line>>, Pending> {
         let settings = self.plan(job).settings.clone();
-        if settings.policy.runs_in_client {
+        if let Some(explicit) = self.build.explicit.as_ref().filter(|_| settings.scripting.is_some()) {
+return Ok(self.script_demand(explicit, job).map(|demand| (demand, 1.0)));
+}
+if settings.policy.runs_in_client {
             return Ok(Ok((Demand::default(), 1.0)));
         }
         let Some(amounts) = self.planner.amounts(self.graph, job) else {

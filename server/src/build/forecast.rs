@@ -42,7 +42,8 @@ impl Walk<'_> {
     fn stale_need(&self, explicit: &ExplicitGraph, index: JobIndex, outlook: &Outlook) -> Option<JobIndex> {
         let counts =
             |&need: &JobIndex| outlook.is_stale(need) && !explicit[need].flags.contains(JobFlags::ORDER_ONLY);
-        self.prerequisites(explicit, Some(index)).find(counts)
+        let traced = self.build.passes.order.traced_needs(index);
+explicit[index].input_needs().iter().chain(traced).copied().find(counts)
     }
 
     fn outlook(&self, explicit: &ExplicitGraph, reasons: &[(JobIndex, Option<Staleness>)]) -> Outlook {
@@ -116,7 +117,7 @@ impl Walk<'_> {
 
     /// Whether the build is to go on.
     pub fn forecast(&mut self, explicit: &ExplicitGraph) -> Result<bool, Pending> {
-        let (order, purpose) = (explicit.order(self.graph), self.build.passes.purpose);
+        let (order, purpose) = (explicit.order(self.graph, &self.build.passes.goals), self.build.passes.purpose);
         self.build.passes.order = order.clone();
         if !order.lacking.is_empty() && !self.build.client.is_muted {
             let mut names: Vec<_> =

@@ -55,7 +55,12 @@ impl Walk<'_> {
 
     pub fn queue_fresh_jobs(&mut self) {
         for (job, demand) in std::mem::take(&mut self.build.fresh) {
-            let priority = self.priority(Node::Job(job));
+            if let Some((explicit, script)) = self.build.explicit.as_ref().zip(self.plan(job).script.as_ref()) {
+let (priority, rank) = (self.build.passes.standing(explicit.indexes[&job]).priority, script.rank);
+self.build.queue.push_ranked(job, demand, priority, rank);
+continue;
+}
+let priority = self.priority(Node::Job(job));
             self.build.queue.push(job, demand, priority);
         }
     }
@@ -68,7 +73,10 @@ impl Walk<'_> {
         if self.build.is_early || max_jobs.is_some_and(|max| taken >= max) {
             return false;
         }
-        let Some((job, demand)) = self.build.queue.pop(&self.exec.pool, max_jobs) else { return false };
+        if self.build.queue.is_empty() || !self.build.may_add_job() {
+return false;
+}
+let Some((job, demand)) = self.build.queue.pop(&self.exec.pool, max_jobs) else { return false };
         // Another build may have started it since.
         if let Some(Phase::Queued { reason, job_tokens }) = self.build.phase(Node::Job(job)) {
             self.in_frame(Node::Job(job), |walk| walk.launch(job, demand, reason, job_tokens));
@@ -132,7 +140,7 @@ impl Walk<'_> {
     pub fn begin_run(&mut self, job: JobId, mut start: Start, grant: Grant) -> &mut Run {
         start.previous_state = std::mem::replace(&mut self.graph.jobs.edit(job).state, State::Started);
         start.follows_lost_run = matches!(start.previous_state, State::Started | State::Killed);
-        start.tick = self.disk.next_tick();
+        (start.tick, start.moment) = (self.disk.next_tick(), Moment::file_clock());
         let is_shared = !start.plan.policy().runs_in_client;
         let mut run = Run::new(self.job_name(job), start, grant);
         self.build.attach(&mut run);
@@ -149,7 +157,14 @@ impl Walk<'_> {
         self.exec.runs.entry(job).insert_entry(run).into_mut()
     }
 
-    fn static_dep_states(&mut self, plan: &Plan) -> Result<Vec<(Seen, Checksum)>, Pending> {
+    pub fn targets(&self, job: JobId) -> JobTargets {
+match self.build.explicit.as_ref().and_then(|explicit| explicit.definition(job)) {
+Some(definition) => definition.job_targets(self.graph),
+None => self.planner.targets(self.graph, job),
+}
+}
+
+fn static_dep_states(&mut self, plan: &Plan) -> Result<Vec<(Seen, Checksum)>, Pending> {
         let state = |file: FileId| {
             let input = if plan.policy().reads_disk { Some(self.input_content(file)?) } else { None };
             let record = &self.graph.files[file].record;
@@ -175,10 +190,7 @@ impl Walk<'_> {
         }
         let (plan, explicit) = (self.plan(job).clone(), self.build.explicit.clone());
         let index = explicit.as_ref().map(|explicit| explicit.indexes[&job]);
-        let targets = match explicit.zip(index) {
-            Some((explicit, index)) => explicit[index].job_targets(self.graph),
-            None => self.planner.targets(self.graph, job),
-        };
+        let targets = self.targets(job);
         let preparation = if plan.policy().writes_freely {
             Preparation::default()
         } else if let Some((target, name)) = targets.named().find(|(_, name)| !path::is_canonical(name)) {
@@ -192,7 +204,12 @@ impl Walk<'_> {
             }
         };
         let (static_deps, source_ok) = (self.static_dep_states(&plan)?, self.build.options.source_ok);
-        let start = Start { static_deps, source_ok, ..Start::new(plan, targets, preparation) };
+        let mut start = Start { static_deps, source_ok, ..Start::new(plan, targets, preparation) };
+if let Some((explicit, index)) = explicit.zip(index) && let Err(lines) = self.prepare_script(&explicit[index], &mut start)? {
+self.fail(job, JobFault::Refused(lines));
+return Ok(Step::Concluded);
+}
+self.tell_script_start(job, reason);
         let grant = self.exec.pool.take(demand, self.build.options.max_jobs);
         let old = self.graph.jobs[job].record.run.clone();
         let facts = RunFacts {
@@ -222,7 +239,7 @@ impl Walk<'_> {
             // A compaction that was cut short may have left another job's under this id.
             let _ = self.logs.path(job, "script").remove();
         }
-        if self.build.passes.has_run(index) {
+        if self.build.passes.has_run(index) && start.plan.script.is_none() {
             self.build.count(Keyword::Rerun);
         }
         self.graph.jobs.edit(job).run = RunFacts { started: Moment::file_clock(), ..facts };
@@ -250,13 +267,14 @@ impl Walk<'_> {
         let base = JobSpec {
             live_output: options.live_output && is_asked(),
             tmp: self.logs.remote.tmp(job, &facts),
-            neighbourhood: settings
-                .cache
-                .as_ref()
-                .map(|_| self.planner.neighbourhood(job, &self.logs.remote.0)),
+            neighbourhood: settings.cache.as_ref().map(|_| self.neighbourhood(job)),
             ..self.base_spec(job, &mut start)
         };
-        self.exec.schedule(job, slot, self.planner.job_spec(self.graph, job, &facts, base));
+        let spec = match &start.plan.script {
+Some(script) => self.script_spec(&start.plan, script, &start, base),
+None => self.planner.job_spec(self.graph, job, &facts, base),
+};
+self.exec.schedule(job, slot, spec);
         self.build.attempts.entry(job).or_default().count_reason(facts.reason);
         self.graph.jobs.edit(job).run = facts;
         let run = self.begin_run(job, start, grant);
@@ -272,6 +290,7 @@ impl Walk<'_> {
             root: self.planner.installation.root.clone(),
             output_prefix: self.logs.local.output_prefix(job),
             umask: Some(self.build.umask),
+quarantine: start.plan.settings.scripting.as_ref().map(|scripting| scripting.quarantine.clone()),
             ..start.preparation.take_spec(&start.targets)
         }
     }

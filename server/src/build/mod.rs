@@ -10,9 +10,11 @@ use dry_run::DryRun;
 use lmake_proto::Environment;
 use lmake_proto::event::{Event, JobName, Keyword, Line, Summary};
 use lmake_proto::request::{BuildOptions, Reply};
+use lmake_proto::script::Finished;
 use lmake_proto::stamp::Moment;
 use passes::Passes;
 use rustc_hash::{FxHashMap, FxHashSet};
+use scripts::Scripts;
 use smallvec::SmallVec;
 use timeline::RunLog;
 
@@ -37,6 +39,7 @@ mod on_disk;
 pub mod passes;
 mod progress;
 pub mod questions;
+pub mod scripts;
 mod staleness;
 pub mod summary;
 mod timeline;
@@ -129,7 +132,9 @@ pub struct Unreported {
     pub host: Option<String>,
     pub stderr: BString,
     pub notes: Vec<Line>,
-    /// `may_rerun` was said.
+    /// For a script. Its `index` is not filled in.
+pub finished: Option<Box<Finished>>,
+/// `may_rerun` was said.
     pub deferred: bool,
 }
 
@@ -174,6 +179,7 @@ pub struct Build {
     /// An explicit graph, in place of the rules.
     pub explicit: Option<Rc<ExplicitGraph>>,
     pub passes: Passes,
+pub scripts: Scripts,
     pub dry_run: DryRun,
 
     pub visits: FxHashMap<Node, Visit>,
@@ -238,6 +244,7 @@ impl Build {
             explicit: None,
             questioned: Vec::new(),
             passes: Passes::default(),
+scripts: Scripts::default(),
             dry_run: DryRun::default(),
             visits: FxHashMap::default(),
             ready: VecDeque::new(),
@@ -272,11 +279,13 @@ impl Build {
     pub fn likely_files(&self, graph: &Graph) -> Vec<FileId> {
         let (mut files, mut leaves) = (self.targets.clone(), Vec::new());
         let (mut seen_files, mut seen_jobs) = (IdSet::default(), IdSet::default());
-        let definitions = self.explicit.iter().flat_map(|explicit| &explicit.definitions);
+        // With no job to judge, a pass over them all would be most of the request.
+let explicit = self.explicit.iter().filter(|explicit| !explicit.is_clean(graph, &self.passes.goals));
+let definitions = explicit.flat_map(|explicit| &explicit.definitions);
         for definition in definitions.filter(|it| !graph.jobs[it.job].is_clean()) {
             let recorded = graph.jobs[definition.job].record.deps.iter().map(|dep| dep.file);
             leaves.extend(
-                recorded.chain(definition.targets.iter().copied()).filter(|&file| seen_files.insert(file)),
+                recorded.chain(definition.targets.iter().copied()).chain(definition.plan.dep_files()).filter(|&file| seen_files.insert(file)),
             );
         }
         while let Some(file) = files.pop() {
@@ -354,7 +363,8 @@ impl Build {
     }
 
     pub fn fail(&mut self, job: JobId, fault: JobFault, is_fresh: bool) {
-        if !matches!(fault, JobFault::Dep(_, FileFault::Job(_))) {
+        self.note_script_failure(job, &fault);
+if !matches!(fault, JobFault::Dep(_, FileFault::Job(_))) {
             self.culprits.push(job);
         }
         self.concluded.remove(job);
@@ -405,7 +415,10 @@ impl Build {
             Keyword::Rerun => self.summary.rerun_time += run.duration,
             _ => self.summary.useful_time += run.duration,
         }
-        let is_moot = matches!(keyword, Keyword::Rerun | Keyword::Killed | Keyword::DepErr);
+        if self.options.scripts.is_terse {
+return;
+}
+let is_moot = matches!(keyword, Keyword::Rerun | Keyword::Killed | Keyword::DepErr);
         let stderr = if is_moot { BString::default() } else { run.stderr };
         let event =
             Event { keyword, job, duration: Some(run.duration), host: run.host, notes: run.notes, stderr };

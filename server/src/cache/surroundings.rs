@@ -20,11 +20,13 @@ const FIXED: u8 = b'f';
 const BESIDE_LMAKE: u8 = b'l';
 /// The bits of a umask that kept others from reading the result. It serves those who want the same.
 const UMASK: u8 = b'u';
+/// The path of a source directory, which the result holds. The content is the number of that directory.
+pub const SOURCE_DIRECTORY: u8 = b'o';
 /// It always holds: see `folders`.
 pub const EMPTY_FOLDER: u8 = b'd';
 
 pub fn is_condition(name: &[u8]) -> bool {
-    matches!(name, [0, NEIGHBOUR | FIXED | BESIDE_LMAKE | UMASK | EMPTY_FOLDER, ..])
+    matches!(name, [0, NEIGHBOUR | FIXED | BESIDE_LMAKE | UMASK | SOURCE_DIRECTORY | EMPTY_FOLDER, ..])
 }
 
 pub fn condition(letter: u8, name: &[u8], content: Checksum) -> EntryDep {
@@ -41,6 +43,8 @@ pub struct Place {
     pub umask: u32,
     /// See `Planner::own_paths`.
     pub own_paths: Vec<BString>,
+/// Those of a script. Unlike an own path, one of them may be shared by several roots.
+pub source_directories: Vec<BString>,
 }
 
 impl Place {
@@ -103,7 +107,8 @@ impl Place {
                 holds(&counterpart(name, &entry.root, &self.around.root), dep.content)
             }
             [0, UMASK] => dep.content.0 & !u64::from(self.umask) == 0,
-            [0, FIXED, name @ ..] => holds(name, dep.content),
+            [0, SOURCE_DIRECTORY, name @ ..] => self.source_directories.get(dep.content.0 as usize).is_some_and(|it| it == name),
+[0, FIXED, name @ ..] => holds(name, dep.content),
             [0, BESIDE_LMAKE, name @ ..] => holds(&path::join(&self.programs, name), dep.content),
             _ => true,
         })

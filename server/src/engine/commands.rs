@@ -36,7 +36,11 @@ impl Engine {
             return self.deferred.push((client, action));
         }
 
-        let mut errors = Vec::new();
+        // It has the commands of scripts.
+if !self.disk.lists_sources() && matches!(action, Action::Show { question: Question::Command, .. }) {
+    self.resident_graph();
+}
+let mut errors = Vec::new();
         match action {
             Action::Show { question: question @ (Question::Compilations | Question::Drawing), .. } => {
                 match self.query().show_flow(question, &files) {
@@ -71,8 +75,9 @@ impl Engine {
             Action::Build { ref options, .. } | Action::Flow { ref options, .. } => {
                 let jobs = match &action {
                     Action::Flow { flow, .. } => {
-                        let Some(explicit) = self.admit_graph(&client, flow.clone()) else { return };
-                        Some(explicit.needed_jobs(&self.graph))
+                        let followed = self.admit_graph(&client, flow.clone(), &options.scripts.goals);
+let Some((explicit, goals)) = followed else { return };
+Some(explicit.needed_jobs(&self.graph, &goals))
                     }
                     _ => None,
                 };

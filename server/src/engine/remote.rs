@@ -85,7 +85,8 @@ impl Engine {
                 host: remote.host.clone(),
                 stderr: Default::default(),
                 notes: vec![Line::new(&cause)],
-                deferred: false,
+                finished: None,
+deferred: false,
             };
             build.report(Keyword::Rerun, run.name.clone(), report);
         }

@@ -4,7 +4,8 @@ use std::rc::Rc;
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{ConsoleSettings, Keyword, Line};
-use lmake_proto::flow::Flow;
+use lmake_proto::flow::{Flow, JobIndex};
+use lmake_proto::script::Goals;
 use lmake_proto::job::ToRunner;
 use lmake_proto::report::Question;
 use lmake_proto::request::{Action, BuildOptions, Exit, Reply, Request};
@@ -14,12 +15,16 @@ use rustc_hash::FxHashSet;
 
 use super::Engine;
 use super::runs::is_wanted;
-use crate::build::passes::Purpose;
+use crate::build::passes::{Passes, Purpose};
+use crate::build::scripts::Scripts;
 use crate::build::{Build, Node};
 use crate::client::{Client, ClientId};
 use crate::planner::explicit::ExplicitGraph;
 use crate::process::parent_of;
 use crate::query::Finding;
+
+/// A graph, and the goals of a request.
+type Followed = (Rc<ExplicitGraph>, Vec<JobIndex>);
 
 impl Engine {
     pub fn start(&mut self, client: Client, Request { action, environment, umask, .. }: Request) {
@@ -63,33 +68,27 @@ impl Engine {
 
     /// Whether the client was started by a job, which waits for it.
     fn is_nested(&self, client: &Client) -> bool {
-        let runs_jobs =
-            |process: Pid| self.builds.values().any(|build| build.client.process == Some(process));
+        let runs_jobs = |process: Pid| process == Pid::this() || self.builds.values().any(|build| build.client.process == Some(process));
         !self.exec.runs.is_empty()
             && std::iter::successors(client.process, |&process| parent_of(process)).skip(1).any(runs_jobs)
     }
 
     /// `None` if the client has been refused.
-    pub(super) fn admit_graph(&mut self, client: &Client, flow: Flow) -> Option<Rc<ExplicitGraph>> {
-        let is_nested = self.is_nested(client);
-        let Some(explicit) =
-            ExplicitGraph::new(&mut self.graph, &flow, |job| is_nested && self.exec.runs.contains_key(&job))
-        else {
-            client.refuse(
-                vec![Line::new("the front end sent a malformed graph; please report this")],
-                Exit::Failure,
-            );
-            return None;
-        };
-        let (explicit, is_guest) = (Rc::new(explicit), !self.builds.is_empty());
-        self.planner.admit_graph(&mut self.graph, &mut self.disk, &self.logs, &explicit, flow, is_guest);
-        Some(explicit)
+    pub(super) fn admit_graph(&mut self, client: &Client, flow: Flow, goals: &Goals) -> Option<Followed> {
+        let (is_nested, is_guest) = (self.is_nested(client), !self.builds.is_empty());
+let is_taken = |job| is_nested && self.exec.runs.contains_key(&job);
+let explicit = self.planner.admit_graph(&mut self.graph, &mut self.disk, &self.logs, flow, is_guest, is_taken);
+let found = explicit.and_then(|explicit| Some((explicit.find_goals(&self.graph, goals)?, explicit)));
+if found.is_none() {
+    client.refuse(vec![Line::new("the front end sent a malformed graph; please report this")], Exit::Failure);
+}
+found.map(|(goals, explicit)| (explicit, goals))
     }
 
     fn explicit_build(
         &mut self,
         client: Client,
-        explicit: Rc<ExplicitGraph>,
+(explicit, goals): Followed,
         options: BuildOptions,
         purpose: Purpose,
         environment: &Environment,
@@ -97,9 +96,14 @@ impl Engine {
         let is_guest = !self.builds.is_empty() || client.is_muted;
         let search_path =
             self.planner.begin_explicit_build(&mut self.graph, &mut self.disk, environment, is_guest);
-        explicit.definitions.iter().for_each(|definition| _ = self.store.requested.insert(definition.job));
+        if !explicit.is_requested.replace(true) {
+explicit.definitions.iter().for_each(|definition| _ = self.store.requested.insert(definition.job));
+}
+let is_nested = self.is_nested(&client);
         let mut build = Build::new(client, options, Vec::new(), 0, self.disk.tick);
-        build.follow(explicit, purpose, is_guest, search_path);
+        
+build.follow(explicit, Passes::new(goals, purpose, is_guest, search_path));
+build.scripts = Scripts::new(&build.options.scripts, self.exec.last_sequence() + 1, is_nested);
         build
     }
 
@@ -111,11 +115,11 @@ impl Engine {
         purpose: Purpose,
         environment: &Environment,
     ) -> Option<Build> {
-        let explicit = self.admit_graph(&client, flow)?;
-        Some(self.explicit_build(client, explicit, options, purpose, environment))
+        let followed = self.admit_graph(&client, flow, &options.scripts.goals)?;
+Some(self.explicit_build(client, followed, options, purpose, environment))
     }
 
-    fn resident_graph(&mut self) -> Option<Rc<ExplicitGraph>> {
+    pub(super) fn resident_graph(&mut self) -> Option<Rc<ExplicitGraph>> {
         if self.builds.is_empty() {
             self.planner.load_graph(&mut self.graph, &mut self.disk, &self.logs);
         }
@@ -135,11 +139,12 @@ impl Engine {
                 && self.planner.is_resident_current(&mut self.graph, &mut self.disk, environment)
                     == Some(true)
         });
-        if explicit.is_none() {
-            client.send(&Reply::NoGraph);
+        let followed = explicit.and_then(|it| Some((it.clone(), it.find_goals(&self.graph, &options.scripts.goals)?)));
+if followed.is_none() {
+client.send(&Reply::NoGraph);
             client.send(&Reply::Exit(Exit::Success));
         }
-        Some(self.explicit_build(client, explicit?, options, Purpose::Resident, environment))
+        Some(self.explicit_build(client, followed?, options, Purpose::Resident, environment))
     }
 
     /// `lshow --why` tells what a dry run finds, so that the two cannot disagree.
@@ -153,15 +158,16 @@ impl Engine {
             let jobs: Vec<_> =
                 files.iter().filter_map(|&file| self.planner.job_of(&self.graph, file)).collect();
             let resident = self.resident_graph();
-            let explicit =
-                resident.as_ref().and_then(|resident| resident.with_goals(&jobs)).unwrap_or_else(|| {
-                    ExplicitGraph::from_records(
-                        &self.graph,
-                        &jobs,
-                        resident.map(|it| it.policy).unwrap_or_default(),
-                    )
-                });
-            self.explicit_build(client, Rc::new(explicit), options, Purpose::Forecast, environment)
+            let with_goals = |resident: &Rc<ExplicitGraph>| {
+    let goals = jobs.iter().map(|job| resident.indexes.get(job).copied());
+    Some((resident.clone(), goals.collect::<Option<_>>()?))
+};
+let followed = resident.as_ref().and_then(with_goals).unwrap_or_else(|| {
+    let policy = resident.map(|it| it.policy).unwrap_or_default();
+    let explicit = Rc::new(ExplicitGraph::from_records(&self.graph, &jobs, policy));
+    (explicit.clone(), explicit.goals.clone())
+});
+self.explicit_build(client, followed, options, Purpose::Forecast, environment)
         };
         build.questioned = files;
         build

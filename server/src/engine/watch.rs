@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use lmake_proto::checksum::Checksum;
+use lmake_proto::flow::JobIndex;
 use lmake_proto::path::as_path;
 use lmake_proto::{Name, path};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -17,7 +18,7 @@ use crate::graph::{
     listing_name,
 };
 use crate::planner::explicit::ExplicitGraph;
-use crate::planner::order::Order;
+
 use crate::sealed::digest;
 
 /// The coarsest file systems round dates by less than this.
@@ -128,9 +129,9 @@ impl Engine {
     }
 
     /// The same for an explicit graph, where a declared input stands for all that it leads to.
-    fn consulted_by_graph(&mut self, explicit: &ExplicitGraph, order: &Order) -> (Vec<JobId>, Vec<FileId>) {
+    fn consulted_by_graph(&mut self, explicit: &ExplicitGraph, sequence: &[JobIndex]) -> (Vec<JobId>, Vec<FileId>) {
         let Self { graph, disk, .. } = self;
-        let needed = || order.sequence.iter().map(|&index| &explicit[index]);
+        let needed = || sequence.iter().map(|&index| &explicit[index]);
         let mut waiting: Vec<_> = needed().flat_map(|each| each.plan.dep_files()).collect();
         let mut files = FxHashSet::default();
         while let Some(file) = waiting.pop() {
@@ -196,7 +197,10 @@ impl Engine {
             return;
         };
         let (jobs, files) = match &build.explicit {
-            Some(explicit) => self.consulted_by_graph(explicit, &build.passes.order),
+            Some(explicit) => {
+let orders = build.passes.first_order.iter().chain([&build.passes.order]);
+self.consulted_by_graph(explicit, &orders.flat_map(|order| &order.sequence).copied().collect::<Vec<_>>())
+}
             None => self.consulted_by_rules(build),
         };
         let mut read: Vec<_> = files.into_iter().map(|file| (file, None)).collect();

@@ -14,6 +14,8 @@ use lmake_proto::Environment;
 use lmake_proto::event::JobName;
 use lmake_proto::flow::JobIndex;
 use lmake_proto::job::{JobSpec, ToRunner};
+use lmake_proto::path::ADMIN_DIRECTORY;
+use lmake_proto::removal::OwnPath;
 use remote::RemoteInfo;
 use runners::Runners;
 use rustc_hash::FxHashMap;
@@ -116,11 +118,13 @@ impl Executor {
         graph: &Graph,
         events: EventSender<RunnerEvent>,
     ) -> Self {
-        let mut executor = Self {
+        // The server has claimed it as it started.
+let home = OwnPath::trusted(installation.state.as_deref().unwrap_or(ADMIN_DIRECTORY.as_ref()));
+let mut executor = Self {
             runs: FxHashMap::default(),
             pool: Pool::default(),
             runners: Runners::new(installation.runner(), events.clone()),
-            backends: Backends::new(installation.runner(), events, installation.state.is_none()),
+            backends: Backends::new(installation.runner(), events, home),
             jobservers: Jobservers::default(),
             slot_jobs: FxHashMap::default(),
             unsent: Vec::new(),
@@ -143,7 +147,11 @@ impl Executor {
         self.backends.cancel_leftovers(environment);
     }
 
-    pub fn next_sequence(&mut self) -> u64 {
+    pub fn last_sequence(&self) -> u64 {
+self.sequence
+}
+
+pub fn next_sequence(&mut self) -> u64 {
         self.sequence += 1;
         self.sequence
     }
@@ -190,7 +198,8 @@ impl Executor {
     /// Frees what a run's runner took.
     pub fn release(&mut self, graph: &mut Graph, disk: &mut Disk, job: JobId) -> Option<()> {
         let run = self.runs.get_mut(&job)?;
-        let slot = run.slot.take()?;
+        self.pool.leave_lane(&mut run.grant);
+let slot = run.slot.take()?;
         run.announce_at = None;
         self.pool.release(&run.grant);
         self.runners.release(slot, run.grant.is_remote());

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::collections::hash_map::Entry;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
@@ -29,9 +30,21 @@ struct Order {
 pub struct Demand {
     needs: Rc<[Need]>,
     order: Option<Rc<Order>>,
+lane: Option<Lane>,
+}
+
+/// A set of jobs of which only so many may run at once, wherever they run.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Lane {
+pub id: u64,
+pub width: u32,
 }
 
 impl Demand {
+pub fn in_lane(self, lane: Option<Lane>) -> Self {
+Self { lane, ..self }
+}
+
     /// Of a range, a batch system is asked for the least.
     pub fn remote(amounts: &[(&str, String)], backend: &RemoteBackend) -> Result<Self, String> {
         let resource = |(name, text): &(&str, String)| {
@@ -45,6 +58,7 @@ impl Demand {
         Ok(Self {
             needs: Rc::default(),
             order: Some(Rc::new(Order { resources, max_jobs: backend.max_jobs })),
+lane: None,
         })
     }
 }
@@ -68,6 +82,8 @@ impl Grant {
 #[derive(Default)]
 pub struct Pool {
     remote_jobs: u32,
+/// How many jobs run in each, by its id.
+lanes: FxHashMap<u64, u32>,
     names: Vec<String>,
     totals: Vec<u64>,
     used: Vec<u64>,
@@ -98,7 +114,7 @@ impl Pool {
         let place = |wanted| names.iter().position(|name| name == wanted).unwrap_or_default();
         let (cpu, mem) = (place("cpu"), place("mem"));
         let (used, cpu_is_default) = (vec![0; names.len()], backend.cpu_is_default);
-        Self { remote_jobs: 0, lent_cpus: 0, used, names, totals, cpu, mem, cpu_is_default }
+        Self { used, names, totals, cpu, mem, cpu_is_default, ..Self::default() }
     }
 
     /// `-j` may go past the number of cores, but not past what the user configured.
@@ -148,7 +164,7 @@ impl Pool {
             let share = self.totals[self.mem] / self.total(self.cpu, max_jobs).max(1);
             needs.push(Need { resource: self.mem, least: share, most: share });
         }
-        Demand { needs: needs.into(), order: None }
+        Demand { needs: needs.into(), ..Demand::default() }
     }
 
     fn free(&self, resource: usize, max_jobs: Option<u32>) -> u64 {
@@ -157,11 +173,15 @@ impl Pool {
 
     fn fits(&self, demand: &Demand, max_jobs: Option<u32>) -> bool {
         demand.order.as_ref().is_none_or(|order| self.remote_jobs < order.max_jobs)
-            && demand.needs.iter().all(|need| need.least <= self.free(need.resource, max_jobs))
+            && demand.lane.is_none_or(|lane| self.lanes.get(&lane.id).is_none_or(|&count| count < lane.width))
+&& demand.needs.iter().all(|need| need.least <= self.free(need.resource, max_jobs))
     }
 
     pub fn take(&mut self, demand: Demand, max_jobs: Option<u32>) -> Grant {
-        if let Some(order) = &demand.order {
+        if let Some(lane) = demand.lane {
+*self.lanes.entry(lane.id).or_default() += 1;
+}
+if let Some(order) = &demand.order {
             self.remote_jobs += 1;
             let mut amounts: SmallVec<_> = order.resources.iter().map(|(_, value)| count(value)).collect();
             // In place of the default share of memory, which only the batch system knows.
@@ -195,7 +215,17 @@ impl Pool {
         }
     }
 
-    pub fn release(&mut self, grant: &Grant) {
+    /// Unlike `release`, it is also for a run in the client, and may be called twice.
+pub fn leave_lane(&mut self, grant: &mut Grant) {
+    if let Some(Entry::Occupied(mut count)) = grant.demand.lane.take().map(|lane| self.lanes.entry(lane.id)) {
+        *count.get_mut() -= 1;
+        if *count.get() == 0 {
+            count.remove();
+        }
+    }
+}
+
+pub fn release(&mut self, grant: &Grant) {
         self.remote_jobs -= u32::from(grant.is_remote());
         for (need, amount) in grant.demand.needs.iter().zip(&grant.amounts) {
             self.used[need.resource] -= amount;
@@ -220,8 +250,13 @@ impl Queue {
 
     pub fn push(&mut self, job: JobId, demand: Demand, priority: Priority) {
         self.arrivals = self.arrivals.wrapping_add(1);
-        self.lines.entry(demand).or_default().push((priority, Reverse(self.arrivals), job));
-    }
+self.push_ranked(job, demand, priority, self.arrivals);
+}
+
+/// Among jobs of one priority, the lowest rank comes first.
+pub fn push_ranked(&mut self, job: JobId, demand: Demand, priority: Priority, rank: u32) {
+self.lines.entry(demand).or_default().push((priority, Reverse(rank), job));
+}
 
     /// The job of the highest priority among those that fit.
     pub fn pop(&mut self, pool: &Pool, max_jobs: Option<u32>) -> Option<(JobId, Demand)> {

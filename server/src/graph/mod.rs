@@ -14,6 +14,7 @@ use std::rc::Rc;
 
 use bitflags::bitflags;
 pub use ids::{FileId, Id, IdSet, JobId};
+use lmake_proto::checksum::Checksum;
 use lmake_proto::event::Line;
 use lmake_proto::stamp::Moment;
 pub use names::{inner_directory, is_built_entries, listed_directory, listing_name};
@@ -175,6 +176,8 @@ pub struct Graph {
     pub globals: Globals,
     /// It changes whenever what a job read, or who wrote a file, may have.
     pub edges_version: u64,
+/// It changes whenever a job ceases to be clean.
+pub clean_version: u64,
     /// For a file, those whose maker depends on whether it is buildable, or on what it holds.
     followers: FxHashMap<FileId, Vec<FileId>>,
     /// By directory. Worked out at the first need.
@@ -211,9 +214,10 @@ impl Graph {
     }
 
     pub fn set_deps(&mut self, job: JobId, deps: Box<[Dep]>) {
-        self.edges_version += 1;
         let old = std::mem::replace(&mut self.jobs.edit(job).deps, deps);
-        let node = &mut self.jobs[job];
+let node = &mut self.jobs[job];
+let edge = |dep: &Dep| (dep.file, dep.marks, dep.content == Checksum::ABSENT);
+self.edges_version += u64::from(!old.iter().map(edge).eq(node.record.deps.iter().map(edge)));
         if node.linked && !old.iter().map(|dep| dep.file).eq(node.record.deps.iter().map(|dep| dep.file)) {
             // A header may have 100,000 readers, so only the edges that differ are touched.
             let files = |deps: &[Dep]| deps.iter().map(|dep| dep.file).collect::<FxHashSet<_>>();
@@ -232,7 +236,8 @@ impl Graph {
 
     pub fn invalidate_job(&mut self, job: JobId) {
         if std::mem::take(&mut self.jobs[job].clean) {
-            self.invalidate(self.jobs[job].offered.to_vec());
+            self.clean_version += 1;
+self.invalidate(self.jobs[job].offered.to_vec());
         }
     }
 
@@ -246,7 +251,8 @@ impl Graph {
             }
             for &reader in &node.readers {
                 if std::mem::take(&mut self.jobs[reader].clean) {
-                    files.extend(&self.jobs[reader].offered);
+                    self.clean_version += 1;
+files.extend(&self.jobs[reader].offered);
                 }
             }
             if let Some(followers) = self.followers.get(&file)
@@ -278,6 +284,7 @@ impl Graph {
     /// The sources, the frozen files or the rules have changed.
     pub fn forget_resolutions(&mut self) {
         self.followers.clear();
+self.clean_version += 1;
         for file in self.files.ids() {
             self.files[file].resolution = Resolution::Unknown;
             self.files[file].state.remove(FileState::CONSULTED);

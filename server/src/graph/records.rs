@@ -46,6 +46,7 @@ bitflags! {
 /// directory would have made a difference.
         const PROBED = 1 << 5;
         /// Its flags come from `ldepend`, even if they are those of a file that was simply read.
+        /// For a script: its depfile names it.
         const NAMED = 1 << 6;
 /// Without `ASKED`: it is the outcome of a search in a `PATH` that each request gives anew.
 const IN_PATH = 1 << 4;

@@ -17,7 +17,7 @@ use crate::sealed::digest;
 use crate::text::to_bytes;
 
 /// Leaves alone a path that merely starts like the root, such as that of a folder beside it.
-fn without(value: &[u8], root: &[u8], stand_in: &[u8]) -> BString {
+pub fn without(value: &[u8], root: &[u8], stand_in: &[u8]) -> BString {
     let mut pieces = value.split_str(root);
     let mut result = BString::from(pieces.next().unwrap_or_default());
     for piece in pieces {
@@ -29,7 +29,7 @@ fn without(value: &[u8], root: &[u8], stand_in: &[u8]) -> BString {
 }
 
 /// Those in a command or in the value of a variable, even after an option such as `-I`.
-fn absolute_paths(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn absolute_paths(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let words = text.split(|byte| b" \t\n'\"`:;,=(<>|&".contains(byte));
     let paths = words.map(|word| match word {
         [b'-', ..] => &word[word.find_byte(b'/').unwrap_or(0)..],

@@ -1,20 +1,22 @@
 //! A graph of jobs that a front end has worked out itself, as from a Knitfile.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use bstr::ByteSlice;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::JobName;
 use lmake_proto::flags::{DepFlags, TargetFlags};
-use lmake_proto::flow::{Flow, JobFlags, JobIndex};
-use lmake_proto::path;
+use lmake_proto::flow::{Absence, Flow, FlowJob, JobFlags, JobIndex};
+use lmake_proto::script::{Amendment, Goals, Scripting};
+use lmake_proto::{Name, path};
 use rustc_hash::FxHashMap;
 
-use super::order::Order;
-use crate::graph::{FileId, Graph, JobId, State};
-use crate::plan::{Plan, Policy, Settings, StaticDep};
+use super::order::KnownOrders;
+use crate::graph::{FileId, FileMarks, Graph, JobId, State};
+use crate::plan::{Cache, Plan, Policy, RemoteBackend, Settings, StaticDep};
 use crate::rules::targets::JobTargets;
+use crate::text::to_text;
 
 /// Stands where a rule's number does in the key of a job.
 const KEY_PREFIX: [u8; 4] = [0xff; 4];
@@ -37,6 +39,8 @@ pub struct Definition {
     /// The last target counts as missing only if the last run made it.
     pub has_optional_target: bool,
     pub needs: Vec<JobIndex>,
+/// See `FlowJob::order_only`.
+pub order_only: u32,
     /// Without one, the job only gathers its prerequisites.
     pub has_command: bool,
     pub flags: JobFlags,
@@ -45,7 +49,8 @@ pub struct Definition {
 #[derive(Default)]
 pub struct ExplicitGraph {
     pub definitions: Vec<Definition>,
-    pub goals: Vec<JobIndex>,
+    /// Those of a request that names none.
+pub goals: Vec<JobIndex>,
     pub policy: Policy,
     /// See `lmake_proto::flow::Policy::may_grow`.
     pub may_grow: bool,
@@ -53,8 +58,13 @@ pub struct ExplicitGraph {
     pub indexes: FxHashMap<JobId, JobIndex>,
     /// Of the declared targets.
     pub makers: FxHashMap<FileId, JobIndex>,
-    /// With the `Graph::edges_version` that it is from.
-    order: RefCell<Option<(u64, Rc<Order>)>>,
+    pub scripting: Option<Rc<Scripting>>,
+pub validations: FxHashMap<JobIndex, Vec<JobIndex>>,
+/// The file that is part of a job's definition, and what it held.
+pub amendments: FxHashMap<JobIndex, (FileId, Checksum)>,
+/// Whether the store has been told that these jobs are wanted.
+pub is_requested: Cell<bool>,
+pub(super) orders: RefCell<KnownOrders>,
 }
 
 impl std::ops::Index<JobIndex> for ExplicitGraph {
@@ -97,7 +107,29 @@ impl Definition {
             && (&self.targets, &self.plan.deps) == (&other.targets, &other.plan.deps)
     }
 
-    /// Whether the file is a declared target, or below one.
+    /// Those that must be there after a run.
+pub fn promised(&self) -> &[FileId] {
+    &self.targets[..self.targets.len() - usize::from(self.has_optional_target)]
+}
+
+/// The needs whose being stale may make it stale.
+pub fn input_needs(&self) -> &[JobIndex] {
+    &self.needs[..self.needs.len() - self.order_only as usize]
+}
+
+/// Whether it is run for its effect, as `clean` and `test` are. What it reads then brings no other job in.
+pub fn is_action(&self, graph: &Graph) -> bool {
+    if self.plan.script.is_none() {
+        return self.flags.contains(JobFlags::ALWAYS) && self.targets.is_empty();
+    }
+    let is_left = |&file: &FileId| {
+        graph.jobs[self.job].record.content(file) != Checksum::ABSENT
+            || graph.files[file].record.marks.contains(FileMarks::DIRECTORY)
+    };
+    self.flags.contains(JobFlags::GENERATOR) || !self.promised().iter().any(is_left)
+}
+
+/// Whether the file is a declared target, or below one.
     pub fn covers(&self, graph: &Graph, file: FileId) -> bool {
         self.targets
             .iter()
@@ -109,75 +141,137 @@ impl Definition {
     }
 }
 
-fn settings(policy: Policy, force: bool) -> Rc<Settings> {
-    Rc::new(Settings { policy, force, allow_stderr: true, tokens: (Some(1.0), 1.0), ..Settings::default() })
+fn settings(policy: Policy, flags: JobFlags, scripting: Option<&Rc<Scripting>>) -> Rc<Settings> {
+    let (is_generator, force) = (flags.contains(JobFlags::GENERATOR), flags.contains(JobFlags::ALWAYS));
+    let runs_in_client = scripting.is_none() || flags.contains(JobFlags::CONSOLE);
+    let served = scripting.filter(|_| !runs_in_client);
+    let cache = served.filter(|_| !is_generator).and_then(|it| it.cache.as_ref()).map(|(directory, size)| {
+        let dir = to_text(directory).into_owned();
+        Cache { name: dir.clone(), dir, repo: String::new(), size: *size }
+    });
+    Rc::new(Settings {
+        policy: Policy { runs_in_client, ..policy },
+        force,
+        is_generator,
+        allow_stderr: true,
+        tokens: (Some(1.0), 1.0),
+        backend: served.and_then(|it| it.backend.as_deref()).map(RemoteBackend::with_defaults),
+        cache,
+        scripting: scripting.cloned(),
+        ..Settings::default()
+    })
+}
+
+fn is_well_formed(flow: &Flow) -> bool {
+    let exists = |index: &JobIndex| (*index as usize) < flow.jobs.len();
+    let pool_count = flow.scripting.as_ref().map(|scripting| scripting.pools.len());
+    let is_sound = |(job, index): (&FlowJob, JobIndex)| {
+        job.needs.iter().all(|&need| need < index)
+            && job.order_only as usize <= job.needs.len()
+            && job.script.is_some() == (job.command.is_some() && pool_count.is_some())
+            && job.script.iter().flat_map(|script| script.pool).all(|pool| Some(pool as usize) < pool_count)
+    };
+    let named = flow.scripting.iter().flat_map(|scripting| {
+        let validations = scripting.validations.iter().flat_map(|(job, validation)| [job, validation]);
+        validations.chain(&scripting.first_goal).chain(scripting.amendments.iter().flat_map(|it| &it.jobs))
+    });
+    flow.goals.iter().chain(named).all(exists) && flow.jobs.iter().zip(0..).all(is_sound)
+}
+
+fn write_key(key: &mut Vec<u8>, rule: &str, name: &[u8]) {
+    key.clear();
+    [&KEY_PREFIX[..], rule.as_bytes(), b"\0", name].iter().for_each(|part| key.extend_from_slice(part));
 }
 
 impl ExplicitGraph {
     fn empty(policy: Policy) -> Self {
-        Self {
-            policy: Policy { reads_disk: true, writes_freely: true, runs_in_client: true, ..policy },
-            ..Self::default()
-        }
+        Self { policy: Policy { reads_disk: true, writes_freely: true, ..policy }, ..Self::default() }
     }
 
     /// `None` if it is malformed. A job that `is_taken` gets another key: it is running, and may be waiting for
     /// this very request.
-    pub fn new(graph: &mut Graph, flow: &Flow, is_taken: impl Fn(JobId) -> bool) -> Option<Self> {
-        let is_well_formed = flow.goals.iter().all(|&goal| (goal as usize) < flow.jobs.len())
-            && flow.jobs.iter().zip(0..).all(|(job, index)| job.needs.iter().all(|&need| need < index));
-        is_well_formed.then_some(())?;
-        let lmake_proto::flow::Policy { compares_dates, keeps_going, guards_writes, may_grow, is_untraced } =
-            flow.policy;
+    pub fn new(graph: &mut Graph, flow: Flow, is_taken: impl Fn(JobId) -> bool) -> Option<Self> {
+        is_well_formed(&flow).then_some(())?;
+        let given = flow.policy;
         let policy = Policy {
-            compares_dates,
-            stops_at_failure: !keeps_going,
-            guards_writes,
-            is_untraced,
+            compares_dates: given.compares_dates,
+            stops_at_failure: !given.keeps_going,
+            guards_writes: given.guards_writes,
+            is_untraced: given.is_untraced,
+            dates_unopened_inputs: given.dates_unopened_inputs,
+            has_scratch: given.has_scratch,
+            guards_targets: given.guards_targets,
             ..Policy::default()
         };
-        let mut explicit = Self { goals: flow.goals.clone(), may_grow, ..Self::empty(policy) };
+        let mut explicit = Self { goals: flow.goals, may_grow: given.may_grow, ..Self::empty(policy) };
+        explicit.definitions.reserve(flow.jobs.len());
         explicit.indexes.reserve(flow.jobs.len());
         explicit.makers.reserve(flow.jobs.len());
-        let (settings, mut key) = ([false, true].map(|force| settings(explicit.policy, force)), Vec::new());
-        for given in &flow.jobs {
-            key.clear();
-            for part in [&KEY_PREFIX[..], given.label.rule.as_bytes(), b"\0", &given.label.name] {
-                key.extend_from_slice(part);
-            }
+        if let Some(scripting) = flow.scripting {
+            explicit.adopt(graph, scripting);
+        }
+        let (mut shared, mut key) = (FxHashMap::default(), Vec::new());
+        for given in flow.jobs {
+            write_key(&mut key, &given.label.rule, &given.label.name);
             let mut job = graph.jobs.intern(&key);
             while is_taken(job) || explicit.indexes.contains_key(&job) {
                 key.push(0);
                 job = graph.jobs.intern(&key);
             }
-            let targets = given
-                .targets
-                .iter()
-                .chain(&given.optional_target)
-                .map(|name| graph.files.intern(name))
-                .collect();
-            let deps = given
-                .inputs
-                .iter()
-                .map(|input| input_dep(graph.files.intern(&input.name), input.is_discovered));
+            let targets = given.targets.iter().chain(&given.optional_target);
+            let targets = targets.map(|name| graph.files.intern(name)).collect();
+            let deps = given.inputs.iter().map(|input| StaticDep {
+                is_discovered: input.is_discovered,
+                absence: input.absence,
+                ..input_dep(graph.files.intern(&input.name))
+            });
+            let new_settings = || settings(explicit.policy, given.flags, explicit.scripting.as_ref());
             let plan = Plan {
-                settings: settings[usize::from(given.flags.contains(JobFlags::ALWAYS))].clone(),
+                settings: shared.entry(given.flags.bits()).or_insert_with(new_settings).clone(),
                 deps: deps.collect(),
+                script: given.script.map(Rc::from),
                 command: policy.digest_on_record(given.command.unwrap_or_default().0),
             };
-            let (has_optional_target, has_command) =
-                (given.optional_target.is_some(), given.command.is_some());
             explicit.push(Definition {
                 job,
                 plan,
                 targets,
-                has_optional_target,
-                needs: given.needs.clone(),
-                has_command,
+                has_optional_target: given.optional_target.is_some(),
+                needs: given.needs,
+                order_only: given.order_only,
+                has_command: given.command.is_some(),
                 flags: given.flags,
             });
         }
         Some(explicit)
+    }
+
+    fn adopt(&mut self, graph: &mut Graph, mut scripting: Scripting) {
+        for (job, validation) in scripting.validations.drain(..) {
+            self.validations.entry(job).or_default().push(validation);
+        }
+        for Amendment { file, content, jobs } in scripting.amendments.drain(..) {
+            let file = graph.files.intern(&file);
+            self.amendments.extend(jobs.into_iter().map(|job| (job, (file, content))));
+        }
+        self.scripting = Some(Rc::new(scripting));
+    }
+
+    /// `None` if it lacks one of them.
+    pub fn find_goals(&self, graph: &Graph, goals: &Goals) -> Option<Vec<JobIndex>> {
+        let find = |name: &Name| {
+            let group = || {
+                let mut key = Vec::new();
+                write_key(&mut key, "", name);
+                self.indexes.get(&graph.jobs.find(&key)?)
+            };
+            graph.files.find(name).and_then(|file| self.makers.get(&file)).or_else(group).copied()
+        };
+        match goals {
+            Goals::Default => Some(self.goals.clone()),
+            Goals::Named(names) => names.iter().map(find).collect(),
+            Goals::Jobs(jobs) => jobs.iter().all(|&job| (job as usize) < self.definitions.len()).then(|| jobs.clone()),
+        }
     }
 
     /// These jobs as they last ran, for when the graph that they came from is no longer at hand.
@@ -186,9 +280,10 @@ impl ExplicitGraph {
         for &job in jobs {
             let record = &graph.jobs[job].record;
             let deps =
-                record.deps.iter().take(record.static_count as usize).map(|dep| input_dep(dep.file, false));
+                record.deps.iter().take(record.static_count as usize).map(|dep| input_dep(dep.file));
             let plan = Plan {
-                settings: settings(explicit.policy, false),
+                settings: settings(explicit.policy, JobFlags::empty(), None),
+script: None,
                 deps: deps.collect(),
                 command: record.command,
             };
@@ -202,19 +297,12 @@ impl ExplicitGraph {
                 targets,
                 has_optional_target: false,
                 needs: Vec::new(),
+order_only: 0,
                 has_command: true,
                 flags: JobFlags::empty(),
             });
         }
         explicit
-    }
-
-    /// `None` unless it has all these jobs.
-    pub fn with_goals(&self, jobs: &[JobId]) -> Option<Self> {
-        let goals = jobs.iter().map(|job| self.indexes.get(job).copied()).collect::<Option<_>>()?;
-        let mut explicit = Self { goals, ..Self::empty(self.policy) };
-        self.definitions.iter().for_each(|definition| explicit.push(definition.clone()));
-        Some(explicit)
     }
 
     fn push(&mut self, definition: Definition) {
@@ -229,24 +317,14 @@ impl ExplicitGraph {
         self.indexes.get(&job).map(|&index| &self[index])
     }
 
-    pub fn order(&self, graph: &Graph) -> Rc<Order> {
-        let mut known = self.order.borrow_mut();
-        known.take_if(|(version, _)| *version != graph.edges_version);
-        known.get_or_insert_with(|| (graph.edges_version, Rc::new(Order::new(self, graph)))).1.clone()
-    }
-
-    /// The jobs that the goals need, by the graph alone.
-    pub fn needed_jobs(&self, graph: &Graph) -> Vec<JobId> {
-        let order = self.order(graph);
-        order
-            .sequence
-            .iter()
-            .filter(|&&index| order.is_required(index))
-            .map(|&index| self[index].job)
-            .collect()
+    /// The jobs that these goals need, by the graph alone.
+    pub fn needed_jobs(&self, graph: &Graph, goals: &[JobIndex]) -> Vec<JobId> {
+        let order = self.order(graph, goals);
+        let required = order.sequence.iter().filter(|&&index| order.is_required(index));
+        required.map(|&index| self[index].job).collect()
     }
 }
 
-fn input_dep(file: FileId, is_discovered: bool) -> StaticDep {
-    StaticDep { file, flags: DepFlags::all(), index: 0, is_discovered }
+fn input_dep(file: FileId) -> StaticDep {
+    StaticDep { file, flags: DepFlags::all(), index: 0, is_discovered: false, absence: Absence::Tolerated }
 }

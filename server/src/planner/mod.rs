@@ -9,6 +9,7 @@ mod frozen;
 pub mod order;
 mod reload;
 mod resident;
+pub mod script_key;
 mod select;
 
 use std::rc::Rc;

@@ -17,7 +17,7 @@ use super::explicit::{Definition, ExplicitGraph};
 use crate::disk::Disk;
 use crate::disk::search_path::SearchPath;
 use crate::files::directory_path;
-use crate::graph::{FileId, FileMarks, FileState, Graph};
+use crate::graph::{FileId, FileMarks, FileState, Graph, JobId};
 use crate::sealed::{seal, unseal};
 use crate::store::Logs;
 
@@ -49,8 +49,11 @@ fn holds(
 ) -> bool {
     match *finding {
         Finding::Content(content) => {
-            content != Checksum::UNKNOWN
-                && disk.through_link(graph, *file).is_ok_and(|(_, now)| now == content)
+            content != Checksum::UNKNOWN && match disk.through_link(graph, *file) {
+    Ok((_, now)) => now == content,
+    // To hash it here takes less than to evaluate it again.
+    Err(large) => Finding::content(as_path(graph.files.name(large))) == *finding,
+}
         }
         Finding::Exists(exists) => {
             let on_disk = disk.exists(graph, *file);
@@ -79,6 +82,10 @@ impl Resident {
         );
         self.declared.extend(&toggled[dropped..]);
         self.has_had_guests = !is_alone;
+graph.edges_version += u64::from(!toggled.is_empty());
+if let Some(scripting) = &explicit.scripting {
+    (disk.ignored_names, disk.watches_everywhere) = (scripting.ignored_names.clone(), true);
+}
         for file in toggled {
             graph.files[file].state.toggle(FileState::DECLARED);
             if !graph.files[file].record.marks.contains(FileMarks::BUILT) {
@@ -118,38 +125,51 @@ impl Resident {
 }
 
 impl Planner {
-    /// Takes in a graph that a client has sent. It becomes the resident one, unless it `is_guest`.
+    /// Takes in a graph that a client has sent. It becomes the resident one, unless it `is_guest`. See
+    /// `ExplicitGraph::new` for the rest.
     pub fn admit_graph(
         &mut self,
         graph: &mut Graph,
         disk: &mut Disk,
         logs: &Logs,
-        explicit: &Rc<ExplicitGraph>,
-        flow: Flow,
+        mut flow: Flow,
         is_guest: bool,
-    ) {
+        is_taken: impl Fn(JobId) -> bool,
+    ) -> Option<Rc<ExplicitGraph>> {
+        let sealed = (!is_guest).then(|| seal(&(self.installation.build, &flow)).ok()).flatten();
+        let origin = flow.origin.take();
+        let explicit = Rc::new(ExplicitGraph::new(graph, flow, is_taken)?);
         if is_guest {
-            return self.resident.declare(graph, disk, explicit, false);
+            self.resident.declare(graph, disk, &explicit, false);
+            return Some(explicit);
         }
-        if let Ok(bytes) = seal(&(self.installation.build, &flow)) {
+        if let Some(bytes) = sealed {
             let digest = Checksum::of_bytes(&bytes);
             // An older file, or none, only costs an evaluation.
             if self.resident.saved.replace(digest) != Some(digest) {
                 let _ = logs.local.0.join("graph").write(bytes);
             }
         }
-        self.resident.replace(graph, disk, explicit.clone(), flow.origin);
+        self.resident.replace(graph, disk, explicit.clone(), origin);
+        // So that the next server finds them on record, and need not hash a large build file.
+        for (file, finding, _) in self.resident.origin.iter().flat_map(|origin| &origin.files) {
+            if matches!(finding, Finding::Content(_)) {
+                disk.observe(graph, *file);
+            }
+        }
+        Some(explicit)
     }
 
     /// The last graph that was sent, even to an earlier server. Call it only while no build is running.
     pub fn load_graph(&mut self, graph: &mut Graph, disk: &mut Disk, logs: &Logs) -> Option<()> {
         self.resident.graph.is_none().then_some(())?;
         let bytes = std::fs::read(logs.local.0.join("graph")).ok()?;
-        let (_, flow) =
+        let (_, mut flow) =
             unseal::<(u64, Flow)>(&bytes).ok().filter(|(build, _)| *build == self.installation.build)?;
-        let explicit = Rc::new(ExplicitGraph::new(graph, &flow, |_| false)?);
+        let origin = flow.origin.take();
+let explicit = Rc::new(ExplicitGraph::new(graph, flow, |_| false)?);
         self.resident.saved = Some(Checksum::of_bytes(&bytes));
-        self.resident.replace(graph, disk, explicit, flow.origin);
+        self.resident.replace(graph, disk, explicit, origin);
         Some(())
     }
 

@@ -368,7 +368,7 @@ impl<'a> Search<'a> {
             } else {
                 continue;
             };
-            deps.push(StaticDep { file, flags, index, is_discovered: false });
+            deps.push(StaticDep { file, flags, index, is_discovered: false, absence: Default::default() });
         }
         self.fruitless = 0;
         let job = self.graph.jobs.intern(&key);

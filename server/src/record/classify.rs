@@ -22,6 +22,7 @@ use crate::planner::explicit::{MADE_DIRECTORY, WRITTEN};
 const UNDECLARED: TargetFlags = TargetFlags::DEP.union(TargetFlags::STAT).union(TargetFlags::CRC);
 const MAX_CAUSES: usize = 20;
 
+#[derive(Clone, Copy)]
 pub struct Input {
     pub file: FileId,
     pub seen: Seen,
@@ -175,7 +176,7 @@ impl<'a> Classifier<'a> {
             None if is_read && counts && !access.name.is_empty() => self.read(access, flags),
             None => {}
         }
-        if self.policy.writes_freely && access.written.is_none() {
+        if self.policy.writes_freely && access.written.is_none() && !self.start.plan.settings.is_generator {
             self.note_made_directory(access);
         }
         // A pattern such as `cache/{*:.*}` speaks for the listing of `cache` too.
@@ -289,14 +290,25 @@ impl<'a> Classifier<'a> {
         };
         let is_ours =
             |stamp| was_as_made(record, stamp) || (self.start.follows_lost_run && record.made.is_some());
-        let is_mixed = kept.is_some_and(|stamp| record.marks.contains(FileMarks::DOUBTED) || !is_ours(stamp));
+        // One whose date alone was set holds what it held before.
+let is_touched = self.policy.guards_targets && !access.uses.contains(Uses::ALTERED) && !path::is_absolute(&access.name);
+let kept = if let (true, Seen::File(stamp)) = (is_touched, access.seen) { Some(stamp) } else { kept };
+let is_mixed = kept.is_some_and(|stamp| record.marks.contains(FileMarks::DOUBTED) || !is_ours(stamp));
+let (is_declared, settings) = (flags.contains(TargetFlags::MATCH), &self.start.plan.settings);
+// A date is all that a stamp holds.
+let is_empty = after.is_some_and(|(status, _)| status.size == 0);
+self.classified.wrote_old_file |= is_declared && kept.is_some() && !is_empty;
+let is_updated = self.policy.has_scratch && !is_declared && (kept.is_some() || access.uses.contains(Uses::APPENDED));
+let flags = if is_updated { flags | TargetFlags::INCREMENTAL } else { flags };
+let is_own_scratch = self.policy.has_scratch && (self.graph.files[file].is_built() || !settings.is_in_project(&access.name));
         self.classified.outputs.push(Output {
             file,
             flags,
             after,
             role: if is_mixed { Role::Mixed } else { Role::Target },
         });
-        if access.uses.contains(Uses::CREATED) || (flags.contains(TargetFlags::MATCH) && after.is_some()) {
+        // What a generator writes on the side is a source of the build, as it is when run by hand.
+if (access.uses.contains(Uses::CREATED) && !settings.is_generator) || (is_declared && after.is_some()) {
             self.classified.built.push(file);
         }
         for input in &mut self.classified.inputs[..self.classified.static_count] {
@@ -317,7 +329,7 @@ impl<'a> Classifier<'a> {
             }
         } else if kept.is_some()
             && was_opened
-            && after.is_some()
+            && after.is_some() && !is_own_scratch
             && let Some(input) = self.depend(file, access, flags)
         {
             input.marks |= DepMarks::OWN;
@@ -444,6 +456,7 @@ mod tests {
         let source = graph.files.intern(b"src");
         graph.files.edit(source).marks.set(FileMarks::SOURCE, !policy.writes_freely);
         let plan = Plan {
+script: None,
             settings: Rc::new(Settings { policy, ..Settings::default() }),
             deps: Default::default(),
             command: 0,

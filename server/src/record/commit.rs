@@ -8,11 +8,11 @@ use lmake_proto::stamp::Moment;
 
 use super::classify::{Classified, Input, Output, Role, classify};
 use super::outcome::outcome;
-use super::{Ended, Recorder, Start};
+use super::{Ended, Oldest, Recorder, Start};
 use crate::cache::{Entry, Restored};
 use crate::disk::Disk;
 use crate::files::{stand_in_content, status};
-use crate::graph::{Dep, FileId, FileMarks, JobId, RunFacts, State, Target};
+use crate::graph::{Dep, DepMarks, FileId, FileMarks, JobId, RunFacts, State, Target};
 use crate::planner::explicit::MADE_DIRECTORY;
 
 /// What the builds must hear of a run that is now on record.
@@ -62,7 +62,12 @@ impl Recorder<'_> {
         self.note_compilations(job, &result);
         let mut accesses = std::mem::take(&mut result.accesses);
         accesses.retain(|access| !self.disk.is_state(&access.name));
-        let classified = classify(self.graph, start, &accesses, &status);
+        let script = start.plan.script.as_deref();
+let finished = script.map(|script| self.end_script(job, (script, start), &mut result, &mut accesses));
+let mut classified = classify(self.graph, start, &accesses, &status);
+if start.plan.policy().dates_unopened_inputs {
+self.date_inputs(start, &accesses, &mut classified);
+}
         classified.built.iter().for_each(|&file| self.disk.set_built(self.graph, file, true));
         // With neither a trace nor a watch, nothing else would say that a target has changed.
         let unseen = classified.untouched.iter().filter(|target| target.content == Checksum::UNKNOWN);
@@ -81,11 +86,11 @@ impl Recorder<'_> {
             |input: &&Input| input.seen != Seen::Absent || self.graph.files.name(input.file).ends_with(b"/");
         awaited.extend(classified.inputs.iter().filter(has_content).map(|input| input.file));
         awaited.retain(|&file| self.disk.observe(self.graph, file).is_none());
-        Ended { result, classified, awaited }
+        Ended { result, classified, awaited, finished }
     }
 
     /// The same for the files of a cache's entry, which have just been restored.
-    pub fn take_in_hit(&mut self, job: JobId, entry: &Entry, deps: &[Dep], restored: Restored) -> Ended {
+    pub fn take_in_hit(&mut self, job: JobId, start: &Start, entry: &Entry, deps: &[Dep], restored: Restored) -> Ended {
         let input = |&Dep { file, content, flags, marks }| Input {
             content: Some(content),
             marks,
@@ -104,6 +109,9 @@ impl Recorder<'_> {
                 if flags.contains(TargetFlags::CRC) { target.content } else { stand_in_content(status) };
             let output = Output { file, flags, after: Some((status, content)), role: Role::Target };
             self.note_output(&output, false);
+if start.plan.policy().writes_freely {
+self.disk.set_built(self.graph, file, true);
+}
             classified.outputs.push(output);
         }
         self.logs.set_compilations(self.graph.jobs.name(job), &entry.compilations);
@@ -119,7 +127,8 @@ impl Recorder<'_> {
             stderr: restored.stderr,
             ..JobResult::new(Ending::Exited(0), Moment::now())
         };
-        Ended { result, classified, awaited: Vec::new() }
+        let finished = start.plan.script.as_ref().map(|_| self.finished(job, &result));
+Ended { result, classified, awaited: Vec::new(), finished }
     }
 
     /// False while files are being hashed.
@@ -131,7 +140,7 @@ impl Recorder<'_> {
             ended.awaited.pop();
         }
         let Classified { inputs, static_count, .. } = &mut ended.classified;
-        for input in inputs[..*static_count].iter_mut().filter(|input| input.is_rewritten) {
+        for input in inputs[..*static_count].iter_mut().filter(|input| input.is_rewritten && !input.marks.contains(DepMarks::PROBED)) {
             match self.disk.input_content(self.graph, input.file) {
                 Ok(content) => input.content = Some(content),
                 Err(file) => ended.awaited.push(file),
@@ -245,8 +254,8 @@ impl Recorder<'_> {
         (facts.has_stdout, facts.has_stderr) = (result.has_stdout, has_stderr);
     }
 
-    /// `build_began` is the start of the oldest build that is running.
-    pub fn commit(&mut self, job: JobId, start: &Start, ended: &Ended, build_began: Moment) -> Committed {
+    
+    pub fn commit(&mut self, job: JobId, start: &Start, ended: &Ended, oldest: Oldest) -> Committed {
         let (Ended { result, classified, .. }, plan) = (ended, &start.plan);
         let (mut committed, mut state) = (Committed::default(), outcome(result, classified, &plan.settings));
         let (mut targets, has_clashed) = self.targets(job, start, classified, &mut committed);
@@ -269,7 +278,13 @@ impl Recorder<'_> {
             || start.previous_state == State::NeverRan
             || targets.iter().any(replaces)
             || (targets.is_empty() && plan.policy().writes_freely);
-        committed.is_from_scratch = start.preparation.kept.is_empty() && !classified.wrote_old_file;
+        committed.is_from_scratch = match plan.script {
+Some(_) => plan.settings.cache.is_some() && self.is_replayable(start, classified),
+None => start.preparation.kept.is_empty() && !classified.wrote_old_file,
+};
+if state == State::Killed && plan.policy().guards_targets {
+self.remove_new_targets(classified);
+}
         if state != State::Killed {
             let was_edited = |input: &&Input| {
                 let node = &self.graph.files[input.file];
@@ -278,7 +293,7 @@ impl Recorder<'_> {
             };
             committed.edited_sources =
                 classified.inputs.iter().filter(was_edited).map(|input| input.file).collect();
-            let deps = self.deps(job, start, ended, build_began);
+            let deps = self.deps(job, start, ended, oldest);
             self.graph.set_deps(job, deps);
             let record = self.graph.jobs.edit(job);
             (record.static_count, record.command) = (classified.static_count as u32, plan.command);

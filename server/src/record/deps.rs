@@ -6,7 +6,7 @@ use lmake_proto::path;
 use lmake_proto::stamp::Moment;
 
 use super::classify::{Classified, Input};
-use super::{Ended, Recorder, Start};
+use super::{Ended, Oldest, Recorder, Start};
 use crate::files::{entries, was_there};
 use crate::graph::{Dep, DepMarks, IdSet, JobId, SEEN_DIRECTORY, Tick, listed_directory};
 
@@ -49,13 +49,36 @@ impl Recorder<'_> {
         }
     }
 
-    /// `build_began` is the start of the oldest build that is running.
+    /// Takes the dates that the run may have changed, or that were not known as it began.
+fn add_dates(&mut self, job: JobId, classified: &Classified, deps: &mut [Dep]) {
+let is_hit = self.graph.jobs[job].record.run.is_hit();
+for (place, (dep, input)) in deps.iter_mut().zip(&classified.inputs).enumerate() {
+let is_due = match place < classified.static_count {
+true => input.is_rewritten || is_hit,
+false => dep.marks.contains(DepMarks::NAMED),
+};
+if is_due && dep.marks.contains(DepMarks::PROBED) && dep.content != Checksum::UNKNOWN {
+dep.content = self.disk.date_digest(self.graph, dep.file).unwrap_or(Checksum::UNKNOWN);
+}
+}
+}
+
+/// A listing that changed during the run is taken without what came then: the scratch of jobs does not count.
+fn steady_listings(&self, deps: &mut [Dep], began: Moment) {
+for dep in deps {
+if let Some(directory) = listed_directory(self.graph.files.name(dep.file)) {
+dep.content = self.disk.listing_before(self.graph, directory, began);
+}
+}
+}
+
+
     pub(super) fn deps(
         &mut self,
         job: JobId,
         start: &Start,
         ended: &Ended,
-        build_began: Moment,
+        oldest: Oldest,
     ) -> Box<[Dep]> {
         let Classified { inputs, static_count, .. } = &ended.classified;
         let started = |input: &Input| input.started.unwrap_or(ended.result.started).minus(start.margin);
@@ -72,11 +95,17 @@ impl Recorder<'_> {
             dep
         };
         let mut deps: Vec<_> = inputs.iter().map(dep).collect();
-        // An entry of a cache has all that follows already.
+        let policy = start.plan.policy();
+if policy.dates_unopened_inputs {
+self.add_dates(job, &ended.classified, &mut deps);
+}
+// An entry of a cache has all that follows already.
         if self.graph.jobs[job].record.run.is_hit() {
             return deps.into();
         }
-        if start.plan.policy().reads_disk {
+        if policy.has_scratch {
+self.steady_listings(&mut deps, oldest.run);
+} else if policy.reads_disk {
             self.narrow_searches(&mut deps[*static_count..], |place| started(&inputs[static_count + place]));
         } else {
             // javac looks at each entry of its class path. A clean build would not have those that come after the job.
@@ -89,12 +118,14 @@ impl Recorder<'_> {
                 let maker = inputs.next().filter(|input| input.is_listed_entry).and(maker);
                 !maker.is_some_and(|(maker, _)| self.graph.depends_on(maker, job, &mut unrelated))
             });
-            self.disk.add_untracked_entries(self.graph, &mut deps, build_began);
+            self.disk.add_untracked_entries(self.graph, &mut deps, oldest.build);
         }
         if let Some(search_path) = &start.search_path {
             search_path.mark_searches(self.graph, &mut deps[*static_count..]);
         }
-        self.disk.add_built_entries(self.graph, job, &mut deps, start.tick);
+        if !policy.has_scratch {
+self.disk.add_built_entries(self.graph, job, &mut deps, start.tick);
+}
         deps.into()
     }
 }

@@ -46,7 +46,7 @@ pub fn outcome(result: &JobResult, classified: &Classified, settings: &Settings)
     failure.causes.extend(cause.iter().flat_map(|cause| cause.lines()).map(Line::new));
     failure.causes.extend(hints::ending(&result.ending));
     // The job has done its work, which the client has told the user; only its record is of no use.
-    if result.incomplete.is_some() && ended_well && settings.policy.runs_in_client {
+    if result.incomplete.is_some() && ended_well && settings.policy.reads_disk {
         return State::Void;
     }
     if let Some(cause) = &result.incomplete {

@@ -1,7 +1,7 @@
 //! Makes one result of all the commands that a client ran for a job, and of what it did itself.
 
 use lmake_proto::flow::{Outcome, Step};
-use lmake_proto::job::{Access, Ending, JobResult, Read, Seen, Uses};
+use lmake_proto::job::{Access, Ending, JobResult, Seen, Uses};
 use lmake_proto::stamp::Moment;
 use rustc_hash::FxHashMap;
 
@@ -43,10 +43,7 @@ pub fn merge(steps: Vec<Step>, outcome: Outcome, began: Moment) -> JobResult {
         };
         for mut access in accesses.into_iter().filter(|access| !access.is_fleeting()) {
             access.uses |= uses;
-            access.uses.set(Uses::CREATED, access.seen == Seen::Absent && access.written.is_some());
-            access
-                .uses
-                .set(Uses::OPENED, access.read == Read::Content && !access.uses.contains(Uses::APPENDED));
+            access.note_own_uses();
             access.started = Some(started);
             match *places.entry(access.name.clone()).or_insert(whole.accesses.len()) {
                 place if place < whole.accesses.len() => add(&mut whole.accesses[place], access),

@@ -195,7 +195,7 @@ impl Rule {
             true => self.command_digest,
             false => digest(&(self.command_digest, deps.iter().map(|dep| dep.index).collect::<Vec<_>>())),
         };
-        Plan { settings: self.settings.clone(), deps, command }
+        Plan { settings: self.settings.clone(), deps, script: None, command }
     }
 
     pub fn job_key(&self, stems: &[BString]) -> Vec<u8> {

@@ -95,6 +95,22 @@ fn find_program(word: &[u8], directory: &[u8], root: &[u8], environment: &Enviro
     (magic == *b"\x7fELF").then_some(shown)
 }
 
+/// The same for `/bin/sh` in the root, with a caller's whole environment. Whichever shell that is, it is left the
+/// variables, and it sets `PWD`.
+pub fn drop_posix_shell(command: &mut Command, environment: &mut Environment, root: &[u8]) -> Option<()> {
+    let words = words(command.script.as_ref()?, &Environment::new())?;
+    let first = words.first().filter(|first| !is_among(OWN_WORDS, first) && first.find_byteset("=%").is_none())?;
+    find_program(first, b"", root, environment)?;
+    // A shell keeps a `PWD` that goes through links, if it leads to the right place.
+    let is_right = |path: &[u8]| path == root || as_path(path).canonicalize().is_ok_and(|it| it == as_path(root));
+    if !value(environment, b"PWD").is_some_and(|path| path::is_absolute(path) && is_right(path)) {
+        environment.retain(|(name, _)| name != "PWD");
+        environment.push(("PWD".into(), root.into()));
+    }
+    (command.arguments, command.script) = (words, None);
+    Some(())
+}
+
 /// Takes the shell out of `command`; `None` if that might change something.
 pub fn drop_shell(command: &mut Command, environment: &mut Environment, root: &[u8]) -> Option<()> {
     let is_left_alone = |name: &BString| {

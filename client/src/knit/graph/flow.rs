@@ -3,7 +3,7 @@
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::JobName;
-use lmake_proto::flow::{Flow, FlowJob, Forecast, Input, JobFlags, Policy};
+use lmake_proto::flow::{Absence, Flow, FlowJob, Forecast, Input, JobFlags, Policy};
 use lmake_proto::frame;
 use lmake_proto::origin::Origin;
 use lmake_proto::path::is_absolute;
@@ -58,7 +58,7 @@ impl Graph<'_> {
                     index.filter(|&it| std::mem::replace(&mut last_needed_by[it as usize], place) != place),
                 );
                 if !self.is_virtual(name) {
-                    inputs.push(Input { name: project.name(self.path(name)), is_discovered });
+                    inputs.push(Input { name: project.name(self.path(name)), is_discovered, absence: Absence::Tolerated });
                 }
             }
             let is_forced = settings.always || job.prerequisites.iter().any(|it| updated.contains(&it.name));
@@ -78,8 +78,9 @@ impl Graph<'_> {
                 inputs,
                 command: digest(job, &mut text),
                 flags,
-            }
-        };
+..FlowJob::default()
+}
+};
         Flow {
             jobs: self.jobs.iter().enumerate().map(describe).collect(),
             goals: self.job_index(NameId::BUILD).into_iter().collect(),
@@ -91,8 +92,10 @@ impl Graph<'_> {
                 guards_writes: false,
                 is_untraced: !settings.trace,
                 may_grow,
-            },
-        }
+..Policy::default()
+},
+scripting: None,
+}
     }
 
     fn origin(&self, project: &Project, settings: &Settings) -> Option<Origin> {

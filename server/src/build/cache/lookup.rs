@@ -58,8 +58,7 @@ impl Walk<'_> {
                 Lookup::Missed(runs) if *runs == attempts.runs => return Ok(None),
                 Lookup::Asked => return Ok(Some(Step::Parked(Phase::Blocked))),
                 Lookup::Unasked | Lookup::Missed(_) => {
-                    attempts.lookup = Lookup::Asked;
-                    self.ask(job, cache);
+                    self.ask(job, cache)?;
                     continue;
                 }
                 Lookup::Listed(entries) => entries.last().cloned(),
@@ -91,18 +90,33 @@ impl Walk<'_> {
         }
     }
 
-    fn ask(&mut self, job: JobId, cache: &Cache) {
-        let (directory, key) = (Directory::new(cache), self.planner.cache_key(self.graph, job));
+    fn ask(&mut self, job: JobId, cache: &Cache) -> Result<(), Pending> {
+let mut contents = Vec::new();
+if let Some(explicit) = self.build.explicit.clone() {
+let definition = &explicit[explicit.indexes[&job]];
+contents = definition.plan.dep_files().map(|file| self.input_content(file)).collect::<Result<_, _>>()?;
+// The run that was stored has found them. If they cannot be made, the run here says why.
+let _ = self.make_directories(definition);
+}
+self.build.attempts.entry(job).or_default().lookup = Lookup::Asked;
+let (directory, key) = (Directory::new(cache), self.cache_key(job, &contents));
         let (client, place, events, name) =
             (self.build.client.id, self.place(job), self.caches.events.clone(), cache.name.clone());
         in_background(&self.caches.traffic(&cache.dir).readers, &events, move || {
             let (mut found, fault) = directory.list(key, &place.around.root);
             found.retain(|found| place.meets_conditions(&found.entry));
-            CacheEvent::Listed { client, job, cache: name, found, fault }
-        });
+            CacheEvent::Listed { client, job, cache: name, found, fault } });
+Ok(())
     }
 
-    /// The entry's dependencies, if all are sound and hold the same. One is built only when all before it
+    fn holds_as_read(&mut self, job: JobId, dep: Dep, is_static: bool) -> Result<bool, Pending> {
+match self.plan(job).policy().reads_disk {
+true => self.is_on_disk_as_read(job, dep, is_static),
+false => self.is_as_read(dep, is_static),
+}
+}
+
+/// The entry's dependencies, if all are sound and hold the same. One is built only when all before it
     /// match, since the job would then read it too.
     fn matching_deps(&mut self, job: JobId, entry: &Entry) -> Result<Option<Vec<Dep>>, Pending> {
         let planned = self.plan(job).deps.clone();
@@ -112,14 +126,15 @@ impl Walk<'_> {
         let mut deps = Vec::with_capacity(planned.len() + entry.hidden_deps.len());
         for (&StaticDep { file, flags, .. }, &(content, marks)) in planned.iter().zip(&entry.static_deps) {
             let dep = Dep { file, content, flags, marks };
-            if !self.is_as_read(dep, true)? {
+            if !self.holds_as_read(job, dep, true)? {
                 return Ok(None);
             }
             deps.push(dep);
         }
         let (mut is_pending, mut is_doubtful) = (false, false);
         for hidden in entry.hidden_deps.iter().filter(|dep| !is_condition(&dep.name)) {
-            let Some(name) = self.planner.local_name(&hidden.name) else { return Ok(None) };
+            let of_script = self.checkout(job).and_then(|(checkout, _)| checkout.local_name(&hidden.name));
+let Some(name) = of_script.or_else(|| self.planner.local_name(&hidden.name)) else { return Ok(None) };
             if !hidden.marks.contains(DepMarks::PARALLEL) {
                 is_doubtful = is_pending;
             }
@@ -129,7 +144,7 @@ impl Walk<'_> {
             }
             let file = self.graph.files.intern(&name);
             let dep = Dep { file, content: hidden.content, flags: hidden.flags, marks: hidden.marks };
-            match self.is_as_read(dep, false) {
+            match self.holds_as_read(job, dep, false) {
                 Ok(true) => deps.push(dep),
                 Ok(false) if is_pending => break,
                 Ok(false) => return Ok(None),
@@ -143,7 +158,7 @@ impl Walk<'_> {
         let mut built = listings(graph, &deps)
             .into_iter()
             .filter_map(|it| self.disk.built_entries(self.graph, job, &deps, it));
-        if !built.all(|built| built.were_seen(graph, &deps, 0)) {
+        if !self.plan(job).policy().has_scratch && !built.all(|built| built.were_seen(graph, &deps, 0)) {
             return Ok(None);
         }
         Ok(self.add_counterparts(job, entry, &mut deps)?.then_some(deps))
@@ -153,7 +168,7 @@ impl Walk<'_> {
     fn add_counterparts(&mut self, job: JobId, entry: &Entry, deps: &mut Vec<Dep>) -> Result<bool, Pending> {
         let there = Neighbourhood {
             root: entry.root.clone(),
-            ..self.planner.neighbourhood(job, &self.logs.remote.0)
+            ..self.neighbourhood(job)
         };
         let unnamed = Neighbourhood { root: entry.root.clone(), named: Vec::new() };
         for hidden in &entry.hidden_deps {
@@ -167,7 +182,7 @@ impl Walk<'_> {
             }
             let file = self.graph.files.intern(&name);
             let dep = Dep { file, content: hidden.content, flags: hidden.flags, marks: DepMarks::empty() };
-            if !self.is_as_read(dep, false)? {
+            if !self.holds_as_read(job, dep, false)? {
                 return Ok(false);
             }
             if deps.iter().all(|known| known.file != file) {
@@ -179,7 +194,11 @@ impl Walk<'_> {
 
     /// Whether the job could have left exactly these files here.
     fn check_targets(&mut self, job: JobId, found: &Found) -> Result<Result<(), Miss>, Pending> {
-        let targets = self.planner.targets(self.graph, job);
+        // A script has only those that it declares, which `prepare_script_hit` checks.
+if self.plan(job).script.is_some() {
+return Ok(Ok(()));
+}
+let targets = self.planner.targets(self.graph, job);
         let fault =
             |text: String| Ok(Err(io::Error::other(format!("{} {text}", found.path.display())).into()));
         let files = &found.entry.files;

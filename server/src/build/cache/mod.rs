@@ -4,6 +4,7 @@
 
 mod lookup;
 pub mod restore;
+mod scripts;
 mod store;
 
 use std::collections::VecDeque;
@@ -11,8 +12,9 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use lmake_proto::checksum::Checksum;
 use lmake_proto::event::Line;
-use lmake_proto::neighbourhood::Surroundings;
+use lmake_proto::neighbourhood::{Neighbourhood, Surroundings};
 use lmake_proto::path::as_bytes;
 use restore::{Restoration, Unpacked};
 use rustc_hash::FxHashMap;
@@ -24,6 +26,7 @@ use crate::cache::surroundings::Place;
 use crate::client::ClientId;
 use crate::events::EventSender;
 use crate::graph::JobId;
+use crate::plan::JobKey;
 use crate::workers::{Task, Workers};
 
 /// More than the cores, as they mostly wait for a file server.
@@ -156,11 +159,27 @@ impl Build {
 }
 
 impl Walk<'_> {
-    fn place(&self, job: JobId) -> Place {
-        Place {
-            around: self.planner.neighbourhood(job, &self.logs.remote.0),
+    pub fn neighbourhood(&self, job: JobId) -> Neighbourhood {
+match self.checkout(job) {
+Some((checkout, script)) => checkout.neighbourhood(script),
+None => self.planner.neighbourhood(job, &self.logs.remote.0),
+}
+}
+
+/// For a script, `contents` gives those of its declared inputs.
+fn cache_key(&self, job: JobId, contents: &[Checksum]) -> JobKey {
+let definition = self.build.explicit.as_ref().and_then(|explicit| explicit.definition(job));
+let of_script = definition.and_then(|it| self.script_key(it, contents.iter().copied()));
+of_script.unwrap_or_else(|| self.planner.cache_key(self.graph, job))
+}
+
+fn place(&self, job: JobId) -> Place {
+let checkout = self.checkout(job).map(|(checkout, _)| checkout);
+Place {
+around: self.neighbourhood(job),
+source_directories: checkout.iter().flat_map(|it| it.source_directories()).cloned().collect(),
             programs: as_bytes(&self.planner.installation.programs).into(),
-            search_path: self.planner.search_directories(job),
+            search_path: checkout.map_or_else(|| self.planner.search_directories(job), |it| it.search_directories()),
             umask: self.build.umask,
             own_paths: self.planner.own_paths().cloned().collect(),
         }

@@ -15,8 +15,10 @@ use crate::build::walk::Walk;
 use crate::build::{Node, Phase};
 use crate::cache::folders::add_empty_folders;
 use crate::cache::{Body, Directory, Entry, EntryDep, EntryFile, Miss, Origin, pack};
-use crate::graph::{Dep, JobId, Target};
+use crate::graph::{Dep, JobId, State, Target};
 use crate::plan::Settings;
+use crate::planner::explicit::DECLARED;
+use crate::sealed::digest;
 use crate::text::to_bytes;
 
 impl Caches {
@@ -43,12 +45,11 @@ impl Caches {
 
 impl Walk<'_> {
     /// Without the bodies of its files.
-    fn entry_of(&self, job: JobId, command: u64) -> Entry {
+    fn entry_of(&self, job: JobId, command: u64, deps: &[Dep]) -> Entry {
         let (record, files) = (&self.graph.jobs[job].record, &self.graph.files);
         let hidden = |&Dep { file, content, flags, marks }| {
-            let name = self
-                .planner
-                .portable_name(files.name(file), content == lmake_proto::checksum::Checksum::ABSENT);
+            let of_script = self.checkout(job).and_then(|(checkout, _)| checkout.portable_name(files.name(file)));
+let name = of_script.unwrap_or_else(|| self.planner.portable_name(files.name(file), content == Checksum::ABSENT));
             EntryDep { name, content, flags, marks }
         };
         let file = |&Target { file, content, flags }| {
@@ -56,13 +57,15 @@ impl Walk<'_> {
             EntryFile { name, flags, content, body: Body::Absent }
         };
         let duration = |seconds| Duration::try_from_secs_f32(seconds).unwrap_or_default();
-        let static_deps = record.deps.iter().take(record.static_count as usize);
+        let (static_deps, hidden_deps) = deps.split_at(record.static_count as usize);
+// What a script leaves outside the project is scratch.
+let targets = record.targets.iter().filter(|it| self.plan(job).script.is_none() || it.flags == DECLARED);
         Entry {
             command,
             root: self.planner.installation.root.clone(),
-            static_deps: static_deps.map(|dep| (dep.content, dep.marks)).collect(),
-            hidden_deps: record.hidden_deps().iter().map(hidden).collect(),
-            files: record.targets.iter().map(file).collect(),
+            static_deps: static_deps.iter().map(|dep| (dep.content, dep.marks)).collect(),
+            hidden_deps: hidden_deps.iter().map(hidden).collect(),
+            files: targets.map(file).collect(),
             duration: duration(record.run.seconds),
             cpu_time: duration(record.run.cpu_seconds),
             peak_memory: (record.run.peak_megabytes * 1e6) as u64,
@@ -84,12 +87,19 @@ impl Walk<'_> {
     /// Call it when the job is found up to date.
     pub fn store_in_cache(&mut self, job: JobId) {
         let Some(surroundings) = self.caches.storable.remove(&job) else { return };
-        let Some(cache) = &self.plan(job).settings.cache else { return };
-        let cache_directory = cache.dir.clone();
-        let (directory, cache, key) =
-            (Directory::new(cache), cache.name.clone(), self.planner.cache_key(self.graph, job));
+        let (record, is_script) = (&self.graph.jobs[job].record, self.plan(job).script.is_some());
+let (static_count, is_sound) = (record.static_count as usize, record.state == State::Succeeded);
+let deps = if is_script { self.undated_deps(job).filter(|_| is_sound) } else { Some(record.deps.to_vec()) };
+let Some((mut cache, deps)) = self.plan(job).settings.cache.clone().zip(deps) else { return };
+let contents: Vec<_> = deps[..static_count].iter().map(|dep| dep.content).collect();
+let key = self.cache_key(job, &contents);
         let compilations = self.logs.compilations.get(self.graph.jobs.name(job)).unwrap_or_default();
-        let mut entry = Entry { compilations, ..self.entry_of(job, key.command) };
+        let mut entry = Entry { compilations, ..self.entry_of(job, key.command, &deps) };
+if is_script {
+// One entry for each state of what it read, so that a return to an earlier branch finds its own.
+cache.repo = digest(&(&entry.root, &entry.hidden_deps)).to_string();
+}
+let (directory, cache_directory, cache) = (Directory::new(&cache), cache.dir, cache.name);
         if entry.files.iter().any(|file| self.planner.is_reserved(&file.name))
             || !self.has_same_files(&surroundings)
         {
@@ -102,7 +112,7 @@ impl Walk<'_> {
             scratch: as_path(&to_bytes(&self.planner.config().local_admin_dir)).into(),
         };
         let (place, star_folders) =
-            (self.place(job), self.planner.targets(self.graph, job).star_directories());
+            (self.place(job), self.targets(job).star_directories());
         let events = self.caches.events.clone();
         self.caches.tickets += 1;
         let (ticket, traffic) = (self.caches.tickets, self.caches.traffic(&cache_directory));
@@ -117,7 +127,7 @@ impl Walk<'_> {
                 if !star_folders.is_empty() {
                     add_empty_folders(&mut entry, &star_folders);
                 }
-                pack(&directory, key, entry, &origin, &own_paths)
+                pack(&directory, key, entry, &origin, &own_paths, &place.source_directories)
             });
             let fault = if let Some(Err(Miss::Fault(fault))) = stored { Some(fault) } else { None };
             let has_waited = fault.as_ref().is_some_and(|fault| fault.kind() == ErrorKind::TimedOut);

@@ -1,5 +1,8 @@
 //! How things stand for a job of an explicit graph: a file is whatever stands on disk.
 
+mod dated;
+mod scratch;
+
 use std::time::{Duration, SystemTime};
 
 use lmake_proto::checksum::Checksum;
@@ -8,7 +11,9 @@ use lmake_proto::flow::JobIndex;
 use lmake_proto::path::is_absolute;
 use rustc_hash::FxHashMap;
 
+use self::scratch::Excuse;
 use super::staleness;
+
 use super::staleness::{Found, Judgement, Need, Pending, Present, Terms};
 use super::walk::Walk;
 use crate::disk::traced::Misses;
@@ -28,7 +33,7 @@ struct OnDisk<'w, 'a> {
     /// Any other dependency is excused.
     counts: &'w dyn Fn(&Graph, &Dep) -> bool,
     /// What the record says of each file, and whether it was declared then. Only for inputs that have moved since.
-    by_file: Option<FxHashMap<FileId, (Checksum, bool)>>,
+    by_file: Option<FxHashMap<FileId, (Dep, bool)>>,
     /// With dates: an input counts if it is newer than this.
     reference: Option<SystemTime>,
     adopted: Vec<Dep>,
@@ -74,7 +79,17 @@ impl OnDisk<'_, '_> {
         record.state == State::Succeeded && (is_old || node.record.made == Some((self.job, content)))
     }
 
-    fn declared_input(&mut self, dep: &Dep, is_discovered: bool) -> Result<Found, Pending> {
+    /// With it, whether it was declared then.
+fn recorded(&mut self, file: FileId) -> Option<(Dep, bool)> {
+let record = &self.walk.graph.jobs[self.job].record;
+let all = || {
+let deps = record.deps.iter().enumerate().rev();
+deps.map(|(place, dep)| (dep.file, (*dep, place < record.static_count as usize))).collect()
+};
+self.by_file.get_or_insert_with(all).get(&file).copied()
+}
+
+fn declared_input(&mut self, dep: &Dep, is_discovered: bool) -> Result<Found, Pending> {
         if self.explicit.policy.compares_dates {
             return Ok(Found::sound(
                 if self.is_newer(dep.file) { Checksum::UNKNOWN } else { EXCUSED },
@@ -82,15 +97,11 @@ impl OnDisk<'_, '_> {
             ));
         }
         let content = self.walk.input_content(dep.file)?;
-        let record = &self.walk.graph.jobs[self.job].record;
-        let all = || {
-            let deps = record.deps.iter().enumerate().rev();
-            deps.map(|(place, dep)| (dep.file, (dep.content, place < record.static_count as usize))).collect()
-        };
+        
         let is_excused = dep.content == Checksum::UNKNOWN
-            && match self.by_file.get_or_insert_with(all).get(&dep.file).copied() {
+            && match self.recorded(dep.file) {
                 Some((recorded, was_declared)) if is_discovered || was_declared => {
-                    recorded == content && content != Checksum::UNKNOWN
+                    recorded.content == content && content != Checksum::UNKNOWN
                 }
                 _ if is_discovered && self.can_adopt(dep.file, content) => {
                     self.adopted.push(Dep { content, ..*dep });
@@ -169,7 +180,11 @@ impl OnDisk<'_, '_> {
     }
 
     fn traced(&mut self, dep: &Dep) -> Result<Found, Pending> {
-        let content = self.walk.disk.traced_content(self.walk.graph, self.job, dep, &mut self.misses);
+        let policy = self.explicit.policy;
+if policy.dates_unopened_inputs && dep.marks.contains(DepMarks::NAMED | DepMarks::PROBED) {
+return Ok(Found::sound(self.date_digest(dep.file)?, self.is_plain(dep.file)));
+}
+let content = self.walk.disk.traced_content(self.walk.graph, self.job, dep, &mut self.misses);
         let (content, graph) = (self.walk.await_hash(content)?, &*self.walk.graph);
         let has_same_program = || {
             self.walk.build.passes.search_path.has_same_outcome(
@@ -181,7 +196,12 @@ impl OnDisk<'_, '_> {
         let is_other_program = dep.marks.contains(DepMarks::IN_PATH) && !has_same_program();
         Ok(if is_other_program || (self.explicit.policy.compares_dates && self.is_touched(dep.file)) {
             Found::sound(Checksum::UNKNOWN, false)
-        } else if content != dep.content && self.is_excused(dep, content) {
+        } else if content != dep.content && policy.has_scratch {
+match self.excuse_among_scratch(dep, content) {
+Excuse::None => Found::sound(content, false),
+excuse => Found::sound(EXCUSED, excuse == Excuse::Lasting),
+}
+} else if content != dep.content && self.is_excused(dep, content) {
             Found::sound(EXCUSED, false)
         } else {
             Found::sound(content, !graph.files.name(dep.file).ends_with(b"/"))
@@ -197,13 +217,15 @@ impl Present for OnDisk<'_, '_> {
     fn dep(&mut self, dep: &Dep, planned: Option<&StaticDep>, _: Need) -> Result<Found, Pending> {
         match planned {
             _ if !(self.counts)(self.walk.graph, dep) => Ok(Found::sound(EXCUSED, false)),
-            Some(planned) => self.declared_input(dep, planned.is_discovered),
+            Some(planned) if self.explicit.policy.dates_unopened_inputs => self.dated_input(dep, planned),
+Some(planned) => self.declared_input(dep, planned.is_discovered),
             None => self.traced(dep),
         }
     }
 
     fn changed_listing(&mut self, _: Need) -> Result<Option<FileId>, Pending> {
-        Ok(self.walk.disk.changed_built_entries(self.walk.graph, self.job))
+        let counts = !self.explicit.policy.has_scratch;
+Ok(counts.then(|| self.walk.disk.changed_built_entries(self.walk.graph, self.job)).flatten())
     }
 
     fn missing_target(&mut self) -> Result<Option<FileId>, Pending> {
@@ -222,7 +244,10 @@ impl Present for OnDisk<'_, '_> {
 
     /// Jobs of one graph may share a file, so it is enough that one of them left it so.
     fn changed_target(&mut self) -> Result<Option<Staleness>, Pending> {
-        if !self.explicit.policy.guards_writes {
+        if self.explicit.policy.guards_targets {
+return self.altered_target();
+}
+if !self.explicit.policy.guards_writes {
             return Ok(None);
         }
         for Target { file, content: left, flags } in self.record().targets.clone() {
@@ -246,9 +271,13 @@ impl Present for OnDisk<'_, '_> {
 }
 
 impl<'a> Walk<'a> {
-    /// That of a directory holds until a job runs.
+    /// That of a directory holds until a job runs. Where dates count, a directory has none.
     pub fn input_content(&mut self, file: FileId) -> Result<Checksum, Pending> {
-        if let Some(&content) = self.build.passes.directories.get(&file) {
+        if self.build.explicit.as_ref().is_some_and(|explicit| explicit.policy.dates_unopened_inputs) {
+let content = self.disk.through_link(self.graph, file);
+return Ok(self.await_hash(content)?.1);
+}
+if let Some(&content) = self.build.passes.directories.get(&file) {
             return Ok(content);
         }
         let content = self.disk.input_content(self.graph, file);
@@ -295,7 +324,10 @@ impl<'a> Walk<'a> {
         if !has_command {
             return staleness::plain_staleness(plan, &mut present);
         }
-        let stable =
+        if plan.settings.is_generator && !present.is_as_generated()? {
+return Ok(present.staleness_by_dates());
+}
+let stable =
             match staleness::judge(plan, Terms { forgets_errors: true, ..Terms::default() }, &mut present)? {
                 Judgement::Stale(reason, _) => return Ok(Some(reason)),
                 Judgement::UpToDate { stable } => stable && !present.is_unstable,

@@ -1,0 +1,94 @@
+//! Finds out whether a script that has just run read a built file that the graph does not put before it. That
+//! file is then built, and if it comes out changed the script runs again, with nothing said of its first run.
+
+use lmake_proto::checksum::Checksum;
+use lmake_proto::flow::{JobFlags, JobIndex};
+use rustc_hash::FxHashSet;
+
+use crate::build::JobFault;
+use crate::build::staleness::{Judgement, Pending};
+use crate::build::walk::Walk;
+use crate::graph::{Dep, FileId, FileState, Staleness, State, Tick};
+use crate::planner::explicit::ExplicitGraph;
+use crate::planner::order::is_only_looked_at;
+
+impl Walk<'_> {
+    /// Whether `maker` cannot be concluded before `reader` is.
+    fn waits_for(&self, explicit: &ExplicitGraph, maker: JobIndex, reader: JobIndex) -> bool {
+        let (mut waiting, mut seen) = (vec![maker], FxHashSet::default());
+        while let Some(index) = waiting.pop() {
+            if index == reader {
+                return true;
+            }
+            if !self.build.concluded.contains(explicit[index].job) && seen.insert(index) {
+                waiting.extend(self.prerequisites(explicit, Some(index)));
+                waiting.extend(self.build.scripts.awaited.get(&index).into_iter().flatten());
+            }
+        }
+        false
+    }
+
+    /// The built files that it read, and that were not known to be up to date as it `began`.
+    fn unordered_reads(&self, explicit: &ExplicitGraph, index: JobIndex, began: Tick) -> Vec<(Dep, JobIndex)> {
+        let (definition, record) = (&explicit[index], &self.graph.jobs[explicit[index].job].record);
+        let has_failed = matches!(record.state, State::Failed(_));
+        let stays = match has_failed {
+            // The user has seen a failure on the terminal already.
+            true => definition.flags.intersects(JobFlags::CONSOLE | JobFlags::GENERATOR),
+            false => definition.is_action(self.graph),
+        };
+        if stays || self.build.passes.halted_by.is_some() {
+            return Vec::new();
+        }
+        let is_wanted = |dep: &&Dep| {
+            self.graph.files[dep.file].state.contains(FileState::DECLARED)
+                && (!is_only_looked_at(dep) || has_failed && dep.content == Checksum::ABSENT)
+        };
+        let was_ready = |maker: JobIndex| {
+            let job = explicit[maker].job;
+            maker == index || self.build.concluded.contains(job) && self.graph.jobs[job].ended_at < began
+        };
+        let made = record.hidden_deps().iter().filter(is_wanted);
+        let made = made.filter_map(|dep| Some((*dep, *explicit.makers.get(&dep.file)?)));
+        made.filter(|&(_, maker)| !was_ready(maker)).collect()
+    }
+
+    fn early_read(&mut self, explicit: &ExplicitGraph, index: JobIndex, began: Tick) -> Result<Option<FileId>, Pending> {
+        let mut reads = self.unordered_reads(explicit, index, began);
+        reads.retain(|&(_, maker)| !self.waits_for(explicit, maker, index));
+        if reads.is_empty() {
+            return Ok(None);
+        }
+        self.build.scripts.awaited.insert(index, reads.iter().map(|&(_, maker)| maker).collect());
+        // Each is asked for before any is waited for.
+        let outcomes: Vec<_> = reads.iter().map(|&(_, maker)| self.job(explicit[maker].job)).collect();
+        let outcomes = outcomes.into_iter().collect::<Result<Vec<_>, _>>()?;
+        for ((dep, maker), is_made) in reads.into_iter().zip(outcomes) {
+            let is_late = is_made && self.graph.jobs[explicit[maker].job].ended_at > began;
+            if is_late && self.observe(dep.file)? != dep.content {
+                return Ok(Some(dep.file));
+            }
+        }
+        Ok(None)
+    }
+
+    pub(super) fn verify_run(&mut self, explicit: &ExplicitGraph, index: JobIndex, began: Tick) -> Result<Judgement, Pending> {
+        let judgement = match self.early_read(explicit, index, began)? {
+            Some(file) => {
+                self.build.passes.standing_mut(index).is_due = true;
+                Judgement::Stale(Staleness::DepChanged(file), None)
+            }
+            None if matches!(self.graph.jobs[explicit[index].job].record.state, State::Failed(_)) => {
+                Judgement::Faulty(JobFault::Own)
+            }
+            None => {
+                // This makes it clean, so that neither the next pass nor the next request need look at it.
+                self.staleness_on_disk(explicit, index)?;
+                Judgement::UpToDate { stable: false }
+            }
+        };
+        self.build.scripts.unverified.remove(&index);
+        self.build.scripts.awaited.remove(&index);
+        Ok(judgement)
+    }
+}
