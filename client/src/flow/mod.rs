@@ -8,6 +8,8 @@ mod runner_pool;
 use lmake_proto::Name;
 use lmake_proto::flow::{Forecast, JobIndex, Outcome};
 
+use lmake_proto::request::Reply;
+
 pub use self::client_run::{ClientRun, Program};
 pub use self::outputs::{Output, Proofs};
 pub use self::request::Resident;
@@ -24,6 +26,14 @@ pub trait JobHandler: Sync {
     fn expect(&self, _forecast: &Forecast) {}
     /// The job looked stale, but turns out not to be.
     fn skip(&self, _index: JobIndex) {}
-    /// Each running job has a thread.
+    /// Sees each reply first, and hands back those that it has no use for.
+fn hear(&self, reply: Reply) -> Option<Reply> {
+Some(reply)
+}
+
+/// No reply is at hand, so this is the time to show what has been held back.
+fn flush(&self) {}
+
+/// Each running job has a thread.
     fn run(&self, index: JobIndex, run: &mut ClientRun) -> Outcome;
 }

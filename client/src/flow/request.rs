@@ -50,11 +50,15 @@ impl Project {
     fn receive_replies(
         connection: &mut Connection,
         mut console: Option<&mut Console>,
-        mut pick: impl FnMut(Reply) -> Option<Reply>,
+        flush: impl Fn(),
+mut pick: impl FnMut(Reply) -> Option<Reply>,
     ) -> Result<Exit> {
         let mut error = None;
         loop {
-            console.iter_mut().filter(|_| !connection.has_reply()).for_each(|console| console.flush());
+            if !connection.has_reply() {
+console.iter_mut().for_each(|console| console.flush());
+flush();
+}
             match session::receive(connection)? {
                 Reply::Exit(exit) => return error.map_or(Ok(exit), Err),
                 reply => {
@@ -69,6 +73,7 @@ impl Project {
         Self::receive_replies(
             &mut Session::default().connect_to_flow(self, Action::Forecast(flow))?,
             None,
+|| {},
             |reply| {
                 answer = Some(match reply {
                     Reply::Forecast(forecast) => Answer::Given(forecast),
@@ -86,6 +91,7 @@ impl Project {
         Self::receive_replies(
             &mut Session::default().connect_to_flow(self, Action::Records)?,
             None,
+|| {},
             |reply| {
                 let Reply::Records(given) = reply else { return Some(reply) };
                 records = given;
@@ -157,8 +163,8 @@ impl Project {
         };
         let mut lacking = None;
         let exit = thread::scope(|scope| {
-            let exit = Self::receive_replies(&mut connection, session.console.as_mut(), |reply| {
-                match reply {
+            let exit = Self::receive_replies(&mut connection, session.console.as_mut(), || handler.flush(), |reply| {
+match handler.hear(reply)? {
                     Reply::Forecast(forecast) => handler.expect(&forecast),
                     Reply::Skipped(index) => handler.skip(index),
                     Reply::Run(index, made) => {

@@ -101,7 +101,8 @@ impl Recorder<'_> {
                 finished.named = named;
             }
             Some(Err(cause)) if finished.code == 0 && consumed.is_some() => {
-                finished.output.push_str([if finished.output.is_empty() { "" } else { "\n" }, &cause].concat());
+                let gap = if finished.output.is_empty() { "" } else { "\n" };
+finished.output.push_str([gap, &cause].concat());
                 (finished.code, result.ending) = (1, Ending::Broken(cause));
                 return finished;
             }

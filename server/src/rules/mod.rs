@@ -113,7 +113,6 @@ impl Rule {
         });
         let tokens = command::fill(&recipe.job_tokens, &[]).and_then(|text| text.to_str().ok()?.parse().ok());
         let settings = Settings {
-            policy: Policy::default(),
             rule: Some(index),
             force: recipe.force,
             resources_digest,
@@ -127,6 +126,7 @@ impl Rule {
             tokens: (tokens, recipe.n_tokens),
             backend: recipe.backend.clone(),
             cache: recipe.cache.clone(),
+..Settings::default()
         };
         // What a job reads in a source directory is on record only if it was one when the job ran.
         let command_digest = if source_directories.is_empty() {

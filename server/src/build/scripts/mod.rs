@@ -168,7 +168,7 @@ impl Walk<'_> {
                 Stage::FirstGoal(index, self.first_target_date(explicit, index)?)
             }
             (Stage::FirstGoal(index, date), _) if self.build.scripts.has_work => {
-                let has_run = self.graph.jobs[explicit[index].job].ended_at > self.build.started_at;
+                let has_run = !explicit[index].has_command || self.graph.jobs[explicit[index].job].ended_at > self.build.started_at;
                 let may_keep = explicit[index].flags.contains(JobFlags::RESTAT);
                 if has_run && (!may_keep || self.first_target_date(explicit, index)? != date) {
                     self.build.update(Update::FirstGoalRemade);
