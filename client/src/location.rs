@@ -67,7 +67,9 @@ impl Location {
                     .hint("give the name of a file in it"))
             }
             Some(name) => Ok(name),
-            None => Err(Error::usage(format!("{} is outside the repository", printable_path(argument)))
+            // The sources of a flow may be anywhere.
+None if self.state.is_some() => Ok(normalize(as_bytes(&path))),
+None => Err(Error::usage(format!("{} is outside the repository", printable_path(argument)))
                 .hint(format!("give the name of a file under {}", printable_path(&self.root)))),
         }
     }

@@ -10,6 +10,7 @@ use crate::error::Result;
 use crate::inputs::Inputs;
 use crate::knit;
 use crate::latex::llmk;
+use crate::ninja;
 use crate::project::Project;
 use crate::session::Session;
 
@@ -23,7 +24,8 @@ pub struct FrontEnd {
 }
 
 /// In one folder, the last wins.
-static FRONT_ENDS: [FrontEnd; 2] = [
+static FRONT_ENDS: [FrontEnd; 3] = [
+FrontEnd { find_project: ninja::find_project, build: ninja::build_for_lmake, targets: ninja::targets, members: |_, _| None },
     FrontEnd {
         find_project: llmk::find_project,
         build: llmk::build_for_lmake,
@@ -48,7 +50,7 @@ pub fn find(directory: &Path) -> Option<(&'static FrontEnd, Project)> {
 /// For a watch whose build file has gone.
 pub fn note_build_files(inputs: &Inputs) {
     let current = std::env::current_dir().unwrap_or_default();
-    for name in [lmake_proto::path::MAKEFILE, "Knitfile", "knitfile", ".knit.toml", "llmk.toml"] {
+    for name in [lmake_proto::path::MAKEFILE, "Knitfile", "knitfile", ".knit.toml", "llmk.toml", "build.ninja"] {
         current.ancestors().for_each(|folder| inputs.note_file(&folder.join(name)));
     }
 }

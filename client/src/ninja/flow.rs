@@ -4,7 +4,7 @@ use bstr::BString;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::JobName;
 use lmake_proto::flow::{Absence, Flow, FlowJob, Input, JobFlags, JobIndex, Policy};
-use lmake_proto::path::{self, as_bytes, as_path};
+use lmake_proto::path::{self, as_bytes};
 use lmake_proto::script::{Amendment, Depfile, Script, Scripting};
 use lmake_proto::{Name, frame};
 use rustc_hash::FxHashMap;
@@ -34,9 +34,9 @@ impl Names {
                 return name;
             }
             let directory = Name::from(path::parent(&name));
-            let inner = inner_directories.entry(directory).or_insert_with_key(|directory| {
-                let real = path::physical(&as_path(directory).join("-"));
-                path::below(as_bytes(&project.root), path::parent(as_bytes(&real))).map(Name::from)
+            let inner = inner_directories.entry(directory).or_insert_with(|| {
+                let real = project.real_name(&name);
+(!path::is_absolute(&real)).then(|| path::parent(&real).into())
             });
             inner.as_ref().map_or(name.clone(), |inner| path::join(inner, path::base_name(&name)))
         };

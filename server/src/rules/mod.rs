@@ -27,7 +27,7 @@ use smallvec::SmallVec;
 use source_directories::SourceDirectory;
 use targets::{JobTargets, TargetPattern};
 
-use crate::plan::{Plan, Policy, Settings, StaticDep};
+use crate::plan::{Plan,  Settings, StaticDep};
 use crate::sealed::digest;
 use crate::text::to_bytes;
 
