@@ -1,0 +1,101 @@
+//! Files that jobs write without declaring them.
+
+use super::folder::Folder;
+
+#[test]
+fn side_output_counts_for_the_jobs_that_come_after_its_writer() {
+    let edges = "
+        build main: run ../src/a
+          cmd = echo same > main; cat ../src/a > side; cat ../src/a >> log
+        build input: run main
+          cmd = cat main side > input
+        build ordered: run || main
+          cmd = cat side > ordered
+        build logs: run || main
+          cmd = cat log > logs";
+    let out = Folder::with(edges, &[("a", "1")]);
+    out.builds("main input ordered logs");
+    out.source("a", "2");
+    out.builds("main input ordered");
+    out.holds("input", "same\n2");
+}
+
+#[test]
+fn source_that_a_job_rewrites_is_no_scratch() {
+    let edges = "
+        build x: run
+          cmd = cat ../src/a > x
+        build format: run
+          cmd = sed -i s/1/2/ ../src/a
+        default x";
+    let out = Folder::with(edges, &[("a", "1")]);
+    out.builds("x");
+    out.runs("ninja format", "format");
+    out.builds("x");
+    out.holds("x", "2");
+}
+
+#[test]
+fn output_that_a_later_job_alters_is_up_to_date() {
+    let edges = "build x: copy ../src/a\nbuild done: run x\n  cmd = echo stripped >> x; touch done";
+    let out = Folder::with(edges, &[("a", "1")]);
+    out.builds("x done");
+    out.source("a", "2");
+    out.builds("x done").never_says("altered");
+    out.holds("x", "2stripped\n");
+}
+
+#[test]
+fn listing_holds_the_users_names_alone() {
+    let edges = "
+        build list: run
+          cmd = ls -a . ../src > list
+        build deep/x: run || list
+          cmd = touch deep/x scratch ../src/scratch; mkdir -p made
+          rspfile = x.rsp
+          rspfile_content = -";
+    let out = Folder::with(edges, &[("a", "")]);
+    out.builds("list deep/x");
+    out.source("b", "");
+    out.builds("list");
+}
+
+#[test]
+fn compilers_cache_and_git_are_no_dependencies() {
+    let out = Folder::with("build x: run\n  cmd = cat ../src/cache/a ../src/.git/HEAD > x", &[("cache/a", "1"), (".git/HEAD", "1")]);
+    let line = "CCACHE_DIR=$PWD/../src/cache ninja";
+    out.runs(line, "x");
+    out.source("cache/a", "2");
+    out.source(".git/HEAD", "2");
+    out.runs(line, "");
+}
+
+#[test]
+fn nested_build_runs_again_for_a_source_that_only_its_traces_know() {
+    let edges = "build x: run\n  cmd = lmake-ninja -C inner > /dev/null && cat inner/y > x";
+    let out = Folder::with(edges, &[("a", "1")]);
+    out.write("inner/build.ninja", "rule make\n  command = cat ../../src/a > y\nbuild y: make\n");
+    out.builds("x");
+    for text in ["2", "3"] {
+        out.source("a", text);
+        out.builds("x");
+        out.holds("x", text);
+    }
+    out.sh("cd inner; lmake --stop");
+}
+
+#[test]
+fn job_may_build_in_its_own_folder_from_a_full_pool() {
+    let edges = "
+        pool one
+          depth = 1
+        build outer: run
+          cmd = lmake-ninja --quiet inner && touch outer
+          pool = one
+        build inner: copy ../src/a
+          pool = one";
+    let out = Folder::with(edges, &[("a", "1")]);
+    out.runs("ninja -j1 outer", "outer");
+    out.holds("inner", "1");
+    out.runs("ninja inner", "");
+}
