@@ -68,8 +68,8 @@ impl Location {
             }
             Some(name) => Ok(name),
             // The sources of a flow may be anywhere.
-None if self.state.is_some() => Ok(normalize(as_bytes(&path))),
-None => Err(Error::usage(format!("{} is outside the repository", printable_path(argument)))
+            None if self.state.is_some() => Ok(normalize(as_bytes(&path))),
+            None => Err(Error::usage(format!("{} is outside the repository", printable_path(argument)))
                 .hint(format!("give the name of a file under {}", printable_path(&self.root)))),
         }
     }

@@ -95,13 +95,14 @@ impl Project {
     }
 
     /// As `name`, for a path that may reach the root through a link.
-pub fn real_name(&self, given: &[u8]) -> Name {
-let name = self.name(given);
-let real = path::is_absolute(&name).then(|| path::physical(as_path(&name)));
-real.and_then(|real| path::below(as_bytes(&self.root), as_bytes(&real)).map(Name::from)).unwrap_or(name)
-}
+    pub fn real_name(&self, given: &[u8]) -> Name {
+        let name = self.name(given);
+        let real = path::is_absolute(&name).then(|| path::physical(as_path(&name)));
+        real.and_then(|real| path::below(as_bytes(&self.root), as_bytes(&real)).map(Name::from))
+            .unwrap_or(name)
+    }
 
-/// The name of a path that is given from the root: it is absolute if it leads outside.
+    /// The name of a path that is given from the root: it is absolute if it leads outside.
     pub fn name(&self, given: &[u8]) -> Name {
         if path::is_canonical(given) {
             return given.into();

@@ -27,8 +27,8 @@ pub struct Flow {
     pub policy: Policy,
     /// Given if the same evaluation is sure to give the same graph for as long as this holds.
     pub origin: Option<Origin>,
-/// Given if every job with a command has a `script`.
-pub scripting: Option<Scripting>,
+    /// Given if every job with a command has a `script`.
+    pub scripting: Option<Scripting>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -41,15 +41,15 @@ pub struct FlowJob {
     pub optional_target: Option<Name>,
     /// The jobs that come first. One at a time, they run depth first, in this order.
     pub needs: Vec<JobIndex>,
-/// So many of the last `needs` only come first: that they are stale says nothing of this job.
-pub order_only: u32,
+    /// So many of the last `needs` only come first: that they are stale says nothing of this job.
+    pub order_only: u32,
     /// The files that it is declared to depend on. Links are followed, and a directory counts with all
     /// that is below it.
     pub inputs: Vec<Input>,
     /// A digest of all that decides what it runs. `None` for a job that only groups others.
     pub command: Option<Checksum>,
     pub script: Option<Box<Script>>,
-pub flags: JobFlags,
+    pub flags: JobFlags,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -57,7 +57,7 @@ pub struct Input {
     pub name: Name,
     /// The job's last run named it, as in a depfile, so it is no news that the record lacks it.
     pub is_discovered: bool,
-pub absence: Absence,
+    pub absence: Absence,
 }
 
 /// What it means that an input is not there.
@@ -104,12 +104,12 @@ pub struct Policy {
     pub may_grow: bool,
     /// Commands run without tracing. A flow that does trace takes the records of such runs for stale.
     pub is_untraced: bool,
-/// An input that the job did not open counts by its date, as a stamp file does. So does a directory.
-pub dates_unopened_inputs: bool,
-/// What a job writes without declaring it is a dependency only for the jobs that the graph puts after it.
-pub has_scratch: bool,
-/// A job is stale if a declared target was altered, unless by another job.
-pub guards_targets: bool,
+    /// An input that the job did not open counts by its date, as a stamp file does. So does a directory.
+    pub dates_unopened_inputs: bool,
+    /// What a job writes without declaring it is a dependency only for the jobs that the graph puts after it.
+    pub has_scratch: bool,
+    /// A job is stale if a declared target was altered, unless by another job.
+    pub guards_targets: bool,
 }
 
 /// How a job looks before anything runs: the first of these that holds.
@@ -196,8 +196,8 @@ pub struct Record {
     pub created: Vec<Name>,
     /// The files that it read, and that no job has written.
     pub sources: Vec<Name>,
-/// The other files that it read, which are built.
-pub products: Vec<Name>,
-/// The names that it only looked at, or missed, and that no job has written.
-pub probed: Vec<Name>,
+    /// The other files that it read, which are built.
+    pub products: Vec<Name>,
+    /// The names that it only looked at, or missed, and that no job has written.
+    pub probed: Vec<Name>,
 }

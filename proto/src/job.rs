@@ -142,8 +142,8 @@ pub struct JobSpec {
     /// Absolute, with no symbolic link. Whatever the job reads, looks for or writes in them is reported.
     pub source_directories: Vec<Name>,
     pub clear: Vec<Clear>,
-/// From the root, in place of `LMAKE/quarantine`.
-pub quarantine: Option<Name>,
+    /// From the root, in place of `LMAKE/quarantine`.
+    pub quarantine: Option<Name>,
     /// Directories that are then removed, in this order, if they are empty.
     pub prune: Vec<Name>,
     /// Directories that are the job's alone. The empty ones in them go too.
@@ -165,8 +165,8 @@ pub quarantine: Option<Name>,
     /// made only when there is something to put in it.
     pub output_prefix: OwnPath,
     pub live_output: bool,
-/// Its stdout goes to the same pipe as its stderr.
-pub merges_output: bool,
+    /// Its stdout goes to the same pipe as its stderr.
+    pub merges_output: bool,
     /// For the job, and for the directories that are made for it. Without it, the runner's stays.
     pub umask: Option<u32>,
     /// It keeps the runner's standard streams and process group.
@@ -365,12 +365,12 @@ impl Access {
     }
 
     /// Sets the `Uses` that tell what one command did, for they are lost once several are merged.
-pub fn note_own_uses(&mut self) {
-    self.uses.set(Uses::CREATED, self.seen == Seen::Absent && self.written.is_some());
-    self.uses.set(Uses::OPENED, self.read == Read::Content && !self.uses.contains(Uses::APPENDED));
-}
+    pub fn note_own_uses(&mut self) {
+        self.uses.set(Uses::CREATED, self.seen == Seen::Absent && self.written.is_some());
+        self.uses.set(Uses::OPENED, self.read == Read::Content && !self.uses.contains(Uses::APPENDED));
+    }
 
-/// A file that came and went is nobody's business.
+    /// A file that came and went is nobody's business.
     pub fn is_fleeting(&self) -> bool {
         self.seen == Seen::Absent
             && !self.uses.contains(Uses::CREATED)

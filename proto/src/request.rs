@@ -76,7 +76,7 @@ pub struct BuildOptions {
     pub progress_period: Option<Duration>,
     /// Before the summary, tell of every run in `Reply::Timeline`s.
     pub timeline: bool,
-pub scripts: ScriptOptions,
+    pub scripts: ScriptOptions,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -133,8 +133,8 @@ pub enum Reply {
     Run(JobIndex, Vec<Made>),
     /// The job looked stale, and is not.
     Skipped(JobIndex),
-/// For a flow of scripts, in place of the forecast and of `Skipped`.
-Update(Update),
+    /// For a flow of scripts, in place of the forecast and of `Skipped`.
+    Update(Update),
     Records(Vec<Record>),
     Completions(Vec<Name>),
     /// The last reply, unless the client watches.

@@ -135,12 +135,19 @@ pub struct Finished {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Update {
     /// So many jobs look stale. `known` of them have run before, and took `millis` in all.
-    Expected { count: u32, known: u32, millis: u64 },
+    Expected {
+        count: u32,
+        known: u32,
+        millis: u64,
+        is_first_goal: bool,
+    },
     /// It comes again, with no `Finished` in between, if the job has read a file before that was made.
     Started(Box<Started>),
     Finished(Box<Finished>),
     /// An expected job is up to date after all.
-    Skipped { previous_millis: Option<u32> },
+    Skipped {
+        previous_millis: Option<u32>,
+    },
     /// The first goal took some work, which left its target alone. The goals come next.
     FirstGoalKept,
     /// This and those below end the request. The first goal has been made again.
@@ -148,5 +155,8 @@ pub enum Update {
     /// Nothing has run, as a needed job lacks a source or is `JobFlags::BROKEN`.
     Unbuildable,
     /// These amendments are up to date, and are not those of the graph. All that does not need them is done.
-    Outdated { files: Vec<Name>, resumes: u64 },
+    Outdated {
+        files: Vec<Name>,
+        resumes: u64,
+    },
 }

@@ -32,10 +32,10 @@ pub struct Policy {
     /// The client runs the commands, as they need its terminal.
     pub runs_in_client: bool,
     pub is_untraced: bool,
-/// See `lmake_proto::flow::Policy` for these three.
-pub dates_unopened_inputs: bool,
-pub has_scratch: bool,
-pub guards_targets: bool,
+    /// See `lmake_proto::flow::Policy` for these three.
+    pub dates_unopened_inputs: bool,
+    pub has_scratch: bool,
+    pub guards_targets: bool,
 }
 
 /// What many jobs share.
@@ -61,9 +61,9 @@ pub struct Settings {
     /// `None` for the local one.
     pub backend: Option<RemoteBackend>,
     pub cache: Option<Cache>,
-/// See `JobFlags::GENERATOR`.
-pub is_generator: bool,
-pub scripting: Option<Rc<Scripting>>,
+    /// See `JobFlags::GENERATOR`.
+    pub is_generator: bool,
+    pub scripting: Option<Rc<Scripting>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -74,14 +74,14 @@ pub struct StaticDep {
     pub index: u32,
     /// The job's last run named it, as in a depfile, so it need not be on record.
     pub is_discovered: bool,
-pub absence: Absence,
+    pub absence: Absence,
 }
 
 #[derive(Clone)]
 pub struct Plan {
     pub settings: Rc<Settings>,
     pub deps: SmallVec<[StaticDep; 2]>,
-pub script: Option<Rc<Script>>,
+    pub script: Option<Rc<Script>>,
     /// A job that last ran with another digest runs again.
     pub command: u64,
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 const SERVER: &str = "channel events hints process sealed stack text workers files client graph store plan disk \
     rules makefile planner backend cache record exec build query engine daemon";
 const CLIENT: &str = "text json error escape project location inputs console interrupt launch connection session \
-    watch flow knit latex commands";
+    watch flow knit latex ninja commands";
 
 /// Each source file of a crate but `lib.rs`: its part, its path from `src`, and its code without comments.
 fn sources(package: &str) -> Vec<(String, PathBuf, String)> {

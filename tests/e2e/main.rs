@@ -30,6 +30,7 @@ mod limits;
 mod lua;
 mod makefile_inputs;
 mod model;
+mod ninja;
 mod python_commands;
 mod python_imports;
 mod python_module;

@@ -155,7 +155,9 @@ impl Engine {
             let (stdin, stdout) = open_streams(spec, &mut observer.recorder)?;
             let streams = [
                 stdin.as_ref().unwrap_or(&self.nothing).as_raw_fd(),
-                stdout.as_ref().map_or(self.pipes[usize::from(spec.merges_output)].writer.as_raw_fd(), File::as_raw_fd),
+                stdout
+                    .as_ref()
+                    .map_or(self.pipes[usize::from(spec.merges_output)].writer.as_raw_fd(), File::as_raw_fd),
                 self.pipes[1].writer.as_raw_fd(),
             ];
             let tokens = spec.jobserver.as_ref().map(TokenPipe::open).transpose()?;

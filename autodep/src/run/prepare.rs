@@ -19,9 +19,9 @@ pub fn in_root(spec: &JobSpec, name: &[u8]) -> PathBuf {
 /// Adds to `quarantined` as it goes, so that the user hears of each file even if a later step fails.
 pub fn clear(spec: &JobSpec, quarantined: &mut Vec<(Name, Name)>) -> Result<(), String> {
     let quarantine = Quarantine(match &spec.quarantine {
-Some(name) => in_root(spec, name),
-None => in_root(spec, ADMIN_DIRECTORY.as_bytes()).join("quarantine"),
-});
+        Some(name) => in_root(spec, name),
+        None => in_root(spec, ADMIN_DIRECTORY.as_bytes()).join("quarantine"),
+    });
     for Clear { name, proof } in &spec.clear {
         match quarantine.clear(&in_root(spec, name), as_path(name), *proof) {
             Ok(Some(place)) => quarantined

@@ -183,7 +183,7 @@ fn run_once(arguments: Arguments, session: &mut Session, has_evaluated: &mut boo
         max_jobs: build.jobs,
         progress_period: Console::can_show_progress().then_some(PROGRESS_PERIOD),
         timeline: build.trace.is_some(),
-..BuildOptions::default()
+        ..BuildOptions::default()
     };
     let console = |options: &BuildOptions| {
         Console::for_build(&location.directory, location.admin_directory())

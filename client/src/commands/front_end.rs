@@ -25,7 +25,12 @@ pub struct FrontEnd {
 
 /// In one folder, the last wins.
 static FRONT_ENDS: [FrontEnd; 3] = [
-FrontEnd { find_project: ninja::find_project, build: ninja::build_for_lmake, targets: ninja::targets, members: |_, _| None },
+    FrontEnd {
+        find_project: ninja::find_project,
+        build: ninja::build_for_lmake,
+        targets: ninja::targets,
+        members: |_, _| None,
+    },
     FrontEnd {
         find_project: llmk::find_project,
         build: llmk::build_for_lmake,
@@ -50,7 +55,9 @@ pub fn find(directory: &Path) -> Option<(&'static FrontEnd, Project)> {
 /// For a watch whose build file has gone.
 pub fn note_build_files(inputs: &Inputs) {
     let current = std::env::current_dir().unwrap_or_default();
-    for name in [lmake_proto::path::MAKEFILE, "Knitfile", "knitfile", ".knit.toml", "llmk.toml", "build.ninja"] {
+    for name in
+        [lmake_proto::path::MAKEFILE, "Knitfile", "knitfile", ".knit.toml", "llmk.toml", "build.ninja"]
+    {
         current.ancestors().for_each(|folder| inputs.note_file(&folder.join(name)));
     }
 }

@@ -47,9 +47,10 @@ pub fn all(folder: Option<&Path>) -> Result<Vec<Found>> {
     let location = nearest.as_ref().ok().map(|nearest| &nearest.location);
     let is_within = |folder: &&Path| location.is_none_or(|location| folder.starts_with(&location.root));
     let is_other = |project: &Project| location.is_none_or(|it| it.state.as_ref() != Some(&project.state));
-    let built_by_ninja = ninja::find_project(&folder).filter(|it| it.state.is_dir() && is_within(&it.root.as_path()));
-let known = folder.ancestors().take_while(is_within).flat_map(Project::known);
-let known = built_by_ninja.into_iter().chain(known).filter(is_other);
+    let built_by_ninja =
+        ninja::find_project(&folder).filter(|it| it.state.is_dir() && is_within(&it.root.as_path()));
+    let known = folder.ancestors().take_while(is_within).flat_map(Project::known);
+    let known = built_by_ninja.into_iter().chain(known).filter(is_other);
     let mut all: Vec<_> = known.map(|project| Found::new(project, None, &current)).collect();
     match nearest {
         Ok(nearest) => all.insert(0, nearest),

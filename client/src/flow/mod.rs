@@ -27,13 +27,13 @@ pub trait JobHandler: Sync {
     /// The job looked stale, but turns out not to be.
     fn skip(&self, _index: JobIndex) {}
     /// Sees each reply first, and hands back those that it has no use for.
-fn hear(&self, reply: Reply) -> Option<Reply> {
-Some(reply)
-}
+    fn hear(&self, reply: Reply) -> Option<Reply> {
+        Some(reply)
+    }
 
-/// No reply is at hand, so this is the time to show what has been held back.
-fn flush(&self) {}
+    /// No reply is at hand, so this is the time to show what has been held back.
+    fn flush(&self) {}
 
-/// Each running job has a thread.
+    /// Each running job has a thread.
     fn run(&self, index: JobIndex, run: &mut ClientRun) -> Outcome;
 }

@@ -51,14 +51,14 @@ impl Project {
         connection: &mut Connection,
         mut console: Option<&mut Console>,
         flush: impl Fn(),
-mut pick: impl FnMut(Reply) -> Option<Reply>,
+        mut pick: impl FnMut(Reply) -> Option<Reply>,
     ) -> Result<Exit> {
         let mut error = None;
         loop {
             if !connection.has_reply() {
-console.iter_mut().for_each(|console| console.flush());
-flush();
-}
+                console.iter_mut().for_each(|console| console.flush());
+                flush();
+            }
             match session::receive(connection)? {
                 Reply::Exit(exit) => return error.map_or(Ok(exit), Err),
                 reply => {
@@ -73,7 +73,7 @@ flush();
         Self::receive_replies(
             &mut Session::default().connect_to_flow(self, Action::Forecast(flow))?,
             None,
-|| {},
+            || {},
             |reply| {
                 answer = Some(match reply {
                     Reply::Forecast(forecast) => Answer::Given(forecast),
@@ -91,7 +91,7 @@ flush();
         Self::receive_replies(
             &mut Session::default().connect_to_flow(self, Action::Records)?,
             None,
-|| {},
+            || {},
             |reply| {
                 let Reply::Records(given) = reply else { return Some(reply) };
                 records = given;
@@ -163,24 +163,31 @@ flush();
         };
         let mut lacking = None;
         let exit = thread::scope(|scope| {
-            let exit = Self::receive_replies(&mut connection, session.console.as_mut(), || handler.flush(), |reply| {
-match handler.hear(reply)? {
-                    Reply::Forecast(forecast) => handler.expect(&forecast),
-                    Reply::Skipped(index) => handler.skip(index),
-                    Reply::Run(index, made) => {
-                        let (run_job, copy) = (&run_job, made.clone());
-                        // Out of threads, the build goes on a job at a time.
-                        if thread::Builder::new().spawn_scoped(scope, move || run_job(index, &copy)).is_err()
-                        {
-                            run_job(index, &made);
+            let exit = Self::receive_replies(
+                &mut connection,
+                session.console.as_mut(),
+                || handler.flush(),
+                |reply| {
+                    match handler.hear(reply)? {
+                        Reply::Forecast(forecast) => handler.expect(&forecast),
+                        Reply::Skipped(index) => handler.skip(index),
+                        Reply::Run(index, made) => {
+                            let (run_job, copy) = (&run_job, made.clone());
+                            // Out of threads, the build goes on a job at a time.
+                            if thread::Builder::new()
+                                .spawn_scoped(scope, move || run_job(index, &copy))
+                                .is_err()
+                            {
+                                run_job(index, &made);
+                            }
                         }
+                        Reply::Lacking(names) => lacking = Some(names),
+                        Reply::Summary(_) if lacking.is_some() => {}
+                        other => return Some(other),
                     }
-                    Reply::Lacking(names) => lacking = Some(names),
-                    Reply::Summary(_) if lacking.is_some() => {}
-                    other => return Some(other),
-                }
-                None
-            });
+                    None
+                },
+            );
             pool.stop();
             exit
         });

@@ -23,12 +23,14 @@ const WARNING_FLAGS: &str = "warning flags:
   phonycycle={err,warn}  phony build statement references itself
 ";
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd)]
 pub enum Verbosity {
+    /// lmake's console reports the build.
+    Silent,
+    Quiet,
     #[default]
     Normal,
     Verbose,
-    Quiet,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

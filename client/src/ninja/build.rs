@@ -9,9 +9,10 @@ use lmake_proto::script::{Goals, ScriptOptions};
 use lmake_proto::{Name, frame};
 
 use super::arguments::{Arguments, default_jobs};
+use super::deps_log::DepsLog;
 use super::evaluation::{Evaluation, Summary, evaluate, graph_key, has_backend};
 use super::fault::Fault;
-use super::handler::{Handler, Stop};
+use super::handler::{Handler, Pause};
 use super::manifest::NodeId;
 use super::{folder, jobserver, log, message, tools};
 use crate::flow::Answer;
@@ -27,10 +28,14 @@ const REMOTE_JOBS: u32 = 200;
 /// In our state, once a build has run here.
 const TRACED_MARKER: &str = "traced";
 
+pub fn default_job_count() -> u32 {
+    if has_backend() { REMOTE_JOBS } else { default_jobs() }
+}
+
 /// What the engine is asked, whatever the goals.
 pub fn options(arguments: &Arguments) -> BuildOptions {
     let token_pipe = jobserver::find(arguments).map(|path| as_bytes(&path).into());
-    let jobs = || if has_backend() { REMOTE_JOBS } else { default_jobs() };
+
     let scripts = ScriptOptions {
         max_failures: Some(arguments.max_failures),
         max_load: arguments.max_load,
@@ -42,7 +47,7 @@ pub fn options(arguments: &Arguments) -> BuildOptions {
     };
     BuildOptions {
         dry_run: arguments.is_dry,
-        max_jobs: arguments.jobs.or_else(|| scripts.token_pipe.is_none().then(jobs)),
+        max_jobs: arguments.jobs.or_else(|| scripts.token_pipe.is_none().then(default_job_count)),
         timeline: arguments.trace.is_some(),
         scripts,
         ..BuildOptions::default()
@@ -65,7 +70,8 @@ impl Build<'_> {
             let word = canonical(word);
             let name = self.project.name(&word);
             // Ninja knows a file by one name only.
-            (!word.ends_with(b"^") && (name == word || path::is_absolute(&name) && !path::is_absolute(&word))).then_some(name)
+            (!word.ends_with(b"^") && (name == word || path::is_absolute(&name) && !path::is_absolute(&word)))
+                .then_some(name)
         };
         match &self.arguments.words[..] {
             [] => Some(Goals::Default),
@@ -79,9 +85,11 @@ impl Build<'_> {
         }
         let is_first = !self.arguments.is_dry && !self.project.state.join(TRACED_MARKER).exists();
         if is_first && log::has_entries(&summary.builddir) {
-            message::to_stderr("lmake: ninja has built this folder and left no traces, so each job runs once more\n");
+            message::to_stderr(
+                "lmake: ninja has built this folder and left no traces, so each job runs once more\n",
+            );
         }
-        self.handler.open_logs(&summary.builddir);
+        self.handler.keep_logs_in(&summary.builddir);
         if is_first && self.project.create_state().is_ok() {
             // Without it, that line only comes again.
             let _ = self.project.own_state().join(TRACED_MARKER).write("");
@@ -93,7 +101,9 @@ impl Build<'_> {
         let Session { options, subscription, .. } = &*self.session;
         let needs_manifest = self.arguments.explains || subscription.is_some() || options.clean;
         let is_lmakes_dry_run = options.dry_run && !options.scripts.is_terse;
-        let goals = self.named_goals().filter(|_| !needs_manifest && !is_lmakes_dry_run && self.project.state.is_dir());
+        let goals = self
+            .named_goals()
+            .filter(|_| !needs_manifest && !is_lmakes_dry_run && self.project.state.is_dir());
         let Some(goals) = goals else { return Ok(None) };
         self.session.options.scripts.goals = goals;
         let key = graph_key(self.arguments, &self.project);
@@ -109,8 +119,13 @@ impl Build<'_> {
     }
 
     fn goal_nodes(&self, Evaluation { manifest, summary, .. }: &Evaluation) -> Result<Vec<NodeId>, Fault> {
-        let nodes = manifest.goals(&self.arguments.words, &|name| tools::first_user(&summary.builddir, name))?;
-        let sources: Vec<_> = nodes.iter().copied().filter(|&node| manifest.node(node).maker.is_none()).collect();
+        let words = &self.arguments.words;
+        // `header.h^` takes what the depfiles have said.
+        let deps =
+            words.iter().any(|word| word.ends_with(b"^")).then(|| DepsLog::load(&summary.builddir).ok());
+        let nodes = tools::goals_with_deps(manifest, &deps.flatten().unwrap_or_default(), words)?;
+        let sources: Vec<_> =
+            nodes.iter().copied().filter(|&node| manifest.node(node).maker.is_none()).collect();
         manifest.diagnose(&sources).map_or(Ok(nodes), Err)
     }
 
@@ -124,7 +139,9 @@ impl Build<'_> {
                 (Goals::Jobs(makers.map(|edge| evaluation.translation.jobs[edge as usize]).collect()), None)
             }
             // The manifest may be out of date, and the next one have the goal.
-            Err(fault) if flow.scripting.as_ref().is_some_and(|it| it.first_goal.is_some()) => (Goals::Jobs(Vec::new()), Some(fault)),
+            Err(fault) if flow.scripting.as_ref().is_some_and(|it| it.first_goal.is_some()) => {
+                (Goals::Jobs(Vec::new()), Some(fault))
+            }
             Err(fault) => {
                 evaluation.summary.warnings.iter().for_each(message::to_stderr);
                 return Err(fault);
@@ -136,7 +153,7 @@ impl Build<'_> {
         }
         self.session.options.scripts.goals = goals;
         match (self.project.build(flow, self.session, self.handler)?, fault) {
-            (Answer::Given(Exit::Success), Some(fault)) if !self.handler.has_stopped() => Err(fault),
+            (Answer::Given(Exit::Success), Some(fault)) if !self.handler.is_paused() => Err(fault),
             (Answer::Given(exit), _) => Ok(exit),
             (Answer::Lacking(_), _) => Ok(Exit::Failure),
         }
@@ -148,31 +165,33 @@ impl Build<'_> {
         let (manifest, own) = (&evaluation.manifest, canonical(&self.arguments.file));
         let first = manifest.find(&own).filter(|&node| manifest.node(node).maker.is_some());
         if let Some(fault) = manifest.diagnose(first.as_slice()) {
-            return Ok(Fault::error([b"rebuilding '", &self.arguments.file[..], b"': ", fault.text()].concat()));
+            return Ok(Fault::error(
+                [b"rebuilding '", &self.arguments.file[..], b"': ", fault.text()].concat(),
+            ));
         }
         let fault = manifest.diagnose(&self.goal_nodes(&evaluation)?).or(evaluation.translation.fault.take());
         Ok(fault.unwrap_or_else(|| Fault::error("a source was missing as the build began; build again")))
     }
 
-    fn run(&mut self) -> Result<Exit, Fault> {
+    fn run(&mut self) -> Result<Option<Exit>, Fault> {
         let mut regenerations = 0;
         for _ in 0..MAX_REQUESTS {
             let exit = self.build_resident()?.map_or_else(|| self.build_evaluated(), Ok)?;
-            match self.handler.take_stop().filter(|_| exit != Exit::Interrupted) {
-                None => return Ok(exit),
-                Some(Stop::Unbuildable) => return Err(self.diagnose()?),
-                Some(Stop::Remade) if self.arguments.is_dry => return Ok(exit),
-                Some(Stop::Remade) if regenerations + 1 == MAX_REGENERATIONS => {
+            match self.handler.take_pause().filter(|_| exit != Exit::Interrupted) {
+                None => return Ok(Some(exit)),
+                Some(Pause::Unbuildable) => return Err(self.diagnose()?),
+                Some(Pause::Remade) if self.arguments.is_dry => return Ok(None),
+                Some(Pause::Remade) if regenerations + 1 == MAX_REGENERATIONS => {
                     return Err(Fault::error(format!(
                         "manifest '{}' still dirty after {MAX_REGENERATIONS} tries, perhaps system time is not set",
                         self.arguments.file
                     )));
                 }
-                Some(Stop::Remade) => {
+                Some(Pause::Remade) => {
                     (self.session.options.scripts.resumes, regenerations) = (None, regenerations + 1);
                     self.current.clear();
                 }
-                Some(Stop::Outdated { files, resumes }) => {
+                Some(Pause::Outdated { files, resumes }) => {
                     self.session.options.scripts.resumes = Some(resumes);
                     self.current.extend(files);
                 }
@@ -182,8 +201,8 @@ impl Build<'_> {
     }
 }
 
-/// In the current directory, with the session's options. The handler has yet to say how the build ended.
-pub fn build(arguments: &Arguments, session: &mut Session, handler: &Handler) -> Result<Exit, Fault> {
+/// In the current directory, with the session's options. The rest is for `Handler::conclude`.
+pub fn build(arguments: &Arguments, session: &mut Session, handler: &Handler) -> Result<Option<Exit>, Fault> {
     session.options.scripts.ignored_directories = folder::cache_directories();
     let mut build = Build { arguments, project: folder::project()?, session, handler, current: Vec::new() };
     let exit = build.run()?;

@@ -84,7 +84,9 @@ fn load_dyndep_files(
     files.dedup();
     let load = |file: NodeId| {
         let (name, unloaded) = (manifest.name(file).clone(), (file, Checksum::UNKNOWN));
-        let Finding::Content(content) = inputs.note(as_path(&name), Query::BuiltContent) else { return Ok(unloaded) };
+        let Finding::Content(content) = inputs.note(as_path(&name), Query::BuiltContent) else {
+            return Ok(unloaded);
+        };
         match is_current(&name) {
             true => manifest.load_dyndep(file).map(|()| (file, content)),
             false if trusts_others && manifest.load_dyndep(file).is_ok() => Ok((file, content)),
@@ -95,13 +97,19 @@ fn load_dyndep_files(
 }
 
 /// `current` names the dyndep files that this build has brought up to date.
-pub fn evaluate(arguments: &Arguments, project: &Project, inputs: &Inputs, current: &[Name]) -> Result<Evaluation, Fault> {
+pub fn evaluate(
+    arguments: &Arguments,
+    project: &Project,
+    inputs: &Inputs,
+    current: &[Name],
+) -> Result<Evaluation, Fault> {
     let read = |trusts_others| {
-        let mut manifest = Manifest::load(&arguments.file, arguments.phony_cycle_is_error, &|path| inputs.note_file(path))?;
+        let mut manifest =
+            Manifest::load(&arguments.file, arguments.phony_cycle_is_error, &|path| inputs.note_file(path))?;
         let is_current = |name: &[u8]| current.contains(&project.real_name(name));
         let files = load_dyndep_files(&mut manifest, inputs, is_current, trusts_others)?;
         let translation = translate(&manifest, project, &arguments.file, &files);
-        Ok((!files.is_empty(), translation, manifest))
+        Ok::<_, Fault>((!files.is_empty(), translation, manifest))
     };
     let (_, mut translation, manifest) = match read(true)? {
         // The cycle may come from a leftover.
@@ -121,7 +129,14 @@ pub fn evaluate(arguments: &Arguments, project: &Project, inputs: &Inputs, curre
 mod tests {
     #[test]
     fn sizes_have_units() {
-        let cases = [("512", Some(512)), ("2K", Some(2048)), ("3G", Some(3 << 30)), ("0", None), ("G", None), ("1é", None)];
+        let cases = [
+            ("512", Some(512)),
+            ("2K", Some(2048)),
+            ("3G", Some(3 << 30)),
+            ("0", None),
+            ("G", None),
+            ("1é", None),
+        ];
         for (text, size) in cases {
             assert_eq!(super::parse_size(text), size, "{text}");
         }

@@ -16,7 +16,9 @@ use crate::project::Project;
 pub struct Explainer(FxHashMap<Name, Name>);
 
 fn date(name: &[u8]) -> i64 {
-    as_path(name).metadata().map_or(0, |found| found.mtime().saturating_mul(1_000_000_000) + found.mtime_nsec())
+    as_path(name)
+        .metadata()
+        .map_or(0, |found| found.mtime().saturating_mul(1_000_000_000) + found.mtime_nsec())
 }
 
 impl Explainer {
@@ -37,8 +39,15 @@ impl Explainer {
             Reason::TargetMissing(name) => format!("output {} doesn't exist", spell(name)),
             Reason::TargetAltered(name) => format!("output {} was altered since it was built", spell(name)),
             Reason::InputMissing(name) => format!("{} is dirty", spell(name)),
-            Reason::InputChanged(name) | Reason::InputRedated(name) if date(name) > date(output) && !name.ends_with(b"/") => {
-                format!("output {output} older than most recent input {} ({} vs {})", spell(name), date(output), date(name))
+            Reason::InputChanged(name) | Reason::InputRedated(name)
+                if date(name) > date(output) && !name.ends_with(b"/") =>
+            {
+                format!(
+                    "output {output} older than most recent input {} ({} vs {})",
+                    spell(name),
+                    date(output),
+                    date(name)
+                )
             }
             Reason::InputChanged(name) => format!("input {} of {output} has changed", spell(name)),
             Reason::InputRedated(name) => format!("input {} of {output} has a new date", spell(name)),

@@ -36,7 +36,7 @@ impl Names {
             let directory = Name::from(path::parent(&name));
             let inner = inner_directories.entry(directory).or_insert_with(|| {
                 let real = project.real_name(&name);
-(!path::is_absolute(&real)).then(|| path::parent(&real).into())
+                (!path::is_absolute(&real)).then(|| path::parent(&real).into())
             });
             inner.as_ref().map_or(name.clone(), |inner| path::join(inner, path::base_name(&name)))
         };
@@ -61,7 +61,8 @@ impl Names {
         }
         let is_made = |maker: EdgeId| !manifest.edges[maker as usize].is_phony();
         let nodes = manifest.nodes.iter().zip(&self.0).zip(&is_for_job);
-        let outer = nodes.filter(|((node, name), _)| path::is_absolute(name) && !node.maker.is_some_and(is_made));
+        let outer =
+            nodes.filter(|((node, name), _)| path::is_absolute(name) && !node.maker.is_some_and(is_made));
         let sources = outer.map(|((node, absolute), is_for_job)| Source {
             absolute,
             spelling: &node.name,
@@ -112,14 +113,24 @@ impl Translator<'_> {
 
     /// Those among `nodes` that must exist, as nothing makes them.
     fn sources<'n>(&self, nodes: impl IntoIterator<Item = &'n NodeId>) -> Vec<Input> {
-        let is_source = |node: &&NodeId| self.maker(**node).is_none() && !self.manifest.nodes[**node as usize].is_from_dyndep;
-        let input = |&node: &NodeId| Input { name: self.names.of(node).clone(), is_discovered: false, absence: Absence::Fatal };
+        let is_source = |node: &&NodeId| {
+            self.maker(**node).is_none() && !self.manifest.nodes[**node as usize].is_from_dyndep
+        };
+        let input = |&node: &NodeId| Input {
+            name: self.names.of(node).clone(),
+            is_discovered: false,
+            absence: Absence::Fatal,
+        };
         nodes.into_iter().filter(is_source).map(input).collect()
     }
 
     /// A job that only checks that these sources exist.
     fn push_check(&mut self, name: &Name, inputs: Vec<Input>) -> JobIndex {
-        self.push(FlowJob { label: JobName { rule: "(sources)".into(), name: name.clone() }, inputs, ..FlowJob::default() })
+        self.push(FlowJob {
+            label: JobName { rule: "(sources)".into(), name: name.clone() },
+            inputs,
+            ..FlowJob::default()
+        })
     }
 
     /// A phony input stands for its own inputs too.
@@ -133,7 +144,9 @@ impl Translator<'_> {
             let absence = match self.maker(node).map(|id| (&manifest.edges[id as usize], id)) {
                 Some((maker, _)) if maker.is_phony() => {
                     waiting.extend(maker.inputs().iter().rev());
-                    let is_bare = [maker.inputs(), maker.order_only(), maker.validations()].iter().all(|it| it.is_empty());
+                    let is_bare = [maker.inputs(), maker.order_only(), maker.validations()]
+                        .iter()
+                        .all(|it| it.is_empty());
                     if is_bare { Absence::Forcing } else { Absence::Tolerated }
                 }
                 Some((_, id)) if self.is_restat[id as usize] => Absence::Tolerated,
@@ -151,7 +164,9 @@ impl Translator<'_> {
         for &node in nodes {
             match self.job_of(node) {
                 Some(UNDER_WAY) => is_sound = false,
-                Some(job) if std::mem::replace(&mut self.job_lists[job as usize], self.list) != self.list => needs.push(job),
+                Some(job) if std::mem::replace(&mut self.job_lists[job as usize], self.list) != self.list => {
+                    needs.push(job)
+                }
                 _ => {}
             }
         }
@@ -160,7 +175,13 @@ impl Translator<'_> {
 
     fn add_script(&self, id: EdgeId, job: &mut FlowJob) -> Result<(), Fault> {
         let manifest = self.manifest;
-        let file = |key| Ok(Some(manifest.path_binding(id, key)?).filter(|it| !it.is_empty()).map(|it| self.project.name(&it)));
+        let file = |key| {
+            Ok::<_, Fault>(
+                Some(manifest.path_binding(id, key)?)
+                    .filter(|it| !it.is_empty())
+                    .map(|it| self.project.name(&it)),
+            )
+        };
         let (text, content) = (manifest.binding(id, "command")?, manifest.binding(id, "rspfile_content")?);
         let details = Details::of(manifest, id, &text, &content)?;
         let depfile = match (manifest.binding(id, "deps")?.as_slice(), file("depfile")?) {
@@ -179,7 +200,8 @@ impl Translator<'_> {
         frame::encode(&details, &mut encoded).map_err(|error| Fault::fatal(error.to_string()))?;
         let response_file = file("rspfile")?.map(|name| Box::new((name, content)));
         job.command = Some(Checksum(self.root_digest ^ if is_generator { 0 } else { details.hash }));
-        job.script = Some(Box::new(Script { text, response_file, depfile, pool, rank: id, details: encoded.into() }));
+        job.script =
+            Some(Box::new(Script { text, response_file, depfile, pool, rank: id, details: encoded.into() }));
         Ok(())
     }
 
@@ -194,7 +216,8 @@ impl Translator<'_> {
         is_sound &= self.add_needs(edge.order_only(), &mut needs);
         self.made.has_cycle |= !is_sound;
         if edge.is_phony() {
-            job.inputs = self.sources(edge.inputs().iter().chain(edge.order_only()).chain(edge.validations()));
+            job.inputs =
+                self.sources(edge.inputs().iter().chain(edge.order_only()).chain(edge.validations()));
         } else {
             let sources = self.sources(edge.order_only().iter().chain(edge.validations()));
             needs.extend((!sources.is_empty()).then(|| self.push_check(&name, sources)));
@@ -203,7 +226,8 @@ impl Translator<'_> {
             // CMake names each output twice, once by its absolute path.
             let mut seen = rustc_hash::FxHashSet::default();
             let targets = edge.outputs().iter().map(|&node| self.names.of(node));
-            job.targets = targets.filter(|&name| edge.outputs().len() == 1 || seen.insert(name)).cloned().collect();
+            job.targets =
+                targets.filter(|&name| edge.outputs().len() == 1 || seen.insert(name)).cloned().collect();
             if let Err(fault) = self.add_script(id, &mut job) {
                 self.made.fault.get_or_insert(fault);
                 is_sound = false;
@@ -226,7 +250,8 @@ impl Translator<'_> {
                 match inputs.get(place).or_else(|| edges[id].order_only().get(place - inputs.len())) {
                     Some(&node) => {
                         stack.push((id, place + 1));
-                        let maker = self.maker(node).filter(|&maker| self.made.jobs[maker as usize] == UNPLACED);
+                        let maker =
+                            self.maker(node).filter(|&maker| self.made.jobs[maker as usize] == UNPLACED);
                         stack.extend(maker.map(|maker| (maker as usize, 0)));
                     }
                     None => self.made.jobs[id] = self.add_job(id as EdgeId),
@@ -251,7 +276,10 @@ impl Translator<'_> {
         let mut validations = Vec::new();
         for (edge, &job) in manifest.edges.iter().zip(&self.made.jobs) {
             validations.extend(edge.validations().iter().filter_map(|&node| Some((job, self.job_of(node)?))));
-            edge.dyndep.iter().filter(|_| !edge.is_phony()).for_each(|&file| users.entry(file).or_default().push(job));
+            edge.dyndep
+                .iter()
+                .filter(|_| !edge.is_phony())
+                .for_each(|&file| users.entry(file).or_default().push(job));
         }
         let amendment = |&(file, content): &(NodeId, Checksum)| Amendment {
             file: self.names.of(file).clone(),
@@ -259,7 +287,9 @@ impl Translator<'_> {
             jobs: users.remove(&file).unwrap_or_default(),
         };
         Scripting {
-            first_goal: manifest.find(&lmake_proto::depfile::canonical(file)).and_then(|node| self.job_of(node)),
+            first_goal: manifest
+                .find(&lmake_proto::depfile::canonical(file))
+                .and_then(|node| self.job_of(node)),
             pools: manifest.pools.iter().map(|pool| (pool.name.clone(), pool.depth)).collect(),
             validations,
             amendments: dyndep_files.iter().map(amendment).collect(),
@@ -272,8 +302,19 @@ impl Translator<'_> {
 }
 
 /// `file` is the manifest's own. Each dyndep file comes with the content that was loaded, or `UNKNOWN`.
-pub fn translate(manifest: &Manifest, project: &Project, file: &[u8], dyndep_files: &[(NodeId, Checksum)]) -> Translation {
-    let policy = Policy { dates_unopened_inputs: true, has_scratch: true, guards_targets: true, keeps_going: true, ..Policy::default() };
+pub fn translate(
+    manifest: &Manifest,
+    project: &Project,
+    file: &[u8],
+    dyndep_files: &[(NodeId, Checksum)],
+) -> Translation {
+    let policy = Policy {
+        dates_unopened_inputs: true,
+        has_scratch: true,
+        guards_targets: true,
+        keeps_going: true,
+        ..Policy::default()
+    };
     let flow = Flow { jobs: Vec::with_capacity(manifest.edges.len()), policy, ..Flow::default() };
     let mut translator = Translator {
         manifest,

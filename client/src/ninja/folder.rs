@@ -3,10 +3,10 @@
 use std::path::Path;
 use std::{env, fs};
 
+use lmake_proto::Name;
 use lmake_proto::flow::Record;
 use lmake_proto::job::JOB_VARIABLE;
 use lmake_proto::path::{self, as_bytes, as_path};
-use lmake_proto::Name;
 
 use super::fault::Fault;
 use super::flow::Names;
@@ -62,7 +62,8 @@ pub fn show_sources_to_outer_job(project: &Project) -> Result<(), Fault> {
     if env::var_os(JOB_VARIABLE).is_none() {
         return Ok(());
     }
-    let mut names: Vec<_> = records(project)?.into_iter().flat_map(|it| [it.sources, it.probed]).flatten().collect();
+    let mut names: Vec<_> =
+        records(project)?.into_iter().flat_map(|it| [it.sources, it.probed]).flatten().collect();
     names.sort_unstable();
     names.dedup();
     for name in names {
@@ -83,7 +84,8 @@ pub fn traced_inputs(manifest: &Manifest) -> Result<Vec<(EdgeId, Vec<Name>)>, Fa
     let known = |name: &Name| nodes.get(name).map(|&node| manifest.name(node).clone());
     let spell = |name: &Name| {
         let mut directories = directories.iter();
-        let outer = || directories.find_map(|(top, spelling)| Some(path::join(spelling, path::below(top, name)?)));
+        let mut outer =
+            || directories.find_map(|(top, spelling)| Some(path::join(spelling, path::below(top, name)?)));
         let spelt = if path::is_absolute(name) { outer()? } else { name.clone() };
         as_path(name).is_file().then(|| known(name).unwrap_or(spelt))
     };

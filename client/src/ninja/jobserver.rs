@@ -32,7 +32,7 @@ pub fn find(arguments: &Arguments) -> Option<PathBuf> {
         ignore(b"Semaphore mode is not supported on Posix!");
         return None;
     }
-    if arguments.verbosity != Verbosity::Quiet {
+    if arguments.verbosity > Verbosity::Quiet {
         message::info([b"Jobserver mode detected: ", &flags[..]].concat());
         if matches!(address, Address::Pipe { .. }) {
             message::warning(

@@ -129,7 +129,7 @@ impl Reporter {
             failure_count: 0,
             max_failures: arguments.max_failures,
             last_failure_code: 0,
-            is_quiet: arguments.verbosity == Verbosity::Quiet,
+            is_quiet: arguments.verbosity <= Verbosity::Quiet,
         }
     }
 
@@ -193,6 +193,18 @@ impl Reporter {
         (outputs.iter().filter(|_| deps.is_some()))
             .try_for_each(|output| deps_log.record(output, mtime(output), inputs))
             .map_err(|error| format!("Error writing to deps log: {}", reason(&error)))
+    }
+
+    pub fn is_running(&self, id: u32) -> bool {
+        self.running.contains_key(&id)
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.failure_count > 0
+    }
+
+    pub fn forget_failures(&mut self) {
+        self.failure_count = 0;
     }
 
     pub fn has_started_any(&self) -> bool {

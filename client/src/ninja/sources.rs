@@ -25,13 +25,21 @@ fn common_directory<'a>(one: &'a [u8], other: &[u8]) -> &'a [u8] {
 }
 
 /// Each with the name that commands know it by. The order is the same in every checkout.
-pub fn source_directories<'a>(root: &[u8], sources: impl Iterator<Item = Source<'a>> + Clone) -> Vec<(Name, Name)> {
-    let is_top_file = |source: &Source| TOP_FILES.iter().any(|it| it.as_bytes() == path::base_name(source.absolute));
+pub fn source_directories<'a>(
+    root: &[u8],
+    sources: impl Iterator<Item = Source<'a>> + Clone,
+) -> Vec<(Name, Name)> {
+    let is_top_file =
+        |source: &Source| TOP_FILES.iter().any(|it| it.as_bytes() == path::base_name(source.absolute));
     let is_system = |name: &[u8]| {
-        SYSTEM_TOPS.iter().any(|top| below(top.as_bytes(), name).is_some() && below(top.as_bytes(), root).is_none())
+        SYSTEM_TOPS
+            .iter()
+            .any(|top| below(top.as_bytes(), name).is_some() && below(top.as_bytes(), root).is_none())
     };
-    let top = sources.clone().filter(is_top_file).min_by_key(|it| (is_system(it.absolute), it.absolute.len()));
-    let mut found = Vec::from_iter(top.map(|top| (path::parent(top.absolute), path::is_absolute(top.spelling))));
+    let top =
+        sources.clone().filter(is_top_file).min_by_key(|it| (is_system(it.absolute), it.absolute.len()));
+    let mut found =
+        Vec::from_iter(top.map(|top| (path::parent(top.absolute), path::is_absolute(top.spelling))));
     // By the highest directory that holds the source and not the root.
     let mut places = BTreeMap::new();
     let top = found.first().map(|&(top, _)| top);
@@ -40,7 +48,8 @@ pub fn source_directories<'a>(root: &[u8], sources: impl Iterator<Item = Source<
             continue;
         }
         let parent = path::parent(absolute);
-        let branch = ancestors(parent).take_while(|above| below(above, root).is_none()).last().unwrap_or(parent);
+        let branch =
+            ancestors(parent).take_while(|above| below(above, root).is_none()).last().unwrap_or(parent);
         let directory = if path::is_absolute(spelling) { parent } else { branch };
         let place = *places.entry(branch).or_insert(found.len());
         match found.get_mut(place) {
@@ -78,7 +87,8 @@ mod tests {
                 is_for_generator: false,
             });
             let found = source_directories(root.as_bytes(), sources);
-            let found: Vec<_> = found.iter().map(|(directory, spelling)| format!("{directory}={spelling}")).collect();
+            let found: Vec<_> =
+                found.iter().map(|(directory, spelling)| format!("{directory}={spelling}")).collect();
             assert_eq!(found.join(" "), expected, "{spellings}");
         }
     }

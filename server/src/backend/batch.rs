@@ -79,7 +79,7 @@ impl Commands {
 }
 
 pub fn leftovers(home: &OwnPath) -> Vec<OwnPath> {
-let top = home.join(DIRECTORY);
+    let top = home.join(DIRECTORY);
     fs::read_dir(&top).into_iter().flatten().flatten().map(|entry| top.join(entry.file_name())).collect()
 }
 
@@ -150,7 +150,7 @@ pub struct Batch {
 
 impl Batch {
     pub fn open(
-home: &OwnPath,
+        home: &OwnPath,
         settings: &RemoteBackend,
         environment: Rc<Environment>,
         heartbeat: Duration,

@@ -89,13 +89,13 @@ pub struct Backends {
     batches: Vec<Weak<Batch>>,
     /// Those of an earlier server.
     leftovers: Vec<OwnPath>,
-/// `LMAKE`, or the state of a flow.
-home: OwnPath,
+    /// `LMAKE`, or the state of a flow.
+    home: OwnPath,
 }
 
 impl Backends {
     pub fn new(runner: PathBuf, events: EventSender<RunnerEvent>, home: OwnPath) -> Self {
-Self { runner, events, batches: Vec::new(), leftovers: batch::leftovers(&home), home }
+        Self { runner, events, batches: Vec::new(), leftovers: batch::leftovers(&home), home }
     }
 
     /// It takes a client's environment to reach the batch system.

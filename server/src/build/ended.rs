@@ -19,9 +19,9 @@ impl Build {
             return self.report(Keyword::Killed, run.name.clone(), report);
         }
         if run.start.plan.script.is_some() {
-return self.hold_run(job, run.start.tick, state, report);
-}
-if run.start.plan.policy().reads_disk {
+            return self.hold_run(job, run.start.tick, state, report);
+        }
+        if run.start.plan.policy().reads_disk {
             return self.conclude_run(job, run.name.clone(), state, report);
         }
         self.is_disturbed = true;

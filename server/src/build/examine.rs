@@ -145,9 +145,9 @@ impl Walk<'_> {
         self.tell_skipped(job);
         self.store_in_cache(job);
         let mut run = self.take_unreported(job);
-self.tell_script_end(job, run.as_mut());
-if let Some(run) = run {
-let facts = &self.graph.jobs[job].record.run;
+        self.tell_script_end(job, run.as_mut());
+        if let Some(run) = run {
+            let facts = &self.graph.jobs[job].record.run;
             if facts.is_hit() {
                 let spared = Duration::try_from_secs_f32(facts.seconds).unwrap_or_default();
                 self.build.summary.saved_time = self.build.summary.saved_time.saturating_add(spared);
@@ -178,10 +178,10 @@ let facts = &self.graph.jobs[job].record.run;
     pub fn fail(&mut self, job: JobId, fault: JobFault) {
         let name = self.job_name(job);
         let mut run = self.take_unreported(job);
-if run.is_some() {
-self.tell_script_end(job, run.as_mut());
-}
-let (keyword, notes, is_fresh) = match (&fault, &self.graph.jobs[job].record.state) {
+        if run.is_some() {
+            self.tell_script_end(job, run.as_mut());
+        }
+        let (keyword, notes, is_fresh) = match (&fault, &self.graph.jobs[job].record.state) {
             (JobFault::Own, State::Failed(failure)) => {
                 let keyword = if failure.timed_out { Keyword::Timeout } else { Keyword::Failed };
                 (keyword, failure.causes.clone(), false)
@@ -226,9 +226,9 @@ let (keyword, notes, is_fresh) = match (&fault, &self.graph.jobs[job].record.sta
     ) -> Result<Result<(Demand, f32), Vec<Line>>, Pending> {
         let settings = self.plan(job).settings.clone();
         if let Some(explicit) = self.build.explicit.as_ref().filter(|_| settings.scripting.is_some()) {
-return Ok(self.script_demand(explicit, job).map(|demand| (demand, 1.0)));
-}
-if settings.policy.runs_in_client {
+            return Ok(self.script_demand(explicit, job).map(|demand| (demand, 1.0)));
+        }
+        if settings.policy.runs_in_client {
             return Ok(Ok((Demand::default(), 1.0)));
         }
         let Some(amounts) = self.planner.amounts(self.graph, job) else {

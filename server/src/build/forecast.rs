@@ -43,7 +43,7 @@ impl Walk<'_> {
         let counts =
             |&need: &JobIndex| outlook.is_stale(need) && !explicit[need].flags.contains(JobFlags::ORDER_ONLY);
         let traced = self.build.passes.order.traced_needs(index);
-explicit[index].input_needs().iter().chain(traced).copied().find(counts)
+        explicit[index].input_needs().iter().chain(traced).copied().find(counts)
     }
 
     fn outlook(&self, explicit: &ExplicitGraph, reasons: &[(JobIndex, Option<Staleness>)]) -> Outlook {
@@ -117,7 +117,8 @@ explicit[index].input_needs().iter().chain(traced).copied().find(counts)
 
     /// Whether the build is to go on.
     pub fn forecast(&mut self, explicit: &ExplicitGraph) -> Result<bool, Pending> {
-        let (order, purpose) = (explicit.order(self.graph, &self.build.passes.goals), self.build.passes.purpose);
+        let (order, purpose) =
+            (explicit.order(self.graph, &self.build.passes.goals), self.build.passes.purpose);
         self.build.passes.order = order.clone();
         if !order.lacking.is_empty() && !self.build.client.is_muted {
             let mut names: Vec<_> =

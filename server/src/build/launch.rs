@@ -55,12 +55,14 @@ impl Walk<'_> {
 
     pub fn queue_fresh_jobs(&mut self) {
         for (job, demand) in std::mem::take(&mut self.build.fresh) {
-            if let Some((explicit, script)) = self.build.explicit.as_ref().zip(self.plan(job).script.as_ref()) {
-let (priority, rank) = (self.build.passes.standing(explicit.indexes[&job]).priority, script.rank);
-self.build.queue.push_ranked(job, demand, priority, rank);
-continue;
-}
-let priority = self.priority(Node::Job(job));
+            if let Some((explicit, script)) = self.build.explicit.as_ref().zip(self.plan(job).script.as_ref())
+            {
+                let (priority, rank) =
+                    (self.build.passes.standing(explicit.indexes[&job]).priority, script.rank);
+                self.build.queue.push_ranked(job, demand, priority, rank);
+                continue;
+            }
+            let priority = self.priority(Node::Job(job));
             self.build.queue.push(job, demand, priority);
         }
     }
@@ -74,9 +76,9 @@ let priority = self.priority(Node::Job(job));
             return false;
         }
         if self.build.queue.is_empty() || !self.build.may_add_job() {
-return false;
-}
-let Some((job, demand)) = self.build.queue.pop(&self.exec.pool, max_jobs) else { return false };
+            return false;
+        }
+        let Some((job, demand)) = self.build.queue.pop(&self.exec.pool, max_jobs) else { return false };
         // Another build may have started it since.
         if let Some(Phase::Queued { reason, job_tokens }) = self.build.phase(Node::Job(job)) {
             self.in_frame(Node::Job(job), |walk| walk.launch(job, demand, reason, job_tokens));
@@ -158,13 +160,13 @@ let Some((job, demand)) = self.build.queue.pop(&self.exec.pool, max_jobs) else {
     }
 
     pub fn targets(&self, job: JobId) -> JobTargets {
-match self.build.explicit.as_ref().and_then(|explicit| explicit.definition(job)) {
-Some(definition) => definition.job_targets(self.graph),
-None => self.planner.targets(self.graph, job),
-}
-}
+        match self.build.explicit.as_ref().and_then(|explicit| explicit.definition(job)) {
+            Some(definition) => definition.job_targets(self.graph),
+            None => self.planner.targets(self.graph, job),
+        }
+    }
 
-fn static_dep_states(&mut self, plan: &Plan) -> Result<Vec<(Seen, Checksum)>, Pending> {
+    fn static_dep_states(&mut self, plan: &Plan) -> Result<Vec<(Seen, Checksum)>, Pending> {
         let state = |file: FileId| {
             let input = if plan.policy().reads_disk { Some(self.input_content(file)?) } else { None };
             let record = &self.graph.files[file].record;
@@ -205,11 +207,13 @@ fn static_dep_states(&mut self, plan: &Plan) -> Result<Vec<(Seen, Checksum)>, Pe
         };
         let (static_deps, source_ok) = (self.static_dep_states(&plan)?, self.build.options.source_ok);
         let mut start = Start { static_deps, source_ok, ..Start::new(plan, targets, preparation) };
-if let Some((explicit, index)) = explicit.zip(index) && let Err(lines) = self.prepare_script(&explicit[index], &mut start)? {
-self.fail(job, JobFault::Refused(lines));
-return Ok(Step::Concluded);
-}
-self.tell_script_start(job, reason);
+        if let Some((explicit, index)) = explicit.zip(index)
+            && let Err(lines) = self.prepare_script(&explicit[index], &mut start)?
+        {
+            self.fail(job, JobFault::Refused(lines));
+            return Ok(Step::Concluded);
+        }
+        self.tell_script_start(job, reason);
         let grant = self.exec.pool.take(demand, self.build.options.max_jobs);
         let old = self.graph.jobs[job].record.run.clone();
         let facts = RunFacts {
@@ -271,10 +275,10 @@ self.tell_script_start(job, reason);
             ..self.base_spec(job, &mut start)
         };
         let spec = match &start.plan.script {
-Some(script) => self.script_spec(&start.plan, script, &start, base),
-None => self.planner.job_spec(self.graph, job, &facts, base),
-};
-self.exec.schedule(job, slot, spec);
+            Some(script) => self.script_spec(&start.plan, script, &start, base),
+            None => self.planner.job_spec(self.graph, job, &facts, base),
+        };
+        self.exec.schedule(job, slot, spec);
         self.build.attempts.entry(job).or_default().count_reason(facts.reason);
         self.graph.jobs.edit(job).run = facts;
         let run = self.begin_run(job, start, grant);
@@ -290,7 +294,7 @@ self.exec.schedule(job, slot, spec);
             root: self.planner.installation.root.clone(),
             output_prefix: self.logs.local.output_prefix(job),
             umask: Some(self.build.umask),
-quarantine: start.plan.settings.scripting.as_ref().map(|scripting| scripting.quarantine.clone()),
+            quarantine: start.plan.settings.scripting.as_ref().map(|scripting| scripting.quarantine.clone()),
             ..start.preparation.take_spec(&start.targets)
         }
     }

@@ -133,8 +133,8 @@ pub struct Unreported {
     pub stderr: BString,
     pub notes: Vec<Line>,
     /// For a script. Its `index` is not filled in.
-pub finished: Option<Box<Finished>>,
-/// `may_rerun` was said.
+    pub finished: Option<Box<Finished>>,
+    /// `may_rerun` was said.
     pub deferred: bool,
 }
 
@@ -179,7 +179,7 @@ pub struct Build {
     /// An explicit graph, in place of the rules.
     pub explicit: Option<Rc<ExplicitGraph>>,
     pub passes: Passes,
-pub scripts: Scripts,
+    pub scripts: Scripts,
     pub dry_run: DryRun,
 
     pub visits: FxHashMap<Node, Visit>,
@@ -244,7 +244,7 @@ impl Build {
             explicit: None,
             questioned: Vec::new(),
             passes: Passes::default(),
-scripts: Scripts::default(),
+            scripts: Scripts::default(),
             dry_run: DryRun::default(),
             visits: FxHashMap::default(),
             ready: VecDeque::new(),
@@ -280,12 +280,15 @@ scripts: Scripts::default(),
         let (mut files, mut leaves) = (self.targets.clone(), Vec::new());
         let (mut seen_files, mut seen_jobs) = (IdSet::default(), IdSet::default());
         // With no job to judge, a pass over them all would be most of the request.
-let explicit = self.explicit.iter().filter(|explicit| !explicit.is_clean(graph, &self.passes.goals));
-let definitions = explicit.flat_map(|explicit| &explicit.definitions);
+        let explicit = self.explicit.iter().filter(|explicit| !explicit.is_clean(graph, &self.passes.goals));
+        let definitions = explicit.flat_map(|explicit| &explicit.definitions);
         for definition in definitions.filter(|it| !graph.jobs[it.job].is_clean()) {
             let recorded = graph.jobs[definition.job].record.deps.iter().map(|dep| dep.file);
             leaves.extend(
-                recorded.chain(definition.targets.iter().copied()).chain(definition.plan.dep_files()).filter(|&file| seen_files.insert(file)),
+                recorded
+                    .chain(definition.targets.iter().copied())
+                    .chain(definition.plan.dep_files())
+                    .filter(|&file| seen_files.insert(file)),
             );
         }
         while let Some(file) = files.pop() {
@@ -364,7 +367,7 @@ let definitions = explicit.flat_map(|explicit| &explicit.definitions);
 
     pub fn fail(&mut self, job: JobId, fault: JobFault, is_fresh: bool) {
         self.note_script_failure(job, &fault);
-if !matches!(fault, JobFault::Dep(_, FileFault::Job(_))) {
+        if !matches!(fault, JobFault::Dep(_, FileFault::Job(_))) {
             self.culprits.push(job);
         }
         self.concluded.remove(job);
@@ -416,9 +419,9 @@ if !matches!(fault, JobFault::Dep(_, FileFault::Job(_))) {
             _ => self.summary.useful_time += run.duration,
         }
         if self.options.scripts.is_terse {
-return;
-}
-let is_moot = matches!(keyword, Keyword::Rerun | Keyword::Killed | Keyword::DepErr);
+            return;
+        }
+        let is_moot = matches!(keyword, Keyword::Rerun | Keyword::Killed | Keyword::DepErr);
         let stderr = if is_moot { BString::default() } else { run.stderr };
         let event =
             Event { keyword, job, duration: Some(run.duration), host: run.host, notes: run.notes, stderr };

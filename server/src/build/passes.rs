@@ -31,19 +31,19 @@ pub enum Purpose {
 
 #[derive(Clone, Copy, Default)]
 pub struct Standing {
-pub looks_stale: bool,
-/// It runs whatever its record says.
-pub is_due: bool,
-/// For scripts: a survey has judged it.
-pub is_surveyed: bool,
-/// For scripts: it looks stale, or comes after a job that does.
-pub waits: bool,
-/// For scripts.
-pub priority: Priority,
-/// The last pass in which it ran.
-pub ran_in: u32,
-/// How many of its prerequisites are known to be concluded.
-pub place: u32,
+    pub looks_stale: bool,
+    /// It runs whatever its record says.
+    pub is_due: bool,
+    /// For scripts: a survey has judged it.
+    pub is_surveyed: bool,
+    /// For scripts: it looks stale, or comes after a job that does.
+    pub waits: bool,
+    /// For scripts.
+    pub priority: Priority,
+    /// The last pass in which it ran.
+    pub ran_in: u32,
+    /// How many of its prerequisites are known to be concluded.
+    pub place: u32,
 }
 
 /// How far the build of an explicit graph has come.
@@ -53,9 +53,9 @@ pub struct Passes {
     /// It neither reads nor sets clean marks.
     pub is_guest: bool,
     pub goals: Vec<JobIndex>,
-pub order: Rc<Order>,
-/// That of `Scripting::first_goal`.
-pub first_order: Option<Rc<Order>>,
+    pub order: Rc<Order>,
+    /// That of `Scripting::first_goal`.
+    pub first_order: Option<Rc<Order>>,
     pub search_path: Rc<SearchPath>,
     /// The contents of declared inputs that are directories.
     pub directories: FxHashMap<FileId, Checksum>,
@@ -63,33 +63,33 @@ pub first_order: Option<Rc<Order>>,
     standings: Vec<Standing>,
     /// Zero until the forecast is out. Later passes only mend what was read before it was made.
     pub(super) pass: u32,
-/// The failure after which no job starts.
+    /// The failure after which no job starts.
     pub(super) halted_by: Option<JobId>,
     /// A job has run since `search_path` was asked.
     has_new_programs: bool,
 }
 
 impl Passes {
-pub fn new(goals: Vec<JobIndex>, purpose: Purpose, is_guest: bool, search_path: Rc<SearchPath>) -> Self {
-Self { goals, purpose, is_guest, search_path, ..Self::default() }
-}
+    pub fn new(goals: Vec<JobIndex>, purpose: Purpose, is_guest: bool, search_path: Rc<SearchPath>) -> Self {
+        Self { goals, purpose, is_guest, search_path, ..Self::default() }
+    }
 
-pub fn standing(&self, index: JobIndex) -> &Standing {
-&self.standings[index as usize]
-}
+    pub fn standing(&self, index: JobIndex) -> &Standing {
+        &self.standings[index as usize]
+    }
 
-pub fn standing_mut(&mut self, index: JobIndex) -> &mut Standing {
-&mut self.standings[index as usize]
-}
+    pub fn standing_mut(&mut self, index: JobIndex) -> &mut Standing {
+        &mut self.standings[index as usize]
+    }
 
-pub fn set_standings(&mut self, standings: Vec<Standing>) {
-self.standings = standings;
-}
+    pub fn set_standings(&mut self, standings: Vec<Standing>) {
+        self.standings = standings;
+    }
 
-/// In this pass, or in the one before while this one is being surveyed.
-pub fn was_surveyed(&self, index: JobIndex) -> bool {
-self.standings.get(index as usize).is_some_and(|standing| standing.is_surveyed)
-}
+    /// In this pass, or in the one before while this one is being surveyed.
+    pub fn was_surveyed(&self, index: JobIndex) -> bool {
+        self.standings.get(index as usize).is_some_and(|standing| standing.is_surveyed)
+    }
 
     /// Takes, for each job, whether it looks stale and whether it is due.
     pub fn begin(&mut self, outlook: impl Iterator<Item = (bool, bool)>) {
@@ -119,7 +119,7 @@ self.standings.get(index as usize).is_some_and(|standing| standing.is_surveyed)
 
 impl Build {
     pub fn follow(&mut self, explicit: Rc<ExplicitGraph>, passes: Passes) {
-(self.explicit, self.passes) = (Some(explicit), passes);
+        (self.explicit, self.passes) = (Some(explicit), passes);
         self.wake(Node::Goals);
     }
 }
@@ -134,7 +134,7 @@ impl Walk<'_> {
     }
 
     /// Returns a job among them that failed. One at a time, a job in the client is not even judged before those that
-/// precede it have ended, as they may change any file.
+    /// precede it have ended, as they may change any file.
     pub(super) fn await_prerequisites(
         &mut self,
         explicit: &ExplicitGraph,
@@ -142,9 +142,9 @@ impl Walk<'_> {
     ) -> Result<Option<JobId>, Pending> {
         let index = of.map_or(explicit.definitions.len(), |index| index as usize);
         let is_serial = self.build.options.max_jobs == Some(1) && explicit.scripting.is_none();
-let (mut place, mut outcome) = (self.build.passes.standings[index].place, Ok(()));
+        let (mut place, mut outcome) = (self.build.passes.standings[index].place, Ok(()));
         while let Some(need) = self.build.passes.order.prerequisite(explicit, of, place as usize) {
-place += 1;
+            place += 1;
             match self.job(explicit[need].job) {
                 Err(pending) if is_serial => return Err(pending),
                 Err(pending) => outcome = Err(pending),
@@ -153,10 +153,10 @@ place += 1;
             }
         }
         outcome?;
-if self.build.failed.is_empty() {
-return Ok(None);
-}
-let counts = |&need: &JobIndex| {
+        if self.build.failed.is_empty() {
+            return Ok(None);
+        }
+        let counts = |&need: &JobIndex| {
             self.build.failed.contains_key(&explicit[need].job)
                 && (self.build.passes.order.is_required(need)
                     || of.is_some_and(|index| explicit[index].needs.contains(&need)))
@@ -219,24 +219,24 @@ let counts = |&need: &JobIndex| {
     }
 
     pub(super) fn blame_goals_on(&mut self, failed: JobId) {
-let goal = self.label_file(failed);
-self.build.targets.push(goal);
-self.build.root_faults.push(Some(FileFault::Job(failed)));
-}
+        let goal = self.label_file(failed);
+        self.build.targets.push(goal);
+        self.build.root_faults.push(Some(FileFault::Job(failed)));
+    }
 
-pub fn examine_goals(&mut self) -> Result<Step, Pending> {
+    pub fn examine_goals(&mut self) -> Result<Step, Pending> {
         let Some(explicit) = self.build.explicit.clone() else { return Ok(Step::Concluded) };
         let options = &self.build.options;
-// A dry run that is told in events, as for `lshow --why`, is a forecast like any other.
-if explicit.scripting.is_some() && (!options.dry_run || options.scripts.is_terse) {
-    if self.build.passes.purpose == Purpose::Resident {
-        self.build.passes.purpose = Purpose::Build;
-        let summary = self.planner.resident_origin().map(|origin| origin.summary.clone());
-        self.build.client.send(&Reply::Graph { summary: summary.unwrap_or_default(), details: None });
-    }
-    return self.examine_script_goals(&explicit);
-}
-let mut goes_on = self.build.passes.pass > 0 || self.forecast(&explicit)?;
+        // A dry run that is told in events, as for `lshow --why`, is a forecast like any other.
+        if explicit.scripting.is_some() && (!options.dry_run || options.scripts.is_terse) {
+            if self.build.passes.purpose == Purpose::Resident {
+                self.build.passes.purpose = Purpose::Build;
+                let summary = self.planner.resident_origin().map(|origin| origin.summary.clone());
+                self.build.client.send(&Reply::Graph { summary: summary.unwrap_or_default(), details: None });
+            }
+            return self.examine_script_goals(&explicit);
+        }
+        let mut goes_on = self.build.passes.pass > 0 || self.forecast(&explicit)?;
         while goes_on {
             if let Some(failed) = self.await_prerequisites(&explicit, None)? {
                 self.blame_goals_on(failed);
@@ -251,10 +251,10 @@ let mut goes_on = self.build.passes.pass > 0 || self.forecast(&explicit)?;
     pub fn await_needs(&mut self, job: JobId) -> Result<Option<Step>, Pending> {
         let Some(explicit) = self.build.explicit.clone() else { return Ok(None) };
         let index = explicit.indexes[&job];
-if self.build.holds_run(index) {
-return Ok(None);
-}
-if let Some(failed) =
+        if self.build.holds_run(index) {
+            return Ok(None);
+        }
+        if let Some(failed) =
             self.await_prerequisites(&explicit, Some(index))?.or(self.build.passes.halted_by)
         {
             let file = self.label_file(failed);
@@ -274,9 +274,9 @@ if let Some(failed) =
             search_path.replace(search_path, self.graph);
         }
         if explicit.scripting.is_some() {
-return self.judge_script(explicit, index);
-}
-let passes = &self.build.passes;
+            return self.judge_script(explicit, index);
+        }
+        let passes = &self.build.passes;
         let is_due = passes.standings[index as usize].is_due;
         let reason = if passes.pass == 1 {
             self.staleness_on_disk(explicit, index)?
@@ -300,7 +300,7 @@ let passes = &self.build.passes;
     /// For a job that is up to date after all.
     pub fn tell_skipped(&self, job: JobId) {
         let explicit = self.build.explicit.as_ref().filter(|explicit| explicit.scripting.is_none());
-let index = explicit.map(|explicit| explicit.indexes[&job]);
+        let index = explicit.map(|explicit| explicit.indexes[&job]);
         if let Some(index) = index.filter(|&index| self.build.passes.standings[index as usize].looks_stale) {
             self.build.client.send(&Reply::Skipped(index));
         }

@@ -314,8 +314,13 @@ mod tests {
         };
         let settings =
             Rc::new(Settings { policy: Policy { reads_disk, ..Policy::default() }, ..Settings::default() });
-        let planned =
-            StaticDep { file: FileId::from_index(0), flags: DepFlags::all(), index: 0, is_discovered: false, absence: Default::default() };
+        let planned = StaticDep {
+            file: FileId::from_index(0),
+            flags: DepFlags::all(),
+            index: 0,
+            is_discovered: false,
+            absence: Default::default(),
+        };
         let plan = Plan { settings, deps: [planned].into_iter().collect(), script: None, command: 1 };
         match judge(&plan, terms, &mut Case { record, now: now.as_bytes() }) {
             Err(Pending) => "waits".into(),

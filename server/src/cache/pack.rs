@@ -62,8 +62,8 @@ struct Packer<'a> {
     /// The checkout's path, and those of its neighbours.
     own_paths: Vec<Finder<'a>>,
     holds_root: bool,
-/// Each with whether it has been found.
-source_directories: Vec<(Finder<'a>, bool)>,
+    /// Each with whether it has been found.
+    source_directories: Vec<(Finder<'a>, bool)>,
 }
 
 fn too_large(directory: &Directory) -> Miss {
@@ -78,16 +78,16 @@ fn open(path: &Path) -> Result<File, Miss> {
 impl Packer<'_> {
     fn search(&mut self, bytes: &[u8]) {
         self.holds_root = self.holds_root || self.own_paths.iter().any(|path| path.find(bytes).is_some());
-for (path, is_found) in self.source_directories.iter_mut().filter(|(_, is_found)| !is_found) {
-*is_found = path.find(bytes).is_some();
-}
+        for (path, is_found) in self.source_directories.iter_mut().filter(|(_, is_found)| !is_found) {
+            *is_found = path.find(bytes).is_some();
+        }
     }
 
     /// Returns the size of what it copied. `watch` sees every byte of that.
     fn copy(&mut self, mut file: &File, mut watch: impl FnMut(&[u8])) -> Result<u64, Miss> {
         // A path may lie across two chunks, so the end of each stays in front of the next.
         let paths = self.own_paths.iter().chain(self.source_directories.iter().map(|(path, _)| path));
-let overlap = paths.map(|path| path.needle().len()).max().unwrap_or(0);
+        let overlap = paths.map(|path| path.needle().len()).max().unwrap_or(0);
         let mut buffer = vec![0; overlap + CHUNK_SIZE];
         let mut total = 0;
         loop {
@@ -152,7 +152,7 @@ pub fn pack(
     mut entry: Entry,
     origin: &Origin,
     own_paths: &[BString],
-source_directories: &[BString],
+    source_directories: &[BString],
 ) -> Result<(), Miss> {
     directory.top()?;
     let bytes = tempfile::spooled_tempfile_in(IN_MEMORY_SIZE, &origin.scratch);
@@ -166,16 +166,18 @@ source_directories: &[BString],
         || entry.files.iter().any(|file| is_in(&file.name));
     let own_paths = own_paths.iter().map(Finder::new).collect();
     let source_directories = source_directories.iter().map(|path| (Finder::new(path), false)).collect();
-let mut packer = Packer { directory, encoder, own_paths, holds_root, source_directories };
+    let mut packer = Packer { directory, encoder, own_paths, holds_root, source_directories };
     entry.stdout_size = packer.output(origin.stdout.as_deref())?;
     entry.stderr_size = packer.output(origin.stderr.as_deref())?;
     for file in entry.files.iter_mut().filter(|file| file.content != Checksum::ABSENT) {
         packer.target(file)?;
     }
     entry.holds_root = packer.holds_root;
-for ((path, _), number) in packer.source_directories.iter().zip(0..).filter(|((_, is_found), _)| *is_found) {
-entry.hidden_deps.push(condition(SOURCE_DIRECTORY, path.needle(), Checksum(number)));
-}
+    for ((path, _), number) in
+        packer.source_directories.iter().zip(0..).filter(|((_, is_found), _)| *is_found)
+    {
+        entry.hidden_deps.push(condition(SOURCE_DIRECTORY, path.needle(), Checksum(number)));
+    }
     let mut payload = packer.encoder.finish()?;
     entry.payload = payload.hasher.digest();
     let head = entry.encode()?;

@@ -43,8 +43,8 @@ pub struct Place {
     pub umask: u32,
     /// See `Planner::own_paths`.
     pub own_paths: Vec<BString>,
-/// Those of a script. Unlike an own path, one of them may be shared by several roots.
-pub source_directories: Vec<BString>,
+    /// Those of a script. Unlike an own path, one of them may be shared by several roots.
+    pub source_directories: Vec<BString>,
 }
 
 impl Place {
@@ -107,8 +107,10 @@ impl Place {
                 holds(&counterpart(name, &entry.root, &self.around.root), dep.content)
             }
             [0, UMASK] => dep.content.0 & !u64::from(self.umask) == 0,
-            [0, SOURCE_DIRECTORY, name @ ..] => self.source_directories.get(dep.content.0 as usize).is_some_and(|it| it == name),
-[0, FIXED, name @ ..] => holds(name, dep.content),
+            [0, SOURCE_DIRECTORY, name @ ..] => {
+                self.source_directories.get(dep.content.0 as usize).is_some_and(|it| it == name)
+            }
+            [0, FIXED, name @ ..] => holds(name, dep.content),
             [0, BESIDE_LMAKE, name @ ..] => holds(&path::join(&self.programs, name), dep.content),
             _ => true,
         })

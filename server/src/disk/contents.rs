@@ -26,19 +26,19 @@ impl Disk {
     }
 
     /// Whether one of `ignored_names` is on the way to it, once that has left the way to the root.
-pub fn is_ignored(&self, name: &[u8]) -> bool {
-    let matches = |part: &[u8], ignored: &[u8]| match ignored.strip_suffix(b"*") {
-        Some(start) => part.starts_with(start),
-        None => part == ignored,
-    };
-    let is_it = |step: &[u8]| {
-        self.ignored_names.iter().any(|ignored| matches(path::base_name(step), ignored))
-            && path::below(step, &self.scope.root).is_none()
-    };
-    !self.ignored_names.is_empty() && path::ancestors(name).any(is_it)
-}
+    pub fn is_ignored(&self, name: &[u8]) -> bool {
+        let matches = |part: &[u8], ignored: &[u8]| match ignored.strip_suffix(b"*") {
+            Some(start) => part.starts_with(start),
+            None => part == ignored,
+        };
+        let is_it = |step: &[u8]| {
+            self.ignored_names.iter().any(|ignored| matches(path::base_name(step), ignored))
+                && path::below(step, &self.scope.root).is_none()
+        };
+        !self.ignored_names.is_empty() && path::ancestors(name).any(is_it)
+    }
 
-/// Sorted. Links to directories are not followed, as they may loop.
+    /// Sorted. Links to directories are not followed, as they may loop.
     pub fn files_below(&self, directory: &[u8]) -> Vec<Name> {
         let directory = if directory == b"." { b"" } else { directory };
         let (mut files, mut directories) = (Vec::new(), vec![Name::from(directory)]);

@@ -1,7 +1,7 @@
 //! What files hold now. A file is looked at once, and again only once it has been marked as dirty.
 pub mod contents;
-mod hasher;
 mod dates;
+mod hasher;
 pub mod inputs;
 pub mod listings;
 pub mod look;
@@ -24,7 +24,9 @@ use rustc_hash::{FxBuildHasher, FxHashSet};
 use watcher::{Change, Cover, Watcher};
 
 use crate::events::EventSender;
-use crate::files::{directory_path, entries, is_directory, listing_digest, stamp, status, was_born_after, was_there};
+use crate::files::{
+    directory_path, entries, is_directory, listing_digest, stamp, status, was_born_after, was_there,
+};
 use crate::graph::{
     FileId, FileMarks, FileRecord, FileState, Graph, IdSet, Tick, listed_directory, listing_name,
 };
@@ -72,11 +74,11 @@ pub struct Disk {
     pub hasher: Hasher,
     events: EventSender<Hashed>,
     pub tick: Tick,
-/// See `Scripting::ignored_names`.
-pub ignored_names: Vec<BString>,
-/// Files outside the root are watched, even if they are in no source directory.
-pub watches_everywhere: bool,
-/// For the builds and the watches, which have yet to hear of them.
+    /// See `Scripting::ignored_names`.
+    pub ignored_names: Vec<BString>,
+    /// Files outside the root are watched, even if they are in no source directory.
+    pub watches_everywhere: bool,
+    /// For the builds and the watches, which have yet to hear of them.
     pub dirty: Vec<Dirty>,
     /// How many sources, and directories of sources, each holds.
     source_counts: hashbrown::HashMap<Vec<u8>, u32, FxBuildHasher>,
@@ -102,8 +104,8 @@ impl Disk {
             hasher: Hasher::default(),
             events,
             tick: 1,
-ignored_names: Vec::new(),
-watches_everywhere: false,
+            ignored_names: Vec::new(),
+            watches_everywhere: false,
             dirty: Vec::new(),
             sources_changed_at: 0,
             source_counts: Default::default(),
@@ -162,7 +164,7 @@ watches_everywhere: false,
     pub fn set_built(&mut self, graph: &mut Graph, file: FileId, is_built: bool) {
         if graph.files[file].record.marks.contains(FileMarks::BUILT) != is_built {
             graph.files.edit(file).marks.toggle(FileMarks::BUILT);
-graph.edges_version += 1;
+            graph.edges_version += 1;
             self.mark_listing_dirty(graph, file);
         }
     }
@@ -260,15 +262,15 @@ graph.edges_version += 1;
     }
 
     /// The listing without the entries that were born after `began`, which may be the scratch of jobs that are
-/// still running. If they are not, it differs from the whole listing, as it should.
-pub fn listing_before(&self, graph: &Graph, directory: &[u8], began: Moment) -> Checksum {
-    listing_digest(directory, |entry| {
-        let name = path::join(directory, entry);
-        self.counts_in_listing(graph, &name) && !was_born_after(&name, began)
-    })
-}
+    /// still running. If they are not, it differs from the whole listing, as it should.
+    pub fn listing_before(&self, graph: &Graph, directory: &[u8], began: Moment) -> Checksum {
+        listing_digest(directory, |entry| {
+            let name = path::join(directory, entry);
+            self.counts_in_listing(graph, &name) && !was_born_after(&name, began)
+        })
+    }
 
-pub fn poll_from_now_on(&mut self, file: FileId) {
+    pub fn poll_from_now_on(&mut self, file: FileId) {
         if self.is_polled.insert(file) {
             self.polled.push(file);
         }
@@ -279,7 +281,7 @@ pub fn poll_from_now_on(&mut self, file: FileId) {
         // Outside the root links are followed, and where one leads is not watched.
         let is_link = || Status::of(path::as_path(name)).is_some_and(|status| status.kind == Kind::Link);
         let may_watch = || self.watches_everywhere || self.is_outer_source(name);
-let cover = match is_absolute(name) && (!may_watch() || is_link()) {
+        let cover = match is_absolute(name) && (!may_watch() || is_link()) {
             true => Cover::Unwatched,
             false => self.watcher.cover(file, listed_directory(name).unwrap_or(path::parent(name))),
         };

@@ -37,10 +37,10 @@ impl Engine {
         }
 
         // It has the commands of scripts.
-if !self.disk.lists_sources() && matches!(action, Action::Show { question: Question::Command, .. }) {
-    self.resident_graph();
-}
-let mut errors = Vec::new();
+        if !self.disk.lists_sources() && matches!(action, Action::Show { question: Question::Command, .. }) {
+            self.resident_graph();
+        }
+        let mut errors = Vec::new();
         match action {
             Action::Show { question: question @ (Question::Compilations | Question::Drawing), .. } => {
                 match self.query().show_flow(question, &files) {
@@ -76,8 +76,8 @@ let mut errors = Vec::new();
                 let jobs = match &action {
                     Action::Flow { flow, .. } => {
                         let followed = self.admit_graph(&client, flow.clone(), &options.scripts.goals);
-let Some((explicit, goals)) = followed else { return };
-Some(explicit.needed_jobs(&self.graph, &goals))
+                        let Some((explicit, goals)) = followed else { return };
+                        Some(explicit.needed_jobs(&self.graph, &goals))
                     }
                     _ => None,
                 };

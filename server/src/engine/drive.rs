@@ -66,7 +66,7 @@ impl Engine {
         walk.examine_ready();
         walk.queue_fresh_jobs();
         let mut has_moved = walk.launch_one();
-walk.build.return_spare_tokens();
+        walk.build.return_spare_tokens();
         let build_is_still = !has_moved && walk.build.running == 0 && walk.build.queue.is_empty();
         let awaits_outside = |(node, visit): (&Node, &Visit)| {
             matches!(node, Node::Hash(_) | Node::Python) || visit.phase == Phase::Blocked

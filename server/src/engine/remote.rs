@@ -86,7 +86,7 @@ impl Engine {
                 stderr: Default::default(),
                 notes: vec![Line::new(&cause)],
                 finished: None,
-deferred: false,
+                deferred: false,
             };
             build.report(Keyword::Rerun, run.name.clone(), report);
         }

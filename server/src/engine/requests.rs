@@ -5,10 +5,10 @@ use std::rc::Rc;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{ConsoleSettings, Keyword, Line};
 use lmake_proto::flow::{Flow, JobIndex};
-use lmake_proto::script::Goals;
 use lmake_proto::job::ToRunner;
 use lmake_proto::report::Question;
 use lmake_proto::request::{Action, BuildOptions, Exit, Reply, Request};
+use lmake_proto::script::Goals;
 use lmake_proto::{Environment, Name};
 use nix::unistd::Pid;
 use rustc_hash::FxHashSet;
@@ -68,7 +68,9 @@ impl Engine {
 
     /// Whether the client was started by a job, which waits for it.
     fn is_nested(&self, client: &Client) -> bool {
-        let runs_jobs = |process: Pid| process == Pid::this() || self.builds.values().any(|build| build.client.process == Some(process));
+        let runs_jobs = |process: Pid| {
+            process == Pid::this() || self.builds.values().any(|build| build.client.process == Some(process))
+        };
         !self.exec.runs.is_empty()
             && std::iter::successors(client.process, |&process| parent_of(process)).skip(1).any(runs_jobs)
     }
@@ -76,19 +78,23 @@ impl Engine {
     /// `None` if the client has been refused.
     pub(super) fn admit_graph(&mut self, client: &Client, flow: Flow, goals: &Goals) -> Option<Followed> {
         let (is_nested, is_guest) = (self.is_nested(client), !self.builds.is_empty());
-let is_taken = |job| is_nested && self.exec.runs.contains_key(&job);
-let explicit = self.planner.admit_graph(&mut self.graph, &mut self.disk, &self.logs, flow, is_guest, is_taken);
-let found = explicit.and_then(|explicit| Some((explicit.find_goals(&self.graph, goals)?, explicit)));
-if found.is_none() {
-    client.refuse(vec![Line::new("the front end sent a malformed graph; please report this")], Exit::Failure);
-}
-found.map(|(goals, explicit)| (explicit, goals))
+        let is_taken = |job| is_nested && self.exec.runs.contains_key(&job);
+        let explicit =
+            self.planner.admit_graph(&mut self.graph, &mut self.disk, &self.logs, flow, is_guest, is_taken);
+        let found = explicit.and_then(|explicit| Some((explicit.find_goals(&self.graph, goals)?, explicit)));
+        if found.is_none() {
+            client.refuse(
+                vec![Line::new("the front end sent a malformed graph; please report this")],
+                Exit::Failure,
+            );
+        }
+        found.map(|(goals, explicit)| (explicit, goals))
     }
 
     fn explicit_build(
         &mut self,
         client: Client,
-(explicit, goals): Followed,
+        (explicit, goals): Followed,
         options: BuildOptions,
         purpose: Purpose,
         environment: &Environment,
@@ -97,13 +103,16 @@ found.map(|(goals, explicit)| (explicit, goals))
         let search_path =
             self.planner.begin_explicit_build(&mut self.graph, &mut self.disk, environment, is_guest);
         if !explicit.is_requested.replace(true) {
-explicit.definitions.iter().for_each(|definition| _ = self.store.requested.insert(definition.job));
-}
-let is_nested = self.is_nested(&client);
+            explicit
+                .definitions
+                .iter()
+                .for_each(|definition| _ = self.store.requested.insert(definition.job));
+        }
+        let is_nested = self.is_nested(&client);
         let mut build = Build::new(client, options, Vec::new(), 0, self.disk.tick);
-        
-build.follow(explicit, Passes::new(goals, purpose, is_guest, search_path));
-build.scripts = Scripts::new(&build.options.scripts, self.exec.last_sequence() + 1, is_nested);
+
+        build.follow(explicit, Passes::new(goals, purpose, is_guest, search_path));
+        build.scripts = Scripts::new(&build.options.scripts, self.exec.last_sequence() + 1, is_nested);
         build
     }
 
@@ -116,7 +125,7 @@ build.scripts = Scripts::new(&build.options.scripts, self.exec.last_sequence() +
         environment: &Environment,
     ) -> Option<Build> {
         let followed = self.admit_graph(&client, flow, &options.scripts.goals)?;
-Some(self.explicit_build(client, followed, options, purpose, environment))
+        Some(self.explicit_build(client, followed, options, purpose, environment))
     }
 
     pub(super) fn resident_graph(&mut self) -> Option<Rc<ExplicitGraph>> {
@@ -139,9 +148,10 @@ Some(self.explicit_build(client, followed, options, purpose, environment))
                 && self.planner.is_resident_current(&mut self.graph, &mut self.disk, environment)
                     == Some(true)
         });
-        let followed = explicit.and_then(|it| Some((it.clone(), it.find_goals(&self.graph, &options.scripts.goals)?)));
-if followed.is_none() {
-client.send(&Reply::NoGraph);
+        let followed =
+            explicit.and_then(|it| Some((it.clone(), it.find_goals(&self.graph, &options.scripts.goals)?)));
+        if followed.is_none() {
+            client.send(&Reply::NoGraph);
             client.send(&Reply::Exit(Exit::Success));
         }
         Some(self.explicit_build(client, followed?, options, Purpose::Resident, environment))
@@ -159,15 +169,15 @@ client.send(&Reply::NoGraph);
                 files.iter().filter_map(|&file| self.planner.job_of(&self.graph, file)).collect();
             let resident = self.resident_graph();
             let with_goals = |resident: &Rc<ExplicitGraph>| {
-    let goals = jobs.iter().map(|job| resident.indexes.get(job).copied());
-    Some((resident.clone(), goals.collect::<Option<_>>()?))
-};
-let followed = resident.as_ref().and_then(with_goals).unwrap_or_else(|| {
-    let policy = resident.map(|it| it.policy).unwrap_or_default();
-    let explicit = Rc::new(ExplicitGraph::from_records(&self.graph, &jobs, policy));
-    (explicit.clone(), explicit.goals.clone())
-});
-self.explicit_build(client, followed, options, Purpose::Forecast, environment)
+                let goals = jobs.iter().map(|job| resident.indexes.get(job).copied());
+                Some((resident.clone(), goals.collect::<Option<_>>()?))
+            };
+            let followed = resident.as_ref().and_then(with_goals).unwrap_or_else(|| {
+                let policy = resident.map(|it| it.policy).unwrap_or_default();
+                let explicit = Rc::new(ExplicitGraph::from_records(&self.graph, &jobs, policy));
+                (explicit.clone(), explicit.goals.clone())
+            });
+            self.explicit_build(client, followed, options, Purpose::Forecast, environment)
         };
         build.questioned = files;
         build

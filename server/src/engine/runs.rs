@@ -114,7 +114,7 @@ impl Engine {
             stderr: report.stderr,
             ..merged
         };
-        
+
         if result.has_stdout {
             build.client.send(&Reply::Output(report.stdout));
         }
@@ -142,10 +142,11 @@ impl Engine {
         let facts = &mut self.graph.jobs.edit(job).run;
         (facts.sequence, facts.reason) = (self.exec.next_sequence(), restoration.reason);
         self.release(job);
-let Self { graph, disk, logs, exec, .. } = self;
-let (run, mut recorder) = (exec.runs.get_mut(&job)?, Recorder { graph, disk, logs });
-let mut ended = recorder.take_in_hit(job, &run.start, &restoration.found.entry, &restoration.deps, restored);
-ended.result.quarantined = quarantined;
+        let Self { graph, disk, logs, exec, .. } = self;
+        let (run, mut recorder) = (exec.runs.get_mut(&job)?, Recorder { graph, disk, logs });
+        let mut ended =
+            recorder.take_in_hit(job, &run.start, &restoration.found.entry, &restoration.deps, restored);
+        ended.result.quarantined = quarantined;
         run.ended = Some(Box::new(ended));
         attached(&mut self.builds, run).for_each(|build| build.note_hit(&restoration));
         self.try_to_finish(job)
@@ -184,16 +185,16 @@ ended.result.quarantined = quarantined;
         let run = self.exec.runs.remove(&job)?;
         self.pass_on_changes();
         let oldest = Oldest {
-build: self.builds.values().map(|build| build.asked_at).min().unwrap_or(ended.result.started),
-run: self.exec.runs.values().map(|other| other.start.moment).fold(run.start.moment, Ord::min),
-};
-let committed = self.recorder().commit(job, &run.start, &ended, oldest);
-self.hand_back(job, run, *ended, &committed);
+            build: self.builds.values().map(|build| build.asked_at).min().unwrap_or(ended.result.started),
+            run: self.exec.runs.values().map(|other| other.start.moment).fold(run.start.moment, Ord::min),
+        };
+        let committed = self.recorder().commit(job, &run.start, &ended, oldest);
+        self.hand_back(job, run, *ended, &committed);
         Some(())
     }
 
     fn hand_back(&mut self, job: JobId, run: Run, ended: Ended, committed: &Committed) {
-let Ended { mut result, finished, .. } = ended;
+        let Ended { mut result, finished, .. } = ended;
         let (node, Start { plan, preparation, tick, .. }) = (&self.graph.jobs[job], &run.start);
         tracing::debug!(job = %run.name.name, state = ?node.record.state, "ended");
         if let Some(rule) = plan.settings.rule.filter(|_| node.record.state == State::Succeeded) {
@@ -210,11 +211,14 @@ let Ended { mut result, finished, .. } = ended;
             notes: preparation.notes.iter().cloned().chain(quarantined).collect(),
             stderr: shown_stderr(result.stderr, plan.settings.stderr_lines),
             finished,
-deferred: false,
+            deferred: false,
         };
         let is_void = plan.policy().reads_disk && node.record.state == State::Void;
-let incomplete = result.incomplete.filter(|_| is_void).map(|cause| format!("{} will run again, as its trace is incomplete: {cause}", run.name.name));
-let warning = result.warning.filter(|warning| self.warnings.insert(warning.clone()));
+        let incomplete = result
+            .incomplete
+            .filter(|_| is_void)
+            .map(|cause| format!("{} will run again, as its trace is incomplete: {cause}", run.name.name));
+        let warning = result.warning.filter(|warning| self.warnings.insert(warning.clone()));
         for build in self.builds.values_mut() {
             node.offered.iter().for_each(|file| drop(build.makers.remove(file)));
             committed.written_sources.iter().for_each(|&file| *build.first_use(file) = 0);

@@ -129,7 +129,11 @@ impl Engine {
     }
 
     /// The same for an explicit graph, where a declared input stands for all that it leads to.
-    fn consulted_by_graph(&mut self, explicit: &ExplicitGraph, sequence: &[JobIndex]) -> (Vec<JobId>, Vec<FileId>) {
+    fn consulted_by_graph(
+        &mut self,
+        explicit: &ExplicitGraph,
+        sequence: &[JobIndex],
+    ) -> (Vec<JobId>, Vec<FileId>) {
         let Self { graph, disk, .. } = self;
         let needed = || sequence.iter().map(|&index| &explicit[index]);
         let mut waiting: Vec<_> = needed().flat_map(|each| each.plan.dep_files()).collect();
@@ -198,9 +202,12 @@ impl Engine {
         };
         let (jobs, files) = match &build.explicit {
             Some(explicit) => {
-let orders = build.passes.first_order.iter().chain([&build.passes.order]);
-self.consulted_by_graph(explicit, &orders.flat_map(|order| &order.sequence).copied().collect::<Vec<_>>())
-}
+                let orders = build.passes.first_order.iter().chain([&build.passes.order]);
+                self.consulted_by_graph(
+                    explicit,
+                    &orders.flat_map(|order| &order.sequence).copied().collect::<Vec<_>>(),
+                )
+            }
             None => self.consulted_by_rules(build),
         };
         let mut read: Vec<_> = files.into_iter().map(|file| (file, None)).collect();

@@ -119,8 +119,8 @@ impl Executor {
         events: EventSender<RunnerEvent>,
     ) -> Self {
         // The server has claimed it as it started.
-let home = OwnPath::trusted(installation.state.as_deref().unwrap_or(ADMIN_DIRECTORY.as_ref()));
-let mut executor = Self {
+        let home = OwnPath::trusted(installation.state.as_deref().unwrap_or(ADMIN_DIRECTORY.as_ref()));
+        let mut executor = Self {
             runs: FxHashMap::default(),
             pool: Pool::default(),
             runners: Runners::new(installation.runner(), events.clone()),
@@ -148,10 +148,10 @@ let mut executor = Self {
     }
 
     pub fn last_sequence(&self) -> u64 {
-self.sequence
-}
+        self.sequence
+    }
 
-pub fn next_sequence(&mut self) -> u64 {
+    pub fn next_sequence(&mut self) -> u64 {
         self.sequence += 1;
         self.sequence
     }
@@ -199,7 +199,7 @@ pub fn next_sequence(&mut self) -> u64 {
     pub fn release(&mut self, graph: &mut Graph, disk: &mut Disk, job: JobId) -> Option<()> {
         let run = self.runs.get_mut(&job)?;
         self.pool.leave_lane(&mut run.grant);
-let slot = run.slot.take()?;
+        let slot = run.slot.take()?;
         run.announce_at = None;
         self.pool.release(&run.grant);
         self.runners.release(slot, run.grant.is_remote());

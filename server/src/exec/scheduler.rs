@@ -30,20 +30,20 @@ struct Order {
 pub struct Demand {
     needs: Rc<[Need]>,
     order: Option<Rc<Order>>,
-lane: Option<Lane>,
+    lane: Option<Lane>,
 }
 
 /// A set of jobs of which only so many may run at once, wherever they run.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Lane {
-pub id: u64,
-pub width: u32,
+    pub id: u64,
+    pub width: u32,
 }
 
 impl Demand {
-pub fn in_lane(self, lane: Option<Lane>) -> Self {
-Self { lane, ..self }
-}
+    pub fn in_lane(self, lane: Option<Lane>) -> Self {
+        Self { lane, ..self }
+    }
 
     /// Of a range, a batch system is asked for the least.
     pub fn remote(amounts: &[(&str, String)], backend: &RemoteBackend) -> Result<Self, String> {
@@ -58,7 +58,7 @@ Self { lane, ..self }
         Ok(Self {
             needs: Rc::default(),
             order: Some(Rc::new(Order { resources, max_jobs: backend.max_jobs })),
-lane: None,
+            lane: None,
         })
     }
 }
@@ -82,8 +82,8 @@ impl Grant {
 #[derive(Default)]
 pub struct Pool {
     remote_jobs: u32,
-/// How many jobs run in each, by its id.
-lanes: FxHashMap<u64, u32>,
+    /// How many jobs run in each, by its id.
+    lanes: FxHashMap<u64, u32>,
     names: Vec<String>,
     totals: Vec<u64>,
     used: Vec<u64>,
@@ -174,14 +174,14 @@ impl Pool {
     fn fits(&self, demand: &Demand, max_jobs: Option<u32>) -> bool {
         demand.order.as_ref().is_none_or(|order| self.remote_jobs < order.max_jobs)
             && demand.lane.is_none_or(|lane| self.lanes.get(&lane.id).is_none_or(|&count| count < lane.width))
-&& demand.needs.iter().all(|need| need.least <= self.free(need.resource, max_jobs))
+            && demand.needs.iter().all(|need| need.least <= self.free(need.resource, max_jobs))
     }
 
     pub fn take(&mut self, demand: Demand, max_jobs: Option<u32>) -> Grant {
         if let Some(lane) = demand.lane {
-*self.lanes.entry(lane.id).or_default() += 1;
-}
-if let Some(order) = &demand.order {
+            *self.lanes.entry(lane.id).or_default() += 1;
+        }
+        if let Some(order) = &demand.order {
             self.remote_jobs += 1;
             let mut amounts: SmallVec<_> = order.resources.iter().map(|(_, value)| count(value)).collect();
             // In place of the default share of memory, which only the batch system knows.
@@ -216,16 +216,18 @@ if let Some(order) = &demand.order {
     }
 
     /// Unlike `release`, it is also for a run in the client, and may be called twice.
-pub fn leave_lane(&mut self, grant: &mut Grant) {
-    if let Some(Entry::Occupied(mut count)) = grant.demand.lane.take().map(|lane| self.lanes.entry(lane.id)) {
-        *count.get_mut() -= 1;
-        if *count.get() == 0 {
-            count.remove();
+    pub fn leave_lane(&mut self, grant: &mut Grant) {
+        if let Some(Entry::Occupied(mut count)) =
+            grant.demand.lane.take().map(|lane| self.lanes.entry(lane.id))
+        {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
         }
     }
-}
 
-pub fn release(&mut self, grant: &Grant) {
+    pub fn release(&mut self, grant: &Grant) {
         self.remote_jobs -= u32::from(grant.is_remote());
         for (need, amount) in grant.demand.needs.iter().zip(&grant.amounts) {
             self.used[need.resource] -= amount;
@@ -250,13 +252,13 @@ impl Queue {
 
     pub fn push(&mut self, job: JobId, demand: Demand, priority: Priority) {
         self.arrivals = self.arrivals.wrapping_add(1);
-self.push_ranked(job, demand, priority, self.arrivals);
-}
+        self.push_ranked(job, demand, priority, self.arrivals);
+    }
 
-/// Among jobs of one priority, the lowest rank comes first.
-pub fn push_ranked(&mut self, job: JobId, demand: Demand, priority: Priority, rank: u32) {
-self.lines.entry(demand).or_default().push((priority, Reverse(rank), job));
-}
+    /// Among jobs of one priority, the lowest rank comes first.
+    pub fn push_ranked(&mut self, job: JobId, demand: Demand, priority: Priority, rank: u32) {
+        self.lines.entry(demand).or_default().push((priority, Reverse(rank), job));
+    }
 
     /// The job of the highest priority among those that fit.
     pub fn pop(&mut self, pool: &Pool, max_jobs: Option<u32>) -> Option<(JobId, Demand)> {

@@ -176,8 +176,8 @@ pub struct Graph {
     pub globals: Globals,
     /// It changes whenever what a job read, or who wrote a file, may have.
     pub edges_version: u64,
-/// It changes whenever a job ceases to be clean.
-pub clean_version: u64,
+    /// It changes whenever a job ceases to be clean.
+    pub clean_version: u64,
     /// For a file, those whose maker depends on whether it is buildable, or on what it holds.
     followers: FxHashMap<FileId, Vec<FileId>>,
     /// By directory. Worked out at the first need.
@@ -215,9 +215,9 @@ impl Graph {
 
     pub fn set_deps(&mut self, job: JobId, deps: Box<[Dep]>) {
         let old = std::mem::replace(&mut self.jobs.edit(job).deps, deps);
-let node = &mut self.jobs[job];
-let edge = |dep: &Dep| (dep.file, dep.marks, dep.content == Checksum::ABSENT);
-self.edges_version += u64::from(!old.iter().map(edge).eq(node.record.deps.iter().map(edge)));
+        let node = &mut self.jobs[job];
+        let edge = |dep: &Dep| (dep.file, dep.marks, dep.content == Checksum::ABSENT);
+        self.edges_version += u64::from(!old.iter().map(edge).eq(node.record.deps.iter().map(edge)));
         if node.linked && !old.iter().map(|dep| dep.file).eq(node.record.deps.iter().map(|dep| dep.file)) {
             // A header may have 100,000 readers, so only the edges that differ are touched.
             let files = |deps: &[Dep]| deps.iter().map(|dep| dep.file).collect::<FxHashSet<_>>();
@@ -237,7 +237,7 @@ self.edges_version += u64::from(!old.iter().map(edge).eq(node.record.deps.iter()
     pub fn invalidate_job(&mut self, job: JobId) {
         if std::mem::take(&mut self.jobs[job].clean) {
             self.clean_version += 1;
-self.invalidate(self.jobs[job].offered.to_vec());
+            self.invalidate(self.jobs[job].offered.to_vec());
         }
     }
 
@@ -252,7 +252,7 @@ self.invalidate(self.jobs[job].offered.to_vec());
             for &reader in &node.readers {
                 if std::mem::take(&mut self.jobs[reader].clean) {
                     self.clean_version += 1;
-files.extend(&self.jobs[reader].offered);
+                    files.extend(&self.jobs[reader].offered);
                 }
             }
             if let Some(followers) = self.followers.get(&file)
@@ -284,7 +284,7 @@ files.extend(&self.jobs[reader].offered);
     /// The sources, the frozen files or the rules have changed.
     pub fn forget_resolutions(&mut self) {
         self.followers.clear();
-self.clean_version += 1;
+        self.clean_version += 1;
         for file in self.files.ids() {
             self.files[file].resolution = Resolution::Unknown;
             self.files[file].state.remove(FileState::CONSULTED);

@@ -27,8 +27,9 @@ fn add_writer(writers: &mut FxHashMap<Vec<u8>, Writers>, mut name: &[u8], job: J
 impl Graph {
     pub fn set_made(&mut self, file: FileId, job: JobId, content: Checksum) {
         let old = self.files.edit(file).made.replace((job, content));
-let is_same = |(maker, left)| maker == job && (left == Checksum::ABSENT) == (content == Checksum::ABSENT);
-self.edges_version += u64::from(!old.is_some_and(is_same));
+        let is_same =
+            |(maker, left)| maker == job && (left == Checksum::ABSENT) == (content == Checksum::ABSENT);
+        self.edges_version += u64::from(!old.is_some_and(is_same));
         if let Some(writers) = self.writers.get_mut() {
             add_writer(writers, self.files.name(file), job);
         }

@@ -39,8 +39,8 @@ pub struct Definition {
     /// The last target counts as missing only if the last run made it.
     pub has_optional_target: bool,
     pub needs: Vec<JobIndex>,
-/// See `FlowJob::order_only`.
-pub order_only: u32,
+    /// See `FlowJob::order_only`.
+    pub order_only: u32,
     /// Without one, the job only gathers its prerequisites.
     pub has_command: bool,
     pub flags: JobFlags,
@@ -50,7 +50,7 @@ pub order_only: u32,
 pub struct ExplicitGraph {
     pub definitions: Vec<Definition>,
     /// Those of a request that names none.
-pub goals: Vec<JobIndex>,
+    pub goals: Vec<JobIndex>,
     pub policy: Policy,
     /// See `lmake_proto::flow::Policy::may_grow`.
     pub may_grow: bool,
@@ -59,12 +59,12 @@ pub goals: Vec<JobIndex>,
     /// Of the declared targets.
     pub makers: FxHashMap<FileId, JobIndex>,
     pub scripting: Option<Rc<Scripting>>,
-pub validations: FxHashMap<JobIndex, Vec<JobIndex>>,
-/// The file that is part of a job's definition, and what it held.
-pub amendments: FxHashMap<JobIndex, (FileId, Checksum)>,
-/// Whether the store has been told that these jobs are wanted.
-pub is_requested: Cell<bool>,
-pub(super) orders: RefCell<KnownOrders>,
+    pub validations: FxHashMap<JobIndex, Vec<JobIndex>>,
+    /// The file that is part of a job's definition, and what it held.
+    pub amendments: FxHashMap<JobIndex, (FileId, Checksum)>,
+    /// Whether the store has been told that these jobs are wanted.
+    pub is_requested: Cell<bool>,
+    pub(super) orders: RefCell<KnownOrders>,
 }
 
 impl std::ops::Index<JobIndex> for ExplicitGraph {
@@ -108,28 +108,28 @@ impl Definition {
     }
 
     /// Those that must be there after a run.
-pub fn promised(&self) -> &[FileId] {
-    &self.targets[..self.targets.len() - usize::from(self.has_optional_target)]
-}
-
-/// The needs whose being stale may make it stale.
-pub fn input_needs(&self) -> &[JobIndex] {
-    &self.needs[..self.needs.len() - self.order_only as usize]
-}
-
-/// Whether it is run for its effect, as `clean` and `test` are. What it reads then brings no other job in.
-pub fn is_action(&self, graph: &Graph) -> bool {
-    if self.plan.script.is_none() {
-        return self.flags.contains(JobFlags::ALWAYS) && self.targets.is_empty();
+    pub fn promised(&self) -> &[FileId] {
+        &self.targets[..self.targets.len() - usize::from(self.has_optional_target)]
     }
-    let is_left = |&file: &FileId| {
-        graph.jobs[self.job].record.content(file) != Checksum::ABSENT
-            || graph.files[file].record.marks.contains(FileMarks::DIRECTORY)
-    };
-    self.flags.contains(JobFlags::GENERATOR) || !self.promised().iter().any(is_left)
-}
 
-/// Whether the file is a declared target, or below one.
+    /// The needs whose being stale may make it stale.
+    pub fn input_needs(&self) -> &[JobIndex] {
+        &self.needs[..self.needs.len() - self.order_only as usize]
+    }
+
+    /// Whether it is run for its effect, as `clean` and `test` are. What it reads then brings no other job in.
+    pub fn is_action(&self, graph: &Graph) -> bool {
+        if self.plan.script.is_none() {
+            return self.flags.contains(JobFlags::ALWAYS) && self.targets.is_empty();
+        }
+        let is_left = |&file: &FileId| {
+            graph.jobs[self.job].record.content(file) != Checksum::ABSENT
+                || graph.files[file].record.marks.contains(FileMarks::DIRECTORY)
+        };
+        self.flags.contains(JobFlags::GENERATOR) || !self.promised().iter().any(is_left)
+    }
+
+    /// Whether the file is a declared target, or below one.
     pub fn covers(&self, graph: &Graph, file: FileId) -> bool {
         self.targets
             .iter()
@@ -270,7 +270,9 @@ impl ExplicitGraph {
         match goals {
             Goals::Default => Some(self.goals.clone()),
             Goals::Named(names) => names.iter().map(find).collect(),
-            Goals::Jobs(jobs) => jobs.iter().all(|&job| (job as usize) < self.definitions.len()).then(|| jobs.clone()),
+            Goals::Jobs(jobs) => {
+                jobs.iter().all(|&job| (job as usize) < self.definitions.len()).then(|| jobs.clone())
+            }
         }
     }
 
@@ -279,11 +281,10 @@ impl ExplicitGraph {
         let mut explicit = Self { is_from_records: true, ..Self::empty(policy) };
         for &job in jobs {
             let record = &graph.jobs[job].record;
-            let deps =
-                record.deps.iter().take(record.static_count as usize).map(|dep| input_dep(dep.file));
+            let deps = record.deps.iter().take(record.static_count as usize).map(|dep| input_dep(dep.file));
             let plan = Plan {
                 settings: settings(explicit.policy, JobFlags::empty(), None),
-script: None,
+                script: None,
                 deps: deps.collect(),
                 command: record.command,
             };
@@ -297,7 +298,7 @@ script: None,
                 targets,
                 has_optional_target: false,
                 needs: Vec::new(),
-order_only: 0,
+                order_only: 0,
                 has_command: true,
                 flags: JobFlags::empty(),
             });

@@ -63,7 +63,8 @@ impl ExplicitGraph {
         if traced.take_if(|(version, _)| *version != graph.edges_version).is_some() {
             orders.clear();
         }
-        let (_, traced) = traced.get_or_insert_with(|| (graph.edges_version, Rc::new(Traced::new(self, graph))));
+        let (_, traced) =
+            traced.get_or_insert_with(|| (graph.edges_version, Rc::new(Traced::new(self, graph))));
         if let Some((_, order)) = orders.iter().find(|(known, _)| known == goals) {
             return order.clone();
         }
@@ -74,12 +75,14 @@ impl ExplicitGraph {
     }
 
     /// Whether all the jobs that these goals need are known to be clean.
-pub fn is_clean(&self, graph: &Graph, goals: &[JobIndex]) -> bool {
-    let orders = &self.orders.borrow().orders;
-    orders.iter().any(|(known, order)| known == goals && order.clean_at.get() == Some(graph.clean_version))
-}
+    pub fn is_clean(&self, graph: &Graph, goals: &[JobIndex]) -> bool {
+        let orders = &self.orders.borrow().orders;
+        orders
+            .iter()
+            .any(|(known, order)| known == goals && order.clean_at.get() == Some(graph.clean_version))
+    }
 
-/// The hidden dependencies that may bring other jobs in.
+    /// The hidden dependencies that may bring other jobs in.
     fn orderly_deps<'a>(&self, graph: &'a Graph, index: JobIndex) -> impl Iterator<Item = &'a Dep> + use<'a> {
         let (definition, has_scratch) = (&self[index], self.policy.has_scratch);
         let deps = match definition.has_command && !definition.is_action(graph) {

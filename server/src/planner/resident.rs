@@ -49,11 +49,12 @@ fn holds(
 ) -> bool {
     match *finding {
         Finding::Content(content) => {
-            content != Checksum::UNKNOWN && match disk.through_link(graph, *file) {
-    Ok((_, now)) => now == content,
-    // To hash it here takes less than to evaluate it again.
-    Err(large) => Finding::content(as_path(graph.files.name(large))) == *finding,
-}
+            content != Checksum::UNKNOWN
+                && match disk.through_link(graph, *file) {
+                    Ok((_, now)) => now == content,
+                    // To hash it here takes less than to evaluate it again.
+                    Err(large) => Finding::content(as_path(graph.files.name(large))) == *finding,
+                }
         }
         Finding::Exists(exists) => {
             let on_disk = disk.exists(graph, *file);
@@ -82,10 +83,10 @@ impl Resident {
         );
         self.declared.extend(&toggled[dropped..]);
         self.has_had_guests = !is_alone;
-graph.edges_version += u64::from(!toggled.is_empty());
-if let Some(scripting) = &explicit.scripting {
-    (disk.ignored_names, disk.watches_everywhere) = (scripting.ignored_names.clone(), true);
-}
+        graph.edges_version += u64::from(!toggled.is_empty());
+        if let Some(scripting) = &explicit.scripting {
+            (disk.ignored_names, disk.watches_everywhere) = (scripting.ignored_names.clone(), true);
+        }
         for file in toggled {
             graph.files[file].state.toggle(FileState::DECLARED);
             if !graph.files[file].record.marks.contains(FileMarks::BUILT) {
@@ -167,7 +168,7 @@ impl Planner {
         let (_, mut flow) =
             unseal::<(u64, Flow)>(&bytes).ok().filter(|(build, _)| *build == self.installation.build)?;
         let origin = flow.origin.take();
-let explicit = Rc::new(ExplicitGraph::new(graph, flow, |_| false)?);
+        let explicit = Rc::new(ExplicitGraph::new(graph, flow, |_| false)?);
         self.resident.saved = Some(Checksum::of_bytes(&bytes));
         self.resident.replace(graph, disk, explicit, origin);
         Some(())

@@ -44,7 +44,8 @@ impl Checkout<'_> {
         let paths = [self.root].into_iter().chain(self.source_directories().map(|it| it.as_slice()));
         let mut paths: Vec<_> = paths.enumerate().collect();
         paths.sort_by_key(|(_, path)| std::cmp::Reverse(path.len()));
-        let replace = |text: BString, (number, path)| without(&text, path, format!("\0{number}\0").as_bytes());
+        let replace =
+            |text: BString, (number, path)| without(&text, path, format!("\0{number}\0").as_bytes());
         paths.into_iter().fold(text.into(), replace)
     }
 
@@ -74,14 +75,18 @@ impl Checkout<'_> {
     /// The contents of the `inputs` are part of the job's own key, so that the results of many versions of a source
     /// are kept side by side, and a lookup reads only those of this one.
     pub fn key(&self, script: &Script, targets: &[&[u8]], inputs: &[(&[u8], Checksum)]) -> JobKey {
-        let mut variables: Vec<_> = self.variables(script).map(|(name, it)| (name, self.portable_text(it))).collect();
+        let mut variables: Vec<_> =
+            self.variables(script).map(|(name, it)| (name, self.portable_text(it))).collect();
         variables.sort_unstable();
-        let response_file = script.response_file.as_deref().map(|(name, text)| (name, self.portable_text(text)));
+        let response_file =
+            script.response_file.as_deref().map(|(name, text)| (name, self.portable_text(text)));
         let depfile = script.depfile.as_ref().map(|depfile| match depfile {
             Depfile::Kept(name) | Depfile::Consumed(name) | Depfile::Printed(name) => name,
         });
-        let inputs: Vec<_> = inputs.iter().map(|(name, content)| (self.portable_text(name), content)).collect();
-        let spellings = self.scripting.source_directories.iter().map(|(_, spelling)| self.portable_text(spelling));
+        let inputs: Vec<_> =
+            inputs.iter().map(|(name, content)| (self.portable_text(name), content)).collect();
+        let spellings =
+            self.scripting.source_directories.iter().map(|(_, spelling)| self.portable_text(spelling));
         let text = (self.portable_text(&script.text), response_file, depfile, spellings.collect::<Vec<_>>());
         let command = digest(&(text, variables, targets, inputs));
         JobKey { job: command, command }
@@ -96,7 +101,8 @@ impl Checkout<'_> {
     pub fn neighbourhood(&self, script: &Script) -> Neighbourhood {
         let response_file = script.response_file.as_deref().map(|(_, text)| text);
         let texts = self.variables(script).map(|(_, value)| value).chain([&script.text]).chain(response_file);
-        let outside = texts.flat_map(|text| absolute_paths(text)).filter(|it| path::below(self.root, it).is_none());
+        let outside =
+            texts.flat_map(|text| absolute_paths(text)).filter(|it| path::below(self.root, it).is_none());
         let named = outside.map(path::normalize).chain(self.search_directories()).collect();
         Neighbourhood { root: self.root.into(), named }
     }
@@ -108,17 +114,22 @@ mod tests {
 
     fn key(top: &str, text: &str, variable: (&str, &str)) -> u64 {
         let (root, source) = (format!("{top}/out"), Name::from(top));
-        let scripting = Scripting { source_directories: vec![(source.clone(), source)], ..Scripting::default() };
+        let scripting =
+            Scripting { source_directories: vec![(source.clone(), source)], ..Scripting::default() };
         let environment = vec![(variable.0.into(), variable.1.replace("TOP", top).into())];
         let script = Script { text: text.replace("TOP", top).into(), ..Script::default() };
-        Checkout { root: root.as_bytes(), scripting: &scripting, environment: &environment }.key(&script, &[], &[]).command
+        Checkout { root: root.as_bytes(), scripting: &scripting, environment: &environment }
+            .key(&script, &[], &[])
+            .command
     }
 
     #[test]
     fn key_holds_the_variables_that_matter_and_no_place() {
         let text = "cc -ITOP/out -ffile-prefix-map=TOP=. ${MODE} TOP/a.c";
         let first = key("/a", text, ("EDITOR", "vi"));
-        for (variable, is_same) in [(("EDITOR", "ed"), true), (("CPATH", "/x"), false), (("MODE", "1"), false)] {
+        for (variable, is_same) in
+            [(("EDITOR", "ed"), true), (("CPATH", "/x"), false), (("MODE", "1"), false)]
+        {
             assert_eq!(key("/b/c", text, variable) == first, is_same, "{variable:?}");
         }
         assert_eq!(key("/a", text, ("CPATH", "TOP/x")), key("/b", text, ("CPATH", "TOP/x")));

@@ -13,11 +13,14 @@ use crate::planner::explicit::{DECLARED, MADE_DIRECTORY, explicit_jobs};
 impl Query<'_> {
     pub fn client_command(&self, job: JobId) -> Option<Answer> {
         let held = self.planner.resident_graph().and_then(|graph| graph.definition(job)?.plan.script.clone());
-let (arguments, script) = match held {
-Some(script) => (vec!["/bin/sh".into()], script.text.clone()),
-None => (vec!["/bin/sh".into(), "-e".into()], std::fs::read(self.logs.path(job, "script")).ok()?.into()),
-};
-let command = Command { arguments, script: Some(script), ..Command::default() };
+        let (arguments, script) = match held {
+            Some(script) => (vec!["/bin/sh".into()], script.text.clone()),
+            None => (
+                vec!["/bin/sh".into(), "-e".into()],
+                std::fs::read(self.logs.path(job, "script")).ok()?.into(),
+            ),
+        };
+        let command = Command { arguments, script: Some(script), ..Command::default() };
         Some(Answer::Command(Box::new(CommandReport {
             command,
             has_callers_environment: true,
@@ -61,12 +64,15 @@ let command = Command { arguments, script: Some(script), ..Command::default() };
             let written = record.targets.iter().map(|target| target.file);
             let read = record.deps.iter().filter(|dep| !dep.marks.contains(DepMarks::PROBED));
             let read = read.filter(|dep| dep.content != Checksum::ABSENT).map(|dep| dep.file);
-            let probed = record.deps.iter().filter(|dep| dep.marks.contains(DepMarks::PROBED) || dep.content == Checksum::ABSENT);
-Record {
+            let probed = record
+                .deps
+                .iter()
+                .filter(|dep| dep.marks.contains(DepMarks::PROBED) || dep.content == Checksum::ABSENT);
+            Record {
                 created: written.filter(|&id| file(id).marks.contains(FileMarks::BUILT)).map(name).collect(),
                 sources: read.clone().filter(|&id| file(id).made.is_none()).map(name).collect(),
-products: read.filter(|&id| file(id).made.is_some()).map(name).collect(),
-probed: probed.map(|dep| dep.file).filter(|&id| file(id).made.is_none()).map(name).collect(),
+                products: read.filter(|&id| file(id).made.is_some()).map(name).collect(),
+                probed: probed.map(|dep| dep.file).filter(|&id| file(id).made.is_none()).map(name).collect(),
                 label: self.job_name(job),
                 command: Checksum(record.command),
                 targets: targets(DECLARED),

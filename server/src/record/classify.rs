@@ -291,16 +291,21 @@ impl<'a> Classifier<'a> {
         let is_ours =
             |stamp| was_as_made(record, stamp) || (self.start.follows_lost_run && record.made.is_some());
         // One whose date alone was set holds what it held before.
-let is_touched = self.policy.guards_targets && !access.uses.contains(Uses::ALTERED) && !path::is_absolute(&access.name);
-let kept = if let (true, Seen::File(stamp)) = (is_touched, access.seen) { Some(stamp) } else { kept };
-let is_mixed = kept.is_some_and(|stamp| record.marks.contains(FileMarks::DOUBTED) || !is_ours(stamp));
-let (is_declared, settings) = (flags.contains(TargetFlags::MATCH), &self.start.plan.settings);
-// A date is all that a stamp holds.
-let is_empty = after.is_some_and(|(status, _)| status.size == 0);
-self.classified.wrote_old_file |= is_declared && kept.is_some() && !is_empty;
-let is_updated = self.policy.has_scratch && !is_declared && (kept.is_some() || access.uses.contains(Uses::APPENDED));
-let flags = if is_updated { flags | TargetFlags::INCREMENTAL } else { flags };
-let is_own_scratch = self.policy.has_scratch && (self.graph.files[file].is_built() || !settings.is_in_project(&access.name));
+        let is_touched = self.policy.guards_targets
+            && !access.uses.contains(Uses::ALTERED)
+            && !path::is_absolute(&access.name);
+        let kept = if let (true, Seen::File(stamp)) = (is_touched, access.seen) { Some(stamp) } else { kept };
+        let is_mixed = kept.is_some_and(|stamp| record.marks.contains(FileMarks::DOUBTED) || !is_ours(stamp));
+        let (is_declared, settings) = (flags.contains(TargetFlags::MATCH), &self.start.plan.settings);
+        // A date is all that a stamp holds.
+        let is_empty = after.is_some_and(|(status, _)| status.size == 0);
+        self.classified.wrote_old_file |= is_declared && kept.is_some() && !is_empty;
+        let is_updated = self.policy.has_scratch
+            && !is_declared
+            && (kept.is_some() || access.uses.contains(Uses::APPENDED));
+        let flags = if is_updated { flags | TargetFlags::INCREMENTAL } else { flags };
+        let is_own_scratch = self.policy.has_scratch
+            && (self.graph.files[file].is_built() || !settings.is_in_project(&access.name));
         self.classified.outputs.push(Output {
             file,
             flags,
@@ -308,7 +313,8 @@ let is_own_scratch = self.policy.has_scratch && (self.graph.files[file].is_built
             role: if is_mixed { Role::Mixed } else { Role::Target },
         });
         // What a generator writes on the side is a source of the build, as it is when run by hand.
-if (access.uses.contains(Uses::CREATED) && !settings.is_generator) || (is_declared && after.is_some()) {
+        if (access.uses.contains(Uses::CREATED) && !settings.is_generator) || (is_declared && after.is_some())
+        {
             self.classified.built.push(file);
         }
         for input in &mut self.classified.inputs[..self.classified.static_count] {
@@ -329,7 +335,8 @@ if (access.uses.contains(Uses::CREATED) && !settings.is_generator) || (is_declar
             }
         } else if kept.is_some()
             && was_opened
-            && after.is_some() && !is_own_scratch
+            && after.is_some()
+            && !is_own_scratch
             && let Some(input) = self.depend(file, access, flags)
         {
             input.marks |= DepMarks::OWN;
@@ -456,7 +463,7 @@ mod tests {
         let source = graph.files.intern(b"src");
         graph.files.edit(source).marks.set(FileMarks::SOURCE, !policy.writes_freely);
         let plan = Plan {
-script: None,
+            script: None,
             settings: Rc::new(Settings { policy, ..Settings::default() }),
             deps: Default::default(),
             command: 0,

@@ -63,11 +63,11 @@ impl Recorder<'_> {
         let mut accesses = std::mem::take(&mut result.accesses);
         accesses.retain(|access| !self.disk.is_state(&access.name));
         let script = start.plan.script.as_deref();
-let finished = script.map(|script| self.end_script(job, (script, start), &mut result, &mut accesses));
-let mut classified = classify(self.graph, start, &accesses, &status);
-if start.plan.policy().dates_unopened_inputs {
-self.date_inputs(start, &accesses, &mut classified);
-}
+        let finished = script.map(|script| self.end_script(job, (script, start), &mut result, &mut accesses));
+        let mut classified = classify(self.graph, start, &accesses, &status);
+        if start.plan.policy().dates_unopened_inputs {
+            self.date_inputs(start, &accesses, &mut classified);
+        }
         classified.built.iter().for_each(|&file| self.disk.set_built(self.graph, file, true));
         // With neither a trace nor a watch, nothing else would say that a target has changed.
         let unseen = classified.untouched.iter().filter(|target| target.content == Checksum::UNKNOWN);
@@ -90,7 +90,14 @@ self.date_inputs(start, &accesses, &mut classified);
     }
 
     /// The same for the files of a cache's entry, which have just been restored.
-    pub fn take_in_hit(&mut self, job: JobId, start: &Start, entry: &Entry, deps: &[Dep], restored: Restored) -> Ended {
+    pub fn take_in_hit(
+        &mut self,
+        job: JobId,
+        start: &Start,
+        entry: &Entry,
+        deps: &[Dep],
+        restored: Restored,
+    ) -> Ended {
         let input = |&Dep { file, content, flags, marks }| Input {
             content: Some(content),
             marks,
@@ -109,9 +116,9 @@ self.date_inputs(start, &accesses, &mut classified);
                 if flags.contains(TargetFlags::CRC) { target.content } else { stand_in_content(status) };
             let output = Output { file, flags, after: Some((status, content)), role: Role::Target };
             self.note_output(&output, false);
-if start.plan.policy().writes_freely {
-self.disk.set_built(self.graph, file, true);
-}
+            if start.plan.policy().writes_freely {
+                self.disk.set_built(self.graph, file, true);
+            }
             classified.outputs.push(output);
         }
         self.logs.set_compilations(self.graph.jobs.name(job), &entry.compilations);
@@ -128,7 +135,7 @@ self.disk.set_built(self.graph, file, true);
             ..JobResult::new(Ending::Exited(0), Moment::now())
         };
         let finished = start.plan.script.as_ref().map(|_| self.finished(job, &result));
-Ended { result, classified, awaited: Vec::new(), finished }
+        Ended { result, classified, awaited: Vec::new(), finished }
     }
 
     /// False while files are being hashed.
@@ -140,7 +147,10 @@ Ended { result, classified, awaited: Vec::new(), finished }
             ended.awaited.pop();
         }
         let Classified { inputs, static_count, .. } = &mut ended.classified;
-        for input in inputs[..*static_count].iter_mut().filter(|input| input.is_rewritten && !input.marks.contains(DepMarks::PROBED)) {
+        for input in inputs[..*static_count]
+            .iter_mut()
+            .filter(|input| input.is_rewritten && !input.marks.contains(DepMarks::PROBED))
+        {
             match self.disk.input_content(self.graph, input.file) {
                 Ok(content) => input.content = Some(content),
                 Err(file) => ended.awaited.push(file),
@@ -254,7 +264,6 @@ Ended { result, classified, awaited: Vec::new(), finished }
         (facts.has_stdout, facts.has_stderr) = (result.has_stdout, has_stderr);
     }
 
-    
     pub fn commit(&mut self, job: JobId, start: &Start, ended: &Ended, oldest: Oldest) -> Committed {
         let (Ended { result, classified, .. }, plan) = (ended, &start.plan);
         let (mut committed, mut state) = (Committed::default(), outcome(result, classified, &plan.settings));
@@ -279,12 +288,12 @@ Ended { result, classified, awaited: Vec::new(), finished }
             || targets.iter().any(replaces)
             || (targets.is_empty() && plan.policy().writes_freely);
         committed.is_from_scratch = match plan.script {
-Some(_) => plan.settings.cache.is_some() && self.is_replayable(start, classified),
-None => start.preparation.kept.is_empty() && !classified.wrote_old_file,
-};
-if state == State::Killed && plan.policy().guards_targets {
-self.remove_new_targets(classified);
-}
+            Some(_) => plan.settings.cache.is_some() && self.is_replayable(start, classified),
+            None => start.preparation.kept.is_empty() && !classified.wrote_old_file,
+        };
+        if state == State::Killed && plan.policy().guards_targets {
+            self.remove_new_targets(classified);
+        }
         if state != State::Killed {
             let was_edited = |input: &&Input| {
                 let node = &self.graph.files[input.file];

@@ -50,36 +50,29 @@ impl Recorder<'_> {
     }
 
     /// Takes the dates that the run may have changed, or that were not known as it began.
-fn add_dates(&mut self, job: JobId, classified: &Classified, deps: &mut [Dep]) {
-let is_hit = self.graph.jobs[job].record.run.is_hit();
-for (place, (dep, input)) in deps.iter_mut().zip(&classified.inputs).enumerate() {
-let is_due = match place < classified.static_count {
-true => input.is_rewritten || is_hit,
-false => dep.marks.contains(DepMarks::NAMED),
-};
-if is_due && dep.marks.contains(DepMarks::PROBED) && dep.content != Checksum::UNKNOWN {
-dep.content = self.disk.date_digest(self.graph, dep.file).unwrap_or(Checksum::UNKNOWN);
-}
-}
-}
+    fn add_dates(&mut self, job: JobId, classified: &Classified, deps: &mut [Dep]) {
+        let is_hit = self.graph.jobs[job].record.run.is_hit();
+        for (place, (dep, input)) in deps.iter_mut().zip(&classified.inputs).enumerate() {
+            let is_due = match place < classified.static_count {
+                true => input.is_rewritten || is_hit,
+                false => dep.marks.contains(DepMarks::NAMED),
+            };
+            if is_due && dep.marks.contains(DepMarks::PROBED) && dep.content != Checksum::UNKNOWN {
+                dep.content = self.disk.date_digest(self.graph, dep.file).unwrap_or(Checksum::UNKNOWN);
+            }
+        }
+    }
 
-/// A listing that changed during the run is taken without what came then: the scratch of jobs does not count.
-fn steady_listings(&self, deps: &mut [Dep], began: Moment) {
-for dep in deps {
-if let Some(directory) = listed_directory(self.graph.files.name(dep.file)) {
-dep.content = self.disk.listing_before(self.graph, directory, began);
-}
-}
-}
+    /// A listing that changed during the run is taken without what came then: the scratch of jobs does not count.
+    fn steady_listings(&self, deps: &mut [Dep], began: Moment) {
+        for dep in deps {
+            if let Some(directory) = listed_directory(self.graph.files.name(dep.file)) {
+                dep.content = self.disk.listing_before(self.graph, directory, began);
+            }
+        }
+    }
 
-
-    pub(super) fn deps(
-        &mut self,
-        job: JobId,
-        start: &Start,
-        ended: &Ended,
-        oldest: Oldest,
-    ) -> Box<[Dep]> {
+    pub(super) fn deps(&mut self, job: JobId, start: &Start, ended: &Ended, oldest: Oldest) -> Box<[Dep]> {
         let Classified { inputs, static_count, .. } = &ended.classified;
         let started = |input: &Input| input.started.unwrap_or(ended.result.started).minus(start.margin);
         let dep = |input: &Input| {
@@ -96,16 +89,16 @@ dep.content = self.disk.listing_before(self.graph, directory, began);
         };
         let mut deps: Vec<_> = inputs.iter().map(dep).collect();
         let policy = start.plan.policy();
-if policy.dates_unopened_inputs {
-self.add_dates(job, &ended.classified, &mut deps);
-}
-// An entry of a cache has all that follows already.
+        if policy.dates_unopened_inputs {
+            self.add_dates(job, &ended.classified, &mut deps);
+        }
+        // An entry of a cache has all that follows already.
         if self.graph.jobs[job].record.run.is_hit() {
             return deps.into();
         }
         if policy.has_scratch {
-self.steady_listings(&mut deps, oldest.run);
-} else if policy.reads_disk {
+            self.steady_listings(&mut deps, oldest.run);
+        } else if policy.reads_disk {
             self.narrow_searches(&mut deps[*static_count..], |place| started(&inputs[static_count + place]));
         } else {
             // javac looks at each entry of its class path. A clean build would not have those that come after the job.
@@ -124,8 +117,8 @@ self.steady_listings(&mut deps, oldest.run);
             search_path.mark_searches(self.graph, &mut deps[*static_count..]);
         }
         if !policy.has_scratch {
-self.disk.add_built_entries(self.graph, job, &mut deps, start.tick);
-}
+            self.disk.add_built_entries(self.graph, job, &mut deps, start.tick);
+        }
         deps.into()
     }
 }

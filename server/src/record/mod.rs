@@ -18,9 +18,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use classify::Classified;
+use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::job::{DepState, JobResult, Seen};
-use lmake_proto::Name;
 use lmake_proto::removal::Made;
 use lmake_proto::script::Finished;
 use lmake_proto::stamp::Moment;
@@ -42,13 +42,13 @@ pub struct Start {
     /// What each static dependency was.
     pub static_deps: Vec<(Seen, Checksum)>,
     /// For a script: the `Disk::date_digest` of each.
-pub dates: Vec<Checksum>,
-/// For a script: see `ScriptOptions`.
-pub ignored_directories: Rc<[Name]>,
-pub keeps_depfile: bool,
-/// It is to be removed after the run.
-pub response_file: Option<Made>,
-/// What `ldepend --verbose` has been told since.
+    pub dates: Vec<Checksum>,
+    /// For a script: see `ScriptOptions`.
+    pub ignored_directories: Rc<[Name]>,
+    pub keeps_depfile: bool,
+    /// It is to be removed after the run.
+    pub response_file: Option<Made>,
+    /// What `ldepend --verbose` has been told since.
     pub answers: FxHashMap<FileId, DepState>,
     /// The `PATH` that the job takes from its request, if it does.
     pub search_path: Option<Rc<SearchPath>>,
@@ -57,8 +57,8 @@ pub response_file: Option<Made>,
     pub follows_lost_run: bool,
     pub previous_state: State,
     pub tick: Tick,
-/// By the file clock.
-pub moment: Moment,
+    /// By the file clock.
+    pub moment: Moment,
     pub is_remote: bool,
     /// By how much the clock of the job's files may be off.
     pub margin: Duration,
@@ -72,16 +72,16 @@ impl Start {
             preparation,
             static_deps: Vec::new(),
             dates: Vec::new(),
-ignored_directories: Rc::default(),
-keeps_depfile: false,
-response_file: None,
-answers: FxHashMap::default(),
+            ignored_directories: Rc::default(),
+            keeps_depfile: false,
+            response_file: None,
+            answers: FxHashMap::default(),
             search_path: None,
             source_ok: false,
             follows_lost_run: false,
             previous_state: State::NeverRan,
             tick: 0,
-moment: Moment::default(),
+            moment: Moment::default(),
             is_remote: false,
             margin: Duration::ZERO,
         }
@@ -94,15 +94,15 @@ pub struct Ended {
     pub result: JobResult,
     pub classified: Classified,
     pub awaited: Vec<FileId>,
-/// For a script.
-pub finished: Option<Box<Finished>>,
+    /// For a script.
+    pub finished: Option<Box<Finished>>,
 }
 
 /// The starts of the oldest work that is under way. Files that came later may be the scratch of another job.
 #[derive(Clone, Copy)]
 pub struct Oldest {
-pub build: Moment,
-pub run: Moment,
+    pub build: Moment,
+    pub run: Moment,
 }
 
 pub struct Recorder<'a> {

@@ -4,10 +4,10 @@
 use bstr::{BString, ByteSlice, ByteVec};
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::{DepFlags, TargetFlags};
+use lmake_proto::flow::Absence;
 use lmake_proto::job::{Access, Ending, JobResult, Read, SHOWN_STDERR_SIZE, Seen};
 use lmake_proto::path::{self, as_bytes, as_path};
 use lmake_proto::removal::Made;
-use lmake_proto::flow::Absence;
 use lmake_proto::script::{Depfile, Finished, Script};
 use lmake_proto::{Name, depfile};
 use rustc_hash::FxHashMap;
@@ -32,7 +32,9 @@ fn named_inputs(depfile: &Depfile, output: &[u8]) -> Result<Vec<BString>, String
         Depfile::Kept(name) | Depfile::Consumed(name) => name,
     };
     let text = match status(name) {
-        Some(found) if found.is_file() => std::fs::read(as_path(name)).map_err(|error| format!("{name}: {error}"))?,
+        Some(found) if found.is_file() => {
+            std::fs::read(as_path(name)).map_err(|error| format!("{name}: {error}"))?
+        }
         _ => return Ok(Vec::new()),
     };
     Ok(depfile::parse(&text)?.inputs.iter().map(|input| depfile::canonical(input)).collect())
@@ -41,7 +43,8 @@ fn named_inputs(depfile: &Depfile, output: &[u8]) -> Result<Vec<BString>, String
 impl Recorder<'_> {
     /// All that it printed, of which a result holds only the start.
     pub(super) fn finished(&self, job: JobId, result: &JobResult) -> Box<Finished> {
-        let whole = (result.stderr.len() >= SHOWN_STDERR_SIZE).then(|| std::fs::read(self.logs.path(job, "stderr")).ok());
+        let whole = (result.stderr.len() >= SHOWN_STDERR_SIZE)
+            .then(|| std::fs::read(self.logs.path(job, "stderr")).ok());
         let mut output = whole.flatten().map_or_else(|| result.stderr.clone(), BString::from);
         if let Ending::Broken(cause) = &result.ending {
             output.push_str(format!("{cause}\n"));
@@ -56,7 +59,8 @@ impl Recorder<'_> {
     }
 
     fn mark_named(&self, named: &[BString], accesses: &mut Vec<Access>) {
-        let mut places: FxHashMap<_, _> = accesses.iter().map(|access| access.name.clone()).zip(0..).collect();
+        let mut places: FxHashMap<_, _> =
+            accesses.iter().map(|access| access.name.clone()).zip(0..).collect();
         for given in named {
             let name = match path::is_canonical(given) {
                 true => given.clone(),
@@ -70,7 +74,8 @@ impl Recorder<'_> {
             }
             let place = self.find_access(&places, &name).unwrap_or_else(|| {
                 places.insert(name.clone(), accesses.len());
-                accesses.push(Access { read: Read::Inode, ..Access::new(name.clone(), status(&name).into()) });
+                accesses
+                    .push(Access { read: Read::Inode, ..Access::new(name.clone(), status(&name).into()) });
                 accesses.len() - 1
             });
             accesses[place].dep_flags = Some(DepFlags::TRACED);
@@ -88,7 +93,8 @@ impl Recorder<'_> {
     ) -> Box<Finished> {
         let mut finished = self.finished(job, result);
         let consumed = if let Some(Depfile::Consumed(name)) = &script.depfile { Some(name) } else { None };
-        let left = accesses.iter().find(|access| Some(&access.name) == consumed).and_then(|it| it.written?.after);
+        let left =
+            accesses.iter().find(|access| Some(&access.name) == consumed).and_then(|it| it.written?.after);
         let response_file = script.response_file.as_ref().map(|file| &file.0);
         accesses.retain(|Access { name, .. }| {
             let is_cached = || start.ignored_directories.iter().any(|it| path::below(it, name).is_some());
@@ -102,16 +108,18 @@ impl Recorder<'_> {
             }
             Some(Err(cause)) if finished.code == 0 && consumed.is_some() => {
                 let gap = if finished.output.is_empty() { "" } else { "\n" };
-finished.output.push_str([gap, &cause].concat());
+                finished.output.push_str([gap, &cause].concat());
                 (finished.code, result.ending) = (1, Ending::Broken(cause));
                 return finished;
             }
             _ => {}
         }
-        let depfile = left.filter(|_| !start.keeps_depfile).map(|(it, content)| Made { stamp: it.stamp, content });
-        for (made, name) in [depfile.zip(consumed), start.response_file.filter(|_| finished.code == 0).zip(response_file)]
-            .into_iter()
-            .flatten()
+        let depfile =
+            left.filter(|_| !start.keeps_depfile).map(|(it, content)| Made { stamp: it.stamp, content });
+        for (made, name) in
+            [depfile.zip(consumed), start.response_file.filter(|_| finished.code == 0).zip(response_file)]
+                .into_iter()
+                .flatten()
         {
             // If it stays, the next run writes over it.
             let _ = made.remove(as_path(name));
@@ -125,18 +133,23 @@ finished.output.push_str([gap, &cause].concat());
         let places: FxHashMap<_, _> = accesses.iter().map(|access| access.name.clone()).zip(0..).collect();
         let mut traced = classified.inputs.split_off(classified.static_count);
         let mut twins: FxHashMap<FileId, _> = traced.iter().map(|input| input.file).zip(0..).collect();
-        for ((input, planned), &date) in classified.inputs.iter_mut().zip(&start.plan.deps).zip(&start.dates) {
+        for ((input, planned), &date) in classified.inputs.iter_mut().zip(&start.plan.deps).zip(&start.dates)
+        {
             let node = &self.graph.files[input.file];
-            let access = self.find_access(&places, self.graph.files.name(input.file)).map(|place| &accesses[place]);
+            let access =
+                self.find_access(&places, self.graph.files.name(input.file)).map(|place| &accesses[place]);
             // A link is read on the way to its file, which need not be.
             let access = match access.filter(|_| node.record.marks.contains(FileMarks::LINK)) {
                 Some(link) => {
                     let real = as_path(&link.name).canonicalize().ok();
-                    real.and_then(|real| places.get(&self.disk.name_from_root(as_bytes(&real)))).map(|&it| &accesses[it])
+                    real.and_then(|real| places.get(&self.disk.name_from_root(as_bytes(&real))))
+                        .map(|&it| &accesses[it])
                 }
                 None => access,
             };
-            let is_opened = access.is_some_and(|it| it.read == Read::Content && !matches!(it.seen, Seen::Absent | Seen::Directory));
+            let is_opened = access.is_some_and(|it| {
+                it.read == Read::Content && !matches!(it.seen, Seen::Absent | Seen::Directory)
+            });
             if !is_opened || is_generator {
                 // The job may have touched it, or made a file in it.
                 input.is_rewritten |= is_generator || access.is_some() || input.seen == Seen::Directory;
@@ -145,7 +158,8 @@ finished.output.push_str([gap, &cause].concat());
             }
             // The graph takes it for a source, so only the trace can put its maker first.
             let is_unordered = planned.absence == Absence::Fatal && node.state.contains(FileState::DECLARED);
-            let is_plain = !input.is_rewritten && !is_unordered && !node.record.marks.contains(FileMarks::LINK);
+            let is_plain =
+                !input.is_rewritten && !is_unordered && !node.record.marks.contains(FileMarks::LINK);
             if let Some(twin) = is_plain.then(|| twins.remove(&input.file)).flatten() {
                 let twin: &Input = &traced[twin];
                 *input = Input { flags: input.flags, marks: twin.marks & DepMarks::NAMED, ..*twin };
@@ -174,11 +188,13 @@ finished.output.push_str([gap, &cause].concat());
     pub(super) fn is_replayable(&self, start: &Start, classified: &Classified) -> bool {
         let name = |file| self.graph.files.name(file);
         let is_outside = |file| !start.plan.settings.is_in_project(name(file));
-        let holds_target = |file| start.targets.named().any(|(_, it)| path::below(name(file), path::parent(it)).is_some());
-        let are_outputs_plain = classified.outputs.iter().all(|output| match output.flags.contains(TargetFlags::MATCH) {
-            true => path::is_canonical(name(output.file)),
-            false => is_outside(output.file),
-        });
+        let holds_target =
+            |file| start.targets.named().any(|(_, it)| path::below(name(file), path::parent(it)).is_some());
+        let are_outputs_plain =
+            classified.outputs.iter().all(|output| match output.flags.contains(TargetFlags::MATCH) {
+                true => path::is_canonical(name(output.file)),
+                false => is_outside(output.file),
+            });
         are_outputs_plain
             && !classified.wrote_old_file
             && classified.untouched.is_empty()
@@ -190,7 +206,8 @@ finished.output.push_str([gap, &cause].concat());
         let outputs = classified.outputs.iter();
         for output in outputs.filter(|it| it.flags.contains(TargetFlags::MATCH) && it.role == Role::Target) {
             if let Some((found, content)) = output.after {
-                let _ = Made { stamp: found.stamp, content }.remove(as_path(self.graph.files.name(output.file)));
+                let _ =
+                    Made { stamp: found.stamp, content }.remove(as_path(self.graph.files.name(output.file)));
                 self.disk.mark_dirty(self.graph, vec![output.file]);
             }
         }

@@ -58,6 +58,8 @@ pub fn merge(steps: Vec<Step>, outcome: Outcome, began: Moment) -> JobResult {
 mod tests {
     use lmake_proto::job::Written;
 
+    use lmake_proto::job::Read;
+
     use super::*;
 
     #[test]

@@ -27,7 +27,7 @@ use smallvec::SmallVec;
 use source_directories::SourceDirectory;
 use targets::{JobTargets, TargetPattern};
 
-use crate::plan::{Plan,  Settings, StaticDep};
+use crate::plan::{Plan, Settings, StaticDep};
 use crate::sealed::digest;
 use crate::text::to_bytes;
 
@@ -126,7 +126,7 @@ impl Rule {
             tokens: (tokens, recipe.n_tokens),
             backend: recipe.backend.clone(),
             cache: recipe.cache.clone(),
-..Settings::default()
+            ..Settings::default()
         };
         // What a job reads in a source directory is on record only if it was one when the job ran.
         let command_digest = if source_directories.is_empty() {

@@ -99,10 +99,12 @@ fn find_program(word: &[u8], directory: &[u8], root: &[u8], environment: &Enviro
 /// variables, and it sets `PWD`.
 pub fn drop_posix_shell(command: &mut Command, environment: &mut Environment, root: &[u8]) -> Option<()> {
     let words = words(command.script.as_ref()?, &Environment::new())?;
-    let first = words.first().filter(|first| !is_among(OWN_WORDS, first) && first.find_byteset("=%").is_none())?;
+    let first =
+        words.first().filter(|first| !is_among(OWN_WORDS, first) && first.find_byteset("=%").is_none())?;
     find_program(first, b"", root, environment)?;
     // A shell keeps a `PWD` that goes through links, if it leads to the right place.
-    let is_right = |path: &[u8]| path == root || as_path(path).canonicalize().is_ok_and(|it| it == as_path(root));
+    let is_right =
+        |path: &[u8]| path == root || as_path(path).canonicalize().is_ok_and(|it| it == as_path(root));
     if !value(environment, b"PWD").is_some_and(|path| path::is_absolute(path) && is_right(path)) {
         environment.retain(|(name, _)| name != "PWD");
         environment.push(("PWD".into(), root.into()));

@@ -54,7 +54,9 @@ impl Folder {
     /// A line for the shell, in which `ninja` is ours.
     pub fn shell(&self, line: &str) -> Command {
         let mut command = self.command("bash");
-        for variable in ["MAKEFLAGS", "NINJA_STATUS", "CLICOLOR_FORCE", "LMAKE_CACHE", "PYTHONDONTWRITEBYTECODE"] {
+        for variable in
+            ["MAKEFLAGS", "NINJA_STATUS", "CLICOLOR_FORCE", "LMAKE_CACHE", "PYTHONDONTWRITEBYTECODE"]
+        {
             command.env_remove(variable);
         }
         command.args(["-ec", &format!("ninja() {{ lmake-ninja \"$@\"; }}; {line}")]);
@@ -76,7 +78,10 @@ impl Folder {
         let (mut ran, mut expected) = (jobs(&outcome), expected.split_whitespace().collect::<Vec<_>>());
         ran.sort_unstable();
         expected.sort_unstable();
-        assert!(ran == expected && (!ran.is_empty() || outcome.stdout.ends_with(IDLE)), "expected {expected:?}\n{outcome}");
+        assert!(
+            ran == expected && (!ran.is_empty() || outcome.stdout.ends_with(IDLE)),
+            "expected {expected:?}\n{outcome}"
+        );
         outcome
     }
 

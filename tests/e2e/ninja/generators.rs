@@ -56,6 +56,7 @@ fn failed_generator_stops_the_build_and_runs_again() {
 
 #[test]
 fn manifest_that_never_settles_is_an_error() {
-    let edges = "build force: phony\nbuild build.ninja: run force\n  cmd = touch build.ninja\n  generator = 1";
+    let edges =
+        "build force: phony\nbuild build.ninja: run force\n  cmd = touch build.ninja\n  generator = 1";
     Folder::with(edges, &[]).try_line("ninja").exits(1).says("still dirty after 100 tries");
 }

@@ -37,7 +37,8 @@ fn job_that_starts_to_read_an_outdated_file_gets_the_new_one() {
 
 #[test]
 fn real_failure_is_shown_once() {
-    let out = Folder::with("build page: run\n  cmd = cat table; exit 3\nbuild table: copy ../src/a", &[("a", "1")]);
+    let out =
+        Folder::with("build page: run\n  cmd = cat table; exit 3\nbuild table: copy ../src/a", &[("a", "1")]);
     let failed = out.try_line("ninja page").exits(3);
     assert_eq!(failed.stdout.matches("FAILED").count(), 1, "{failed}");
 }
@@ -98,7 +99,8 @@ fn outdated_dyndep_file_is_no_error_but_a_current_one_is() {
 
 #[test]
 fn cycle_and_missing_source_matter_only_where_they_are_needed() {
-    let edges = "build a: copy b\nbuild b: copy a\nbuild c: copy ../src/a || ../src/b\nbuild d: copy ../src/a";
+    let edges =
+        "build a: copy b\nbuild b: copy a\nbuild c: copy ../src/a || ../src/b\nbuild d: copy ../src/a";
     let out = Folder::with(edges, &[("a", "1"), ("b", "")]);
     out.runs("ninja c d", "c d");
     out.try_line("ninja b").exits(1).says("ninja: error: dependency cycle: b -> a -> b");

@@ -11,7 +11,9 @@ fn both_streams_come_whole_and_in_order() {
 
 #[test]
 fn response_file_stays_after_a_failure_and_counts_as_the_command() {
-    let edges = |word| format!("build x: run\n  cmd = grep good d/r > x\n  rspfile = d/r\n  rspfile_content = {word}");
+    let edges = |word| {
+        format!("build x: run\n  cmd = grep good d/r > x\n  rspfile = d/r\n  rspfile_content = {word}")
+    };
     let out = Folder::with(&edges("bad"), &[]);
     out.try_line("ninja").exits(1);
     out.holds("d/r", "bad");
@@ -24,7 +26,10 @@ fn response_file_stays_after_a_failure_and_counts_as_the_command() {
 
 #[test]
 fn bad_depfile_fails_the_job() {
-    let out = Folder::with("build x: run\n  cmd = touch x; echo nonsense > x.d\n  depfile = x.d\n  deps = gcc", &[]);
+    let out = Folder::with(
+        "build x: run\n  cmd = touch x; echo nonsense > x.d\n  depfile = x.d\n  deps = gcc",
+        &[],
+    );
     for _ in 0..2 {
         out.try_line("ninja").exits(1).says("expected ':' in depfile");
     }
@@ -32,7 +37,10 @@ fn bad_depfile_fails_the_job() {
 
 #[test]
 fn shown_includes_are_inputs_and_are_not_printed() {
-    let out = Folder::with("build x: run\n  cmd = touch x; echo Note: including file: ../src/a\n  deps = msvc", &[("a", "")]);
+    let out = Folder::with(
+        "build x: run\n  cmd = touch x; echo Note: including file: ../src/a\n  deps = msvc",
+        &[("a", "")],
+    );
     out.builds("x").never_says("Note");
     out.source("a", "");
     out.builds("x");
@@ -55,7 +63,11 @@ fn job_that_cannot_start_is_a_failure_with_its_cause() {
 
 #[test]
 fn tokens_limit_the_jobs_and_all_go_back() {
-    let edge = |name| format!("build {name}: run\n  cmd = mkdir {name}.busy; sleep 0.1; ls -d *.busy | wc -l >> counts; rmdir {name}.busy\n");
+    let edge = |name| {
+        format!(
+            "build {name}: run\n  cmd = mkdir {name}.busy; sleep 0.1; ls -d *.busy | wc -l >> counts; rmdir {name}.busy\n"
+        )
+    };
     let out = Folder::with(&["a", "b", "c", "d", "e"].map(edge).concat(), &[]);
     let line = "mkfifo ../fifo; exec 3<> ../fifo; printf + >&3; MAKEFLAGS=\"-j9 --jobserver-auth=fifo:$PWD/../fifo\" ninja; read -N1 -t9 <&3";
     out.runs(line, "a b c d e");
@@ -80,7 +92,8 @@ fn interrupt_removes_what_the_job_wrote_and_nothing_else() {
 fn second_build_shares_the_running_job() {
     let out = Folder::with("", &[]);
     let gate = out.gate("job");
-    let slow = format!("build x: run\n  cmd = echo ran >> count; {}; touch x", gate.wait().replace('$', "$$"));
+    let slow =
+        format!("build x: run\n  cmd = echo ran >> count; {}; touch x", gate.wait().replace('$', "$$"));
     out.manifest(&format!("{slow}\nbuild y: run\n  cmd = touch y"));
     let first = out.start_ninja("x");
     gate.reached();
@@ -97,7 +110,10 @@ fn second_build_shares_the_running_job() {
 fn json_and_trace_tell_of_each_job() {
     let out = Folder::with("build x: copy ../src/a", &[("a", "1")]);
     let told = out.try_line("ninja --json").exits(0).says(r#""name":"x""#);
-    assert!(told.stdout.lines().all(|line| serde_json::from_str::<serde_json::Value>(line).is_ok()), "{told}");
+    assert!(
+        told.stdout.lines().all(|line| serde_json::from_str::<serde_json::Value>(line).is_ok()),
+        "{told}"
+    );
     assert!(out.read(".ninja_log").contains("\tx\t"));
     out.source("a", "2");
     out.runs("ninja --trace ../trace.json", "x");

@@ -15,7 +15,8 @@ fn opened_input_counts_by_content_and_unopened_one_by_date() {
 
 #[test]
 fn date_passes_through_phony_edges_and_links() {
-    let edges = "build one: phony ../src/link\nbuild two: phony one\nbuild x: run two\n  cmd = touch x\ndefault x";
+    let edges =
+        "build one: phony ../src/link\nbuild two: phony one\nbuild x: run two\n  cmd = touch x\ndefault x";
     let out = Folder::with(edges, &[("a", "1")]);
     out.sh("ln -s a ../src/link");
     out.builds("x");
@@ -25,7 +26,8 @@ fn date_passes_through_phony_edges_and_links() {
 
 #[test]
 fn stamp_that_is_written_with_its_old_date_counts() {
-    let edges = "build s: run ../src/a\n  cmd = : > s; touch -d 2001-01-01 s\nbuild x: run s\n  cmd = touch x";
+    let edges =
+        "build s: run ../src/a\n  cmd = : > s; touch -d 2001-01-01 s\nbuild x: run s\n  cmd = touch x";
     let out = Folder::with(edges, &[("a", "1")]);
     out.builds("s x");
     out.source("a", "2");
@@ -105,7 +107,10 @@ fn output_that_another_rule_made_meanwhile_is_made_again() {
 
 #[test]
 fn another_path_counts_only_if_it_leads_to_another_program() {
-    let out = Folder::with("build x: run\n  cmd = our-tool > x", &[("1/our-tool", "echo 1"), ("2/our-tool", "echo 2")]);
+    let out = Folder::with(
+        "build x: run\n  cmd = our-tool > x",
+        &[("1/our-tool", "echo 1"), ("2/our-tool", "echo 2")],
+    );
     out.sh("chmod +x ../src/*/our-tool");
     out.runs("PATH=$PWD/../src/1:$PATH ninja", "x");
     out.runs("PATH=/nowhere:$PWD/../src/1:$PATH OTHER=1 ninja", "");

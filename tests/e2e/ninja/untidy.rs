@@ -62,7 +62,10 @@ fn listing_holds_the_users_names_alone() {
 
 #[test]
 fn compilers_cache_and_git_are_no_dependencies() {
-    let out = Folder::with("build x: run\n  cmd = cat ../src/cache/a ../src/.git/HEAD > x", &[("cache/a", "1"), (".git/HEAD", "1")]);
+    let out = Folder::with(
+        "build x: run\n  cmd = cat ../src/cache/a ../src/.git/HEAD > x",
+        &[("cache/a", "1"), (".git/HEAD", "1")],
+    );
     let line = "CCACHE_DIR=$PWD/../src/cache ninja";
     out.runs(line, "x");
     out.source("cache/a", "2");

@@ -58,7 +58,11 @@ impl Graph<'_> {
                     index.filter(|&it| std::mem::replace(&mut last_needed_by[it as usize], place) != place),
                 );
                 if !self.is_virtual(name) {
-                    inputs.push(Input { name: project.name(self.path(name)), is_discovered, absence: Absence::Tolerated });
+                    inputs.push(Input {
+                        name: project.name(self.path(name)),
+                        is_discovered,
+                        absence: Absence::Tolerated,
+                    });
                 }
             }
             let is_forced = settings.always || job.prerequisites.iter().any(|it| updated.contains(&it.name));
@@ -78,9 +82,9 @@ impl Graph<'_> {
                 inputs,
                 command: digest(job, &mut text),
                 flags,
-..FlowJob::default()
-}
-};
+                ..FlowJob::default()
+            }
+        };
         Flow {
             jobs: self.jobs.iter().enumerate().map(describe).collect(),
             goals: self.job_index(NameId::BUILD).into_iter().collect(),
@@ -92,10 +96,10 @@ impl Graph<'_> {
                 guards_writes: false,
                 is_untraced: !settings.trace,
                 may_grow,
-..Policy::default()
-},
-scripting: None,
-}
+                ..Policy::default()
+            },
+            scripting: None,
+        }
     }
 
     fn origin(&self, project: &Project, settings: &Settings) -> Option<Origin> {

@@ -96,6 +96,9 @@ impl Status {
             self.show(job);
         }
         self.progress.running = self.progress.running.saturating_sub(1);
+        if self.verbosity == Verbosity::Silent {
+            return now;
+        }
         if exit_code != 0 {
             self.show_failure(job, exit_code);
         }
@@ -115,7 +118,7 @@ impl Status {
 
     fn show(&mut self, job: &Job) {
         let text = match self.verbosity {
-            Verbosity::Quiet => return,
+            Verbosity::Silent | Verbosity::Quiet => return,
             Verbosity::Normal if !job.description.is_empty() => job.description,
             _ => job.command,
         };
@@ -138,14 +141,21 @@ impl Status {
 
     /// Prints `ninja explain: ` and the reason at once. Ninja does so just before each status line of the edge.
     pub fn explain(&mut self, reason: &[u8]) {
+        self.remark([b"ninja explain: ", reason, b"\n"].concat());
+    }
+
+    /// Whole lines for stderr, which do not land on the status line.
+    pub fn remark(&mut self, text: impl AsRef<[u8]>) {
         self.printer.on_new_line(b"");
         self.flush();
-        message::to_stderr([b"ninja explain: ", reason, b"\n"].concat());
+        message::to_stderr(text);
     }
 
     pub fn info(&mut self, text: impl AsRef<[u8]>) {
         self.flush();
-        message::info(text);
+        if self.verbosity != Verbosity::Silent {
+            message::info(text);
+        }
     }
 
     pub fn warning(&mut self, text: impl AsRef<[u8]>) {

@@ -19,6 +19,7 @@ use super::Outcome;
 use super::invocation::{Invocation, load_dyndeps, load_log};
 use crate::ninja::arguments::Verbosity;
 use crate::ninja::fault::{Fault, bytes, reason};
+use crate::ninja::flow::QUARANTINE;
 use crate::ninja::log::{Entry, Log};
 use crate::ninja::manifest::{EdgeId, Manifest, NodeId};
 use crate::ninja::message;
@@ -30,7 +31,6 @@ options:
   -g     also clean files marked as ninja generator output
   -r     interpret targets as a list of rules to clean instead
 ";
-const QUARANTINE: &str = ".ninja_lmake_quarantine";
 const MILLISECOND: i64 = 1_000_000;
 const SECOND: i64 = 1000 * MILLISECOND;
 /// Some file systems count in steps of two seconds.

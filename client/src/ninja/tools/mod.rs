@@ -13,6 +13,7 @@ use bstr::BString;
 use lmake_proto::Name;
 
 use self::invocation::Invocation;
+pub use self::invocation::goals_with_deps;
 use super::arguments::Arguments;
 use super::fault::{Fault, bytes};
 use super::manifest::{EdgeId, Manifest, nearest};

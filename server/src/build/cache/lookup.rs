@@ -91,32 +91,34 @@ impl Walk<'_> {
     }
 
     fn ask(&mut self, job: JobId, cache: &Cache) -> Result<(), Pending> {
-let mut contents = Vec::new();
-if let Some(explicit) = self.build.explicit.clone() {
-let definition = &explicit[explicit.indexes[&job]];
-contents = definition.plan.dep_files().map(|file| self.input_content(file)).collect::<Result<_, _>>()?;
-// The run that was stored has found them. If they cannot be made, the run here says why.
-let _ = self.make_directories(definition);
-}
-self.build.attempts.entry(job).or_default().lookup = Lookup::Asked;
-let (directory, key) = (Directory::new(cache), self.cache_key(job, &contents));
+        let mut contents = Vec::new();
+        if let Some(explicit) = self.build.explicit.clone() {
+            let definition = &explicit[explicit.indexes[&job]];
+            contents =
+                definition.plan.dep_files().map(|file| self.input_content(file)).collect::<Result<_, _>>()?;
+            // The run that was stored has found them. If they cannot be made, the run here says why.
+            let _ = self.make_directories(definition);
+        }
+        self.build.attempts.entry(job).or_default().lookup = Lookup::Asked;
+        let (directory, key) = (Directory::new(cache), self.cache_key(job, &contents));
         let (client, place, events, name) =
             (self.build.client.id, self.place(job), self.caches.events.clone(), cache.name.clone());
         in_background(&self.caches.traffic(&cache.dir).readers, &events, move || {
             let (mut found, fault) = directory.list(key, &place.around.root);
             found.retain(|found| place.meets_conditions(&found.entry));
-            CacheEvent::Listed { client, job, cache: name, found, fault } });
-Ok(())
+            CacheEvent::Listed { client, job, cache: name, found, fault }
+        });
+        Ok(())
     }
 
     fn holds_as_read(&mut self, job: JobId, dep: Dep, is_static: bool) -> Result<bool, Pending> {
-match self.plan(job).policy().reads_disk {
-true => self.is_on_disk_as_read(job, dep, is_static),
-false => self.is_as_read(dep, is_static),
-}
-}
+        match self.plan(job).policy().reads_disk {
+            true => self.is_on_disk_as_read(job, dep, is_static),
+            false => self.is_as_read(dep, is_static),
+        }
+    }
 
-/// The entry's dependencies, if all are sound and hold the same. One is built only when all before it
+    /// The entry's dependencies, if all are sound and hold the same. One is built only when all before it
     /// match, since the job would then read it too.
     fn matching_deps(&mut self, job: JobId, entry: &Entry) -> Result<Option<Vec<Dep>>, Pending> {
         let planned = self.plan(job).deps.clone();
@@ -134,7 +136,9 @@ false => self.is_as_read(dep, is_static),
         let (mut is_pending, mut is_doubtful) = (false, false);
         for hidden in entry.hidden_deps.iter().filter(|dep| !is_condition(&dep.name)) {
             let of_script = self.checkout(job).and_then(|(checkout, _)| checkout.local_name(&hidden.name));
-let Some(name) = of_script.or_else(|| self.planner.local_name(&hidden.name)) else { return Ok(None) };
+            let Some(name) = of_script.or_else(|| self.planner.local_name(&hidden.name)) else {
+                return Ok(None);
+            };
             if !hidden.marks.contains(DepMarks::PARALLEL) {
                 is_doubtful = is_pending;
             }
@@ -166,10 +170,7 @@ let Some(name) = of_script.or_else(|| self.planner.local_name(&hidden.name)) els
 
     /// Whether the tracked files around this checkout hold what those around the entry's did.
     fn add_counterparts(&mut self, job: JobId, entry: &Entry, deps: &mut Vec<Dep>) -> Result<bool, Pending> {
-        let there = Neighbourhood {
-            root: entry.root.clone(),
-            ..self.neighbourhood(job)
-        };
+        let there = Neighbourhood { root: entry.root.clone(), ..self.neighbourhood(job) };
         let unnamed = Neighbourhood { root: entry.root.clone(), named: Vec::new() };
         for hidden in &entry.hidden_deps {
             if !path::is_absolute(&hidden.name) || unnamed.branch(&hidden.name).is_none() {
@@ -195,10 +196,10 @@ let Some(name) = of_script.or_else(|| self.planner.local_name(&hidden.name)) els
     /// Whether the job could have left exactly these files here.
     fn check_targets(&mut self, job: JobId, found: &Found) -> Result<Result<(), Miss>, Pending> {
         // A script has only those that it declares, which `prepare_script_hit` checks.
-if self.plan(job).script.is_some() {
-return Ok(Ok(()));
-}
-let targets = self.planner.targets(self.graph, job);
+        if self.plan(job).script.is_some() {
+            return Ok(Ok(()));
+        }
+        let targets = self.planner.targets(self.graph, job);
         let fault =
             |text: String| Ok(Err(io::Error::other(format!("{} {text}", found.path.display())).into()));
         let files = &found.entry.files;

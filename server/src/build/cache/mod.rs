@@ -160,26 +160,27 @@ impl Build {
 
 impl Walk<'_> {
     pub fn neighbourhood(&self, job: JobId) -> Neighbourhood {
-match self.checkout(job) {
-Some((checkout, script)) => checkout.neighbourhood(script),
-None => self.planner.neighbourhood(job, &self.logs.remote.0),
-}
-}
+        match self.checkout(job) {
+            Some((checkout, script)) => checkout.neighbourhood(script),
+            None => self.planner.neighbourhood(job, &self.logs.remote.0),
+        }
+    }
 
-/// For a script, `contents` gives those of its declared inputs.
-fn cache_key(&self, job: JobId, contents: &[Checksum]) -> JobKey {
-let definition = self.build.explicit.as_ref().and_then(|explicit| explicit.definition(job));
-let of_script = definition.and_then(|it| self.script_key(it, contents.iter().copied()));
-of_script.unwrap_or_else(|| self.planner.cache_key(self.graph, job))
-}
+    /// For a script, `contents` gives those of its declared inputs.
+    fn cache_key(&self, job: JobId, contents: &[Checksum]) -> JobKey {
+        let definition = self.build.explicit.as_ref().and_then(|explicit| explicit.definition(job));
+        let of_script = definition.and_then(|it| self.script_key(it, contents.iter().copied()));
+        of_script.unwrap_or_else(|| self.planner.cache_key(self.graph, job))
+    }
 
-fn place(&self, job: JobId) -> Place {
-let checkout = self.checkout(job).map(|(checkout, _)| checkout);
-Place {
-around: self.neighbourhood(job),
-source_directories: checkout.iter().flat_map(|it| it.source_directories()).cloned().collect(),
+    fn place(&self, job: JobId) -> Place {
+        let checkout = self.checkout(job).map(|(checkout, _)| checkout);
+        Place {
+            around: self.neighbourhood(job),
+            source_directories: checkout.iter().flat_map(|it| it.source_directories()).cloned().collect(),
             programs: as_bytes(&self.planner.installation.programs).into(),
-            search_path: checkout.map_or_else(|| self.planner.search_directories(job), |it| it.search_directories()),
+            search_path: checkout
+                .map_or_else(|| self.planner.search_directories(job), |it| it.search_directories()),
             umask: self.build.umask,
             own_paths: self.planner.own_paths().cloned().collect(),
         }

@@ -56,17 +56,18 @@ impl Walk<'_> {
         let files = found.entry.files.iter().filter(|file| file.body != Body::Absent);
         let files: Vec<_> = files.map(|file| (self.graph.files.intern(&file.name), file.flags)).collect();
         let preparation = if let Some(explicit) = self.build.explicit.clone() {
-let prepared = self.prepare_script_hit(&explicit[explicit.indexes[&job]], reason, &found.entry)?;
-let Some(preparation) = prepared else { return Ok(None) };
-preparation
-} else {
-match self.prepare(job, &targets, &files)? {
-Ok(preparation) if preparation.kept.is_empty() => preparation,
-// A run would build on those that are kept.
-other => return Ok(other.err()),
-}
-};
-self.tell_script_start(job, reason);
+            let prepared =
+                self.prepare_script_hit(&explicit[explicit.indexes[&job]], reason, &found.entry)?;
+            let Some(preparation) = prepared else { return Ok(None) };
+            preparation
+        } else {
+            match self.prepare(job, &targets, &files)? {
+                Ok(preparation) if preparation.kept.is_empty() => preparation,
+                // A run would build on those that are kept.
+                other => return Ok(other.err()),
+            }
+        };
+        self.tell_script_start(job, reason);
         let empty_folders = empty_folders(&found.entry, &targets)
             .filter(|name| !self.planner.is_reserved(name))
             .map(Name::from)

@@ -20,19 +20,33 @@ impl Walk<'_> {
     /// `None` unless the job is a script.
     pub(super) fn checkout(&self, job: JobId) -> Option<(Checkout<'_>, &Script)> {
         let (plan, root) = (self.plan(job), &self.planner.installation.root);
-        let checkout = Checkout { root, scripting: plan.settings.scripting.as_ref()?, environment: &self.build.environment };
+        let checkout = Checkout {
+            root,
+            scripting: plan.settings.scripting.as_ref()?,
+            environment: &self.build.environment,
+        };
         Some((checkout, plan.script.as_ref()?))
     }
 
     /// `contents` are those of its declared inputs.
-    pub(super) fn script_key(&self, definition: &Definition, contents: impl Iterator<Item = Checksum>) -> Option<JobKey> {
+    pub(super) fn script_key(
+        &self,
+        definition: &Definition,
+        contents: impl Iterator<Item = Checksum>,
+    ) -> Option<JobKey> {
         let (checkout, script) = self.checkout(definition.job)?;
         let targets: Vec<_> = definition.targets.iter().map(|&file| self.graph.files.name(file)).collect();
-        let inputs: Vec<_> = definition.plan.dep_files().map(|file| self.graph.files.name(file)).zip(contents).collect();
+        let inputs: Vec<_> =
+            definition.plan.dep_files().map(|file| self.graph.files.name(file)).zip(contents).collect();
         Some(checkout.key(script, &targets, &inputs))
     }
 
-    pub(super) fn is_on_disk_as_read(&mut self, job: JobId, dep: Dep, is_static: bool) -> Result<bool, Pending> {
+    pub(super) fn is_on_disk_as_read(
+        &mut self,
+        job: JobId,
+        dep: Dep,
+        is_static: bool,
+    ) -> Result<bool, Pending> {
         if is_static {
             return Ok(self.input_content(dep.file)? == dep.content);
         }
@@ -48,7 +62,9 @@ impl Walk<'_> {
         let record = &self.graph.jobs[job].record;
         let (mut deps, static_count) = (record.deps.to_vec(), record.static_count as usize);
         for (place, dep) in deps.iter_mut().enumerate() {
-            if dep.marks.contains(DepMarks::PROBED) && (place < static_count || dep.marks.contains(DepMarks::NAMED)) {
+            if dep.marks.contains(DepMarks::PROBED)
+                && (place < static_count || dep.marks.contains(DepMarks::NAMED))
+            {
                 (self.disk.date_digest(self.graph, dep.file) == Ok(dep.content)).then_some(())?;
                 let (file, content) = self.disk.through_link(self.graph, dep.file).ok()?;
                 // Its date stands for all that is in it.
@@ -60,7 +76,8 @@ impl Walk<'_> {
         let (checkout, _) = self.checkout(job)?;
         let tops = || checkout.source_directories().map(|it| it.as_slice()).chain([checkout.root]);
         // Every checkout has directories above it.
-        let is_above = |dep: &Dep| tops().any(|top| path::below(self.graph.files.name(dep.file), top).is_some());
+        let is_above =
+            |dep: &Dep| tops().any(|top| path::below(self.graph.files.name(dep.file), top).is_some());
         deps.retain(|dep| dep.content != SEEN_DIRECTORY || !is_above(dep));
         Some(deps)
     }
@@ -95,7 +112,9 @@ impl Walk<'_> {
             preparation.claims.add(file, TargetFlags::empty());
             if self.observe(file)? != Checksum::ABSENT {
                 let Some(made) = self.disk.proof(self.graph, file) else { return Ok(None) };
-                preparation.clear.push(Clear { name: self.graph.files.name(file).into(), proof: Proof::Made(made) });
+                preparation
+                    .clear
+                    .push(Clear { name: self.graph.files.name(file).into(), proof: Proof::Made(made) });
             }
         }
         Ok(Some(preparation))

@@ -48,8 +48,10 @@ impl Walk<'_> {
     fn entry_of(&self, job: JobId, command: u64, deps: &[Dep]) -> Entry {
         let (record, files) = (&self.graph.jobs[job].record, &self.graph.files);
         let hidden = |&Dep { file, content, flags, marks }| {
-            let of_script = self.checkout(job).and_then(|(checkout, _)| checkout.portable_name(files.name(file)));
-let name = of_script.unwrap_or_else(|| self.planner.portable_name(files.name(file), content == Checksum::ABSENT));
+            let of_script =
+                self.checkout(job).and_then(|(checkout, _)| checkout.portable_name(files.name(file)));
+            let name = of_script
+                .unwrap_or_else(|| self.planner.portable_name(files.name(file), content == Checksum::ABSENT));
             EntryDep { name, content, flags, marks }
         };
         let file = |&Target { file, content, flags }| {
@@ -58,8 +60,9 @@ let name = of_script.unwrap_or_else(|| self.planner.portable_name(files.name(fil
         };
         let duration = |seconds| Duration::try_from_secs_f32(seconds).unwrap_or_default();
         let (static_deps, hidden_deps) = deps.split_at(record.static_count as usize);
-// What a script leaves outside the project is scratch.
-let targets = record.targets.iter().filter(|it| self.plan(job).script.is_none() || it.flags == DECLARED);
+        // What a script leaves outside the project is scratch.
+        let targets =
+            record.targets.iter().filter(|it| self.plan(job).script.is_none() || it.flags == DECLARED);
         Entry {
             command,
             root: self.planner.installation.root.clone(),
@@ -88,18 +91,19 @@ let targets = record.targets.iter().filter(|it| self.plan(job).script.is_none() 
     pub fn store_in_cache(&mut self, job: JobId) {
         let Some(surroundings) = self.caches.storable.remove(&job) else { return };
         let (record, is_script) = (&self.graph.jobs[job].record, self.plan(job).script.is_some());
-let (static_count, is_sound) = (record.static_count as usize, record.state == State::Succeeded);
-let deps = if is_script { self.undated_deps(job).filter(|_| is_sound) } else { Some(record.deps.to_vec()) };
-let Some((mut cache, deps)) = self.plan(job).settings.cache.clone().zip(deps) else { return };
-let contents: Vec<_> = deps[..static_count].iter().map(|dep| dep.content).collect();
-let key = self.cache_key(job, &contents);
+        let (static_count, is_sound) = (record.static_count as usize, record.state == State::Succeeded);
+        let deps =
+            if is_script { self.undated_deps(job).filter(|_| is_sound) } else { Some(record.deps.to_vec()) };
+        let Some((mut cache, deps)) = self.plan(job).settings.cache.clone().zip(deps) else { return };
+        let contents: Vec<_> = deps[..static_count].iter().map(|dep| dep.content).collect();
+        let key = self.cache_key(job, &contents);
         let compilations = self.logs.compilations.get(self.graph.jobs.name(job)).unwrap_or_default();
         let mut entry = Entry { compilations, ..self.entry_of(job, key.command, &deps) };
-if is_script {
-// One entry for each state of what it read, so that a return to an earlier branch finds its own.
-cache.repo = digest(&(&entry.root, &entry.hidden_deps)).to_string();
-}
-let (directory, cache_directory, cache) = (Directory::new(&cache), cache.dir, cache.name);
+        if is_script {
+            // One entry for each state of what it read, so that a return to an earlier branch finds its own.
+            cache.repo = digest(&(&entry.root, &entry.hidden_deps)).to_string();
+        }
+        let (directory, cache_directory, cache) = (Directory::new(&cache), cache.dir, cache.name);
         if entry.files.iter().any(|file| self.planner.is_reserved(&file.name))
             || !self.has_same_files(&surroundings)
         {
@@ -111,8 +115,7 @@ let (directory, cache_directory, cache) = (Directory::new(&cache), cache.dir, ca
             stderr: facts.has_stderr.then(|| prefix.with_suffix("stderr").into()),
             scratch: as_path(&to_bytes(&self.planner.config().local_admin_dir)).into(),
         };
-        let (place, star_folders) =
-            (self.place(job), self.targets(job).star_directories());
+        let (place, star_folders) = (self.place(job), self.targets(job).star_directories());
         let events = self.caches.events.clone();
         self.caches.tickets += 1;
         let (ticket, traffic) = (self.caches.tickets, self.caches.traffic(&cache_directory));

@@ -20,7 +20,8 @@ impl OnDisk<'_, '_> {
     /// `dep` has the content `UNKNOWN` unless the record has this input in the same place.
     pub(super) fn dated_input(&mut self, dep: &Dep, planned: &StaticDep) -> Result<Found, Pending> {
         let (file, date) = (dep.file, self.date_digest(dep.file)?);
-        let recorded = if dep.content == Checksum::UNKNOWN { self.recorded(file) } else { Some((*dep, true)) };
+        let recorded =
+            if dep.content == Checksum::UNKNOWN { self.recorded(file) } else { Some((*dep, true)) };
         let is_same = match recorded {
             _ if date == Checksum::ABSENT && planned.absence != Absence::Tolerated => false,
             Some((old, true)) if old.marks.contains(DepMarks::PROBED) => old.content == date,

@@ -80,16 +80,16 @@ impl OnDisk<'_, '_> {
     }
 
     /// With it, whether it was declared then.
-fn recorded(&mut self, file: FileId) -> Option<(Dep, bool)> {
-let record = &self.walk.graph.jobs[self.job].record;
-let all = || {
-let deps = record.deps.iter().enumerate().rev();
-deps.map(|(place, dep)| (dep.file, (*dep, place < record.static_count as usize))).collect()
-};
-self.by_file.get_or_insert_with(all).get(&file).copied()
-}
+    fn recorded(&mut self, file: FileId) -> Option<(Dep, bool)> {
+        let record = &self.walk.graph.jobs[self.job].record;
+        let all = || {
+            let deps = record.deps.iter().enumerate().rev();
+            deps.map(|(place, dep)| (dep.file, (*dep, place < record.static_count as usize))).collect()
+        };
+        self.by_file.get_or_insert_with(all).get(&file).copied()
+    }
 
-fn declared_input(&mut self, dep: &Dep, is_discovered: bool) -> Result<Found, Pending> {
+    fn declared_input(&mut self, dep: &Dep, is_discovered: bool) -> Result<Found, Pending> {
         if self.explicit.policy.compares_dates {
             return Ok(Found::sound(
                 if self.is_newer(dep.file) { Checksum::UNKNOWN } else { EXCUSED },
@@ -97,7 +97,7 @@ fn declared_input(&mut self, dep: &Dep, is_discovered: bool) -> Result<Found, Pe
             ));
         }
         let content = self.walk.input_content(dep.file)?;
-        
+
         let is_excused = dep.content == Checksum::UNKNOWN
             && match self.recorded(dep.file) {
                 Some((recorded, was_declared)) if is_discovered || was_declared => {
@@ -181,10 +181,10 @@ fn declared_input(&mut self, dep: &Dep, is_discovered: bool) -> Result<Found, Pe
 
     fn traced(&mut self, dep: &Dep) -> Result<Found, Pending> {
         let policy = self.explicit.policy;
-if policy.dates_unopened_inputs && dep.marks.contains(DepMarks::NAMED | DepMarks::PROBED) {
-return Ok(Found::sound(self.date_digest(dep.file)?, self.is_plain(dep.file)));
-}
-let content = self.walk.disk.traced_content(self.walk.graph, self.job, dep, &mut self.misses);
+        if policy.dates_unopened_inputs && dep.marks.contains(DepMarks::NAMED | DepMarks::PROBED) {
+            return Ok(Found::sound(self.date_digest(dep.file)?, self.is_plain(dep.file)));
+        }
+        let content = self.walk.disk.traced_content(self.walk.graph, self.job, dep, &mut self.misses);
         let (content, graph) = (self.walk.await_hash(content)?, &*self.walk.graph);
         let has_same_program = || {
             self.walk.build.passes.search_path.has_same_outcome(
@@ -197,11 +197,11 @@ let content = self.walk.disk.traced_content(self.walk.graph, self.job, dep, &mut
         Ok(if is_other_program || (self.explicit.policy.compares_dates && self.is_touched(dep.file)) {
             Found::sound(Checksum::UNKNOWN, false)
         } else if content != dep.content && policy.has_scratch {
-match self.excuse_among_scratch(dep, content) {
-Excuse::None => Found::sound(content, false),
-excuse => Found::sound(EXCUSED, excuse == Excuse::Lasting),
-}
-} else if content != dep.content && self.is_excused(dep, content) {
+            match self.excuse_among_scratch(dep, content) {
+                Excuse::None => Found::sound(content, false),
+                excuse => Found::sound(EXCUSED, excuse == Excuse::Lasting),
+            }
+        } else if content != dep.content && self.is_excused(dep, content) {
             Found::sound(EXCUSED, false)
         } else {
             Found::sound(content, !graph.files.name(dep.file).ends_with(b"/"))
@@ -218,14 +218,14 @@ impl Present for OnDisk<'_, '_> {
         match planned {
             _ if !(self.counts)(self.walk.graph, dep) => Ok(Found::sound(EXCUSED, false)),
             Some(planned) if self.explicit.policy.dates_unopened_inputs => self.dated_input(dep, planned),
-Some(planned) => self.declared_input(dep, planned.is_discovered),
+            Some(planned) => self.declared_input(dep, planned.is_discovered),
             None => self.traced(dep),
         }
     }
 
     fn changed_listing(&mut self, _: Need) -> Result<Option<FileId>, Pending> {
         let counts = !self.explicit.policy.has_scratch;
-Ok(counts.then(|| self.walk.disk.changed_built_entries(self.walk.graph, self.job)).flatten())
+        Ok(counts.then(|| self.walk.disk.changed_built_entries(self.walk.graph, self.job)).flatten())
     }
 
     fn missing_target(&mut self) -> Result<Option<FileId>, Pending> {
@@ -245,9 +245,9 @@ Ok(counts.then(|| self.walk.disk.changed_built_entries(self.walk.graph, self.job
     /// Jobs of one graph may share a file, so it is enough that one of them left it so.
     fn changed_target(&mut self) -> Result<Option<Staleness>, Pending> {
         if self.explicit.policy.guards_targets {
-return self.altered_target();
-}
-if !self.explicit.policy.guards_writes {
+            return self.altered_target();
+        }
+        if !self.explicit.policy.guards_writes {
             return Ok(None);
         }
         for Target { file, content: left, flags } in self.record().targets.clone() {
@@ -274,10 +274,10 @@ impl<'a> Walk<'a> {
     /// That of a directory holds until a job runs. Where dates count, a directory has none.
     pub fn input_content(&mut self, file: FileId) -> Result<Checksum, Pending> {
         if self.build.explicit.as_ref().is_some_and(|explicit| explicit.policy.dates_unopened_inputs) {
-let content = self.disk.through_link(self.graph, file);
-return Ok(self.await_hash(content)?.1);
-}
-if let Some(&content) = self.build.passes.directories.get(&file) {
+            let content = self.disk.through_link(self.graph, file);
+            return Ok(self.await_hash(content)?.1);
+        }
+        if let Some(&content) = self.build.passes.directories.get(&file) {
             return Ok(content);
         }
         let content = self.disk.input_content(self.graph, file);
@@ -325,9 +325,9 @@ if let Some(&content) = self.build.passes.directories.get(&file) {
             return staleness::plain_staleness(plan, &mut present);
         }
         if plan.settings.is_generator && !present.is_as_generated()? {
-return Ok(present.staleness_by_dates());
-}
-let stable =
+            return Ok(present.staleness_by_dates());
+        }
+        let stable =
             match staleness::judge(plan, Terms { forgets_errors: true, ..Terms::default() }, &mut present)? {
                 Judgement::Stale(reason, _) => return Ok(Some(reason)),
                 Judgement::UpToDate { stable } => stable && !present.is_unstable,

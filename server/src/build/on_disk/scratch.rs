@@ -65,11 +65,15 @@ impl OnDisk<'_, '_> {
     /// For a traced dependency that now holds another `content`.
     pub(super) fn excuse_among_scratch(&self, dep: &Dep, content: Checksum) -> Excuse {
         let (graph, is_named) = (&*self.walk.graph, dep.marks.contains(DepMarks::NAMED));
-        let (node, lasting_if) = (&graph.files[dep.file], |holds| if holds { Excuse::Lasting } else { Excuse::None });
+        let (node, lasting_if) =
+            (&graph.files[dep.file], |holds| if holds { Excuse::Lasting } else { Excuse::None });
         let writer = node.record.made.and_then(|(job, _)| self.explicit.indexes.get(&job).copied());
-        let flags = |writer: JobIndex| graph.jobs[self.explicit[writer].job].record.target(dep.file).map(|it| it.flags);
+        let flags = |writer: JobIndex| {
+            graph.jobs[self.explicit[writer].job].record.target(dep.file).map(|it| it.flags)
+        };
         let maker = self.explicit.makers.get(&dep.file).copied();
-        if let Some(maker) = maker.or(writer.filter(|&writer| self.explicit[writer].covers(graph, dep.file))) {
+        if let Some(maker) = maker.or(writer.filter(|&writer| self.explicit[writer].covers(graph, dep.file)))
+        {
             return match self.reach(maker) {
                 Reach::Cut if !is_named => Excuse::ForNow,
                 Reach::None if is_only_looked_at(dep) => Excuse::Lasting,
@@ -77,7 +81,9 @@ impl OnDisk<'_, '_> {
                 _ => Excuse::None,
             };
         }
-        let Some(writer) = writer.filter(|&writer| !is_named && !self.explicit[writer].plan.settings.is_generator) else {
+        let Some(writer) =
+            writer.filter(|&writer| !is_named && !self.explicit[writer].plan.settings.is_generator)
+        else {
             return Excuse::None;
         };
         let is_updated = flags(writer).is_some_and(|flags| flags.contains(TargetFlags::INCREMENTAL));

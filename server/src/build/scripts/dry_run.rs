@@ -29,7 +29,8 @@ impl Walk<'_> {
         let passes = &self.build.passes;
         let (mut waiters, mut pending) = (FxHashMap::<_, Vec<_>>::default(), FxHashMap::<_, u32>::default());
         for &index in work {
-            for need in self.prerequisites(explicit, Some(index)).filter(|&need| passes.standing(need).waits) {
+            for need in self.prerequisites(explicit, Some(index)).filter(|&need| passes.standing(need).waits)
+            {
                 waiters.entry(need).or_default().push(index);
                 *pending.entry(index).or_default() += 1;
             }
@@ -39,12 +40,17 @@ impl Walk<'_> {
             (walk.build.passes.standing(index).priority, Reverse(rank), index)
         };
         let free = work.iter().filter(|index| !pending.contains_key(index));
-        let (mut ready, mut running): (BinaryHeap<_>, _) = (free.map(|&it| ranked(self, it)).collect(), VecDeque::new());
+        let (mut ready, mut running): (BinaryHeap<_>, _) =
+            (free.map(|&it| ranked(self, it)).collect(), VecDeque::new());
         loop {
             let ended = match ready.pop() {
                 Some((_, Reverse(Some(_)), index)) if self.build.passes.standing(index).looks_stale => {
                     let own = reasons.get(&index).map(|&reason| self.script_reason(explicit, index, reason));
-                    self.tell_started(explicit, index, own.unwrap_or_else(|| self.upstream_reason(explicit, index)));
+                    self.tell_started(
+                        explicit,
+                        index,
+                        own.unwrap_or_else(|| self.upstream_reason(explicit, index)),
+                    );
                     running.push_back(index);
                     continue;
                 }

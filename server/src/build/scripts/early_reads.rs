@@ -29,7 +29,12 @@ impl Walk<'_> {
     }
 
     /// The built files that it read, and that were not known to be up to date as it `began`.
-    fn unordered_reads(&self, explicit: &ExplicitGraph, index: JobIndex, began: Tick) -> Vec<(Dep, JobIndex)> {
+    fn unordered_reads(
+        &self,
+        explicit: &ExplicitGraph,
+        index: JobIndex,
+        began: Tick,
+    ) -> Vec<(Dep, JobIndex)> {
         let (definition, record) = (&explicit[index], &self.graph.jobs[explicit[index].job].record);
         let has_failed = matches!(record.state, State::Failed(_));
         let stays = match has_failed {
@@ -53,7 +58,12 @@ impl Walk<'_> {
         made.filter(|&(_, maker)| !was_ready(maker)).collect()
     }
 
-    fn early_read(&mut self, explicit: &ExplicitGraph, index: JobIndex, began: Tick) -> Result<Option<FileId>, Pending> {
+    fn early_read(
+        &mut self,
+        explicit: &ExplicitGraph,
+        index: JobIndex,
+        began: Tick,
+    ) -> Result<Option<FileId>, Pending> {
         let mut reads = self.unordered_reads(explicit, index, began);
         reads.retain(|&(_, maker)| !self.waits_for(explicit, maker, index));
         if reads.is_empty() {
@@ -72,7 +82,12 @@ impl Walk<'_> {
         Ok(None)
     }
 
-    pub(super) fn verify_run(&mut self, explicit: &ExplicitGraph, index: JobIndex, began: Tick) -> Result<Judgement, Pending> {
+    pub(super) fn verify_run(
+        &mut self,
+        explicit: &ExplicitGraph,
+        index: JobIndex,
+        began: Tick,
+    ) -> Result<Judgement, Pending> {
         let judgement = match self.early_read(explicit, index, began)? {
             Some(file) => {
                 self.build.passes.standing_mut(index).is_due = true;

@@ -31,13 +31,18 @@ fn cannot(what: &str, name: &[u8], error: &io::Error) -> Vec<Line> {
 }
 
 impl Walk<'_> {
-    pub(in crate::build) fn script_demand(&self, explicit: &ExplicitGraph, job: JobId) -> Result<Demand, Vec<Line>> {
+    pub(in crate::build) fn script_demand(
+        &self,
+        explicit: &ExplicitGraph,
+        job: JobId,
+    ) -> Result<Demand, Vec<Line>> {
         if self.build.attempts.get(&job).is_some_and(|attempts| attempts.runs >= MAX_RUNS) {
             return Err(vec![Line::new(format!("it is still out of date after {MAX_RUNS} runs"))]);
         }
         let Definition { plan, flags, .. } = &explicit[explicit.indexes[&job]];
         let pool = plan.script.as_ref().and_then(|script| script.pool).zip(explicit.scripting.as_ref());
-        let pool = pool.map(|(pool, scripting)| &scripting.pools[pool as usize]).filter(|(_, width)| *width > 0);
+        let pool =
+            pool.map(|(pool, scripting)| &scripting.pools[pool as usize]).filter(|(_, width)| *width > 0);
         // Each client has its own terminal, and a job that waits for this build may fill any pool.
         let is_own = flags.contains(JobFlags::CONSOLE) || self.build.scripts.is_nested;
         let owner = is_own.then_some(self.build.client.id);
@@ -60,7 +65,8 @@ impl Walk<'_> {
             Some(Depfile::Consumed(name)) => Some(name.to_vec()),
             _ => None,
         });
-        let response_file = script.and_then(|script| script.response_file.as_ref()).map(|file| file.0.to_vec());
+        let response_file =
+            script.and_then(|script| script.response_file.as_ref()).map(|file| file.0.to_vec());
         let targets = definition.targets.iter().map(|&file| self.graph.files.name(file).to_vec());
         let mut last = &[][..];
         for name in &targets.chain(depfile).chain(response_file).collect::<Vec<_>>() {
@@ -90,19 +96,27 @@ impl Walk<'_> {
     }
 
     /// Moves the altered targets to the quarantine: they may be someone's experiment. The others stay in place.
-    pub(in crate::build) fn save_altered_targets(&mut self, definition: &Definition) -> Result<Result<(), Vec<Line>>, Pending> {
+    pub(in crate::build) fn save_altered_targets(
+        &mut self,
+        definition: &Definition,
+    ) -> Result<Result<(), Vec<Line>>, Pending> {
         let settings = &definition.plan.settings;
-        let is_guarded = settings.policy.guards_targets && !settings.is_generator && !self.build.options.manual_ok;
+        let is_guarded =
+            settings.policy.guards_targets && !settings.is_generator && !self.build.options.manual_ok;
         let Some(scripting) = settings.scripting.as_ref().filter(|_| is_guarded) else { return Ok(Ok(())) };
         for &file in definition.promised() {
             self.observe(file)?;
             if !self.is_altered(definition.job, file) {
                 continue;
             }
-            let (name, quarantine) = (self.graph.files.name(file), Quarantine(as_path(&scripting.quarantine).into()));
+            let (name, quarantine) =
+                (self.graph.files.name(file), Quarantine(as_path(&scripting.quarantine).into()));
             match quarantine.clear(as_path(name), as_path(name), Proof::None) {
                 Ok(Some(place)) => self.build.client.notify(
-                    Line::default().file(name).text(" was altered since it was built: moved to ").file(as_bytes(&place)),
+                    Line::default()
+                        .file(name)
+                        .text(" was altered since it was built: moved to ")
+                        .file(as_bytes(&place)),
                 ),
                 Ok(None) => {}
                 Err(error) => return Ok(Err(cannot("save the altered", name, &error))),
@@ -133,7 +147,9 @@ impl Walk<'_> {
         start: &mut Start,
     ) -> Result<Result<(), Vec<Line>>, Pending> {
         let Some(script) = &definition.plan.script else { return Ok(Ok(())) };
-        if let Err(lines) = self.save_altered_targets(definition)?.and_then(|()| self.make_directories(definition)) {
+        if let Err(lines) =
+            self.save_altered_targets(definition)?.and_then(|()| self.make_directories(definition))
+        {
             return Ok(Err(lines));
         }
         for file in definition.plan.dep_files() {
@@ -141,14 +157,25 @@ impl Walk<'_> {
             start.dates.push(self.await_hash(date)?);
         }
         let options = &self.build.options.scripts;
-        (start.ignored_directories, start.keeps_depfile) = (Rc::from(&options.ignored_directories[..]), options.keeps_depfiles);
+        (start.ignored_directories, start.keeps_depfile) =
+            (Rc::from(&options.ignored_directories[..]), options.keeps_depfiles);
         start.search_path = Some(self.build.passes.search_path.clone());
         Ok(self.write_response_file(script).map(|made| start.response_file = made))
     }
 
     /// Completes `base`.
-    pub(in crate::build) fn script_spec(&self, plan: &Plan, script: &Script, start: &Start, base: JobSpec) -> JobSpec {
-        let mut command = Command { arguments: vec!["/bin/sh".into()], script: Some(script.text.clone()), ..Command::default() };
+    pub(in crate::build) fn script_spec(
+        &self,
+        plan: &Plan,
+        script: &Script,
+        start: &Start,
+        base: JobSpec,
+    ) -> JobSpec {
+        let mut command = Command {
+            arguments: vec!["/bin/sh".into()],
+            script: Some(script.text.clone()),
+            ..Command::default()
+        };
         let mut environment = self.build.environment.to_vec();
         drop_posix_shell(&mut command, &mut environment, &self.planner.installation.root);
         let directories = plan.settings.scripting.iter().flat_map(|it| &it.source_directories);
@@ -156,7 +183,11 @@ impl Walk<'_> {
         JobSpec {
             command,
             environment,
-            tracing: Tracing { track_outside: TrackOutside::WithWrites, track_listings: true, ..Tracing::default() },
+            tracing: Tracing {
+                track_outside: TrackOutside::WithWrites,
+                track_listings: true,
+                ..Tracing::default()
+            },
             source_directories: directories.map(|(directory, _)| directory.clone()).collect(),
             expected: targets.cloned().collect(),
             merges_output: true,

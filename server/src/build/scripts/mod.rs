@@ -99,7 +99,11 @@ impl Build {
 
 impl Walk<'_> {
     /// The amendment that keeps the job from being judged, if any does.
-    fn outdated_amendment(&mut self, explicit: &ExplicitGraph, index: JobIndex) -> Result<Option<FileId>, Pending> {
+    fn outdated_amendment(
+        &mut self,
+        explicit: &ExplicitGraph,
+        index: JobIndex,
+    ) -> Result<Option<FileId>, Pending> {
         let Some(&(file, expected)) = explicit.amendments.get(&index) else { return Ok(None) };
         let content = self.disk.through_link(self.graph, file);
         let (_, content) = self.await_hash(content)?;
@@ -108,14 +112,20 @@ impl Walk<'_> {
 
     /// Why a job must run. Once it has had its turn, only what other jobs have done since is a reason: a job that
     /// always runs does so once, and an edit waits for the next build.
-    fn script_staleness(&mut self, explicit: &ExplicitGraph, index: JobIndex) -> Result<Option<Staleness>, Pending> {
+    fn script_staleness(
+        &mut self,
+        explicit: &ExplicitGraph,
+        index: JobIndex,
+    ) -> Result<Option<Staleness>, Pending> {
         let (job, first) = (explicit[index].job, self.build.scripts.first_sequence);
         let reason = self.staleness_on_disk(explicit, index)?;
         let record = &self.graph.jobs[job].record;
         let has_run = record.run.sequence >= first
             && matches!(record.state, State::Succeeded | State::Void)
             && explicit[index].plan.has_command(record.command);
-        if reason.is_none() || !(has_run || self.build.passes.pass > 1 && self.build.passes.was_surveyed(index)) {
+        if reason.is_none()
+            || !(has_run || self.build.passes.pass > 1 && self.build.passes.was_surveyed(index))
+        {
             return Ok(reason);
         }
         let counts = |graph: &Graph, dep: &Dep| {
@@ -135,7 +145,11 @@ impl Walk<'_> {
     }
 
     /// Call it once the jobs that come first are concluded.
-    pub(super) fn judge_script(&mut self, explicit: &ExplicitGraph, index: JobIndex) -> Result<Judgement, Pending> {
+    pub(super) fn judge_script(
+        &mut self,
+        explicit: &ExplicitGraph,
+        index: JobIndex,
+    ) -> Result<Judgement, Pending> {
         if let Some(&began) = self.build.scripts.unverified.get(&index) {
             return self.verify_run(explicit, index, began);
         }
@@ -168,7 +182,8 @@ impl Walk<'_> {
                 Stage::FirstGoal(index, self.first_target_date(explicit, index)?)
             }
             (Stage::FirstGoal(index, date), _) if self.build.scripts.has_work => {
-                let has_run = !explicit[index].has_command || self.graph.jobs[explicit[index].job].ended_at > self.build.started_at;
+                let has_run = !explicit[index].has_command
+                    || self.graph.jobs[explicit[index].job].ended_at > self.build.started_at;
                 let may_keep = explicit[index].flags.contains(JobFlags::RESTAT);
                 if has_run && (!may_keep || self.first_target_date(explicit, index)? != date) {
                     self.build.update(Update::FirstGoalRemade);

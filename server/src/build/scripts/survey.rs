@@ -60,7 +60,13 @@ impl Walk<'_> {
 
     /// The longest path from each job to a goal. Where the order shows, as one at a time, it is counted in jobs,
     /// which gives the same order in every build.
-    fn prioritize(&self, explicit: &ExplicitGraph, order: &Order, work: &[JobIndex], standings: &mut [Standing]) {
+    fn prioritize(
+        &self,
+        explicit: &ExplicitGraph,
+        order: &Order,
+        work: &[JobIndex],
+        standings: &mut [Standing],
+    ) {
         let counts_jobs = self.build.options.max_jobs == Some(1) || self.build.options.dry_run;
         for &index in work.iter().rev() {
             let own = match explicit[index].has_command {
@@ -80,7 +86,9 @@ impl Walk<'_> {
     pub(super) fn survey(&mut self, explicit: &ExplicitGraph) -> Result<Finding, Pending> {
         let passes = &mut self.build.passes;
         let order = match self.build.scripts.stage {
-            Stage::FirstGoal(index, _) => passes.first_order.insert(explicit.order(self.graph, &[index])).clone(),
+            Stage::FirstGoal(index, _) => {
+                passes.first_order.insert(explicit.order(self.graph, &[index])).clone()
+            }
             _ => explicit.order(self.graph, &passes.goals),
         };
         let (uses_marks, version) = (!passes.is_guest, self.graph.clean_version);
@@ -89,7 +97,8 @@ impl Walk<'_> {
             return Ok(Finding::Nothing);
         }
         let mut standings = vec![Standing::default(); explicit.definitions.len() + 1];
-        let (mut work, mut reasons, mut outcome, mut are_clean) = (Vec::new(), Vec::new(), Ok(()), uses_marks);
+        let (mut work, mut reasons, mut outcome, mut are_clean) =
+            (Vec::new(), Vec::new(), Ok(()), uses_marks);
         for &index in &order.sequence {
             let definition = &explicit[index];
             let is_clean = |walk: &Self| walk.graph.jobs[definition.job].is_clean();
@@ -120,7 +129,8 @@ impl Walk<'_> {
                 looks_stale = definition.input_needs().iter().chain(traced).any(|need| of(need).looks_stale);
                 waits |= looks_stale || definition.needs.iter().chain(traced).any(|need| of(need).waits);
             }
-            standings[index as usize] = Standing { looks_stale, waits, is_surveyed: true, ..Standing::default() };
+            standings[index as usize] =
+                Standing { looks_stale, waits, is_surveyed: true, ..Standing::default() };
             work.extend(waits.then_some(index));
         }
         outcome?;

@@ -16,7 +16,8 @@ pub struct Tokens {
 
 impl Tokens {
     pub fn open(path: &[u8]) -> Option<Self> {
-        let pipe = File::options().read(true).write(true).custom_flags(nix::libc::O_NONBLOCK).open(as_path(path));
+        let pipe =
+            File::options().read(true).write(true).custom_flags(nix::libc::O_NONBLOCK).open(as_path(path));
         let pipe = pipe.ok().filter(|pipe| pipe.metadata().is_ok_and(|it| it.file_type().is_fifo()))?;
         Some(Self { pipe, held: Vec::new() })
     }

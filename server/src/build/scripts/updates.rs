@@ -8,6 +8,7 @@ use lmake_proto::path;
 use lmake_proto::request::Reply;
 use lmake_proto::script::{Finished, Reason, Started, Update};
 
+use super::Stage;
 use crate::build::walk::Walk;
 use crate::build::{Build, JobFault, Unreported};
 use crate::graph::{DepMarks, FileMarks, JobId, Staleness, State};
@@ -28,12 +29,25 @@ impl Build {
         self.client.send(&Reply::Update(update));
     }
 
-    fn announce(&mut self, explicit: &ExplicitGraph, index: JobIndex, reason: Reason, previous_millis: Option<u32>) {
+    fn announce(
+        &mut self,
+        explicit: &ExplicitGraph,
+        index: JobIndex,
+        reason: Reason,
+        previous_millis: Option<u32>,
+    ) {
         let Some(script) = &explicit[index].plan.script else { return };
         let is_expected = self.passes.standing(index).looks_stale;
         let (text, details) = (script.text.clone(), script.details.clone());
         self.scripts.announced.insert(index);
-        self.update(Update::Started(Box::new(Started { index, text, details, reason, is_expected, previous_millis })));
+        self.update(Update::Started(Box::new(Started {
+            index,
+            text,
+            details,
+            reason,
+            is_expected,
+            previous_millis,
+        })));
     }
 
     /// A run that another build began has had no start.
@@ -52,9 +66,8 @@ impl Build {
         let index = explicit.indexes[&job];
         match fault {
             JobFault::Own => {}
-            JobFault::Refused(lines) if !lines.is_empty() => {
-                self.finish(&explicit, Finished { index, code: 1, output: plain_text(lines), named: Vec::new() })
-            }
+            JobFault::Refused(lines) if !lines.is_empty() => self
+                .finish(&explicit, Finished { index, code: 1, output: plain_text(lines), named: Vec::new() }),
             _ => return,
         }
         // A job that only a trace asked for may no longer matter.
@@ -80,11 +93,17 @@ impl Walk<'_> {
             }
         }
         self.build.scripts.has_work = true;
-        self.build.update(Update::Expected { count, known, millis });
+        let is_first_goal = matches!(self.build.scripts.stage, Stage::FirstGoal(..));
+        self.build.update(Update::Expected { count, known, millis, is_first_goal });
     }
 
     /// Call it before the record shows that the job has started.
-    pub(in crate::build) fn script_reason(&self, explicit: &ExplicitGraph, index: JobIndex, staleness: Staleness) -> Reason {
+    pub(in crate::build) fn script_reason(
+        &self,
+        explicit: &ExplicitGraph,
+        index: JobIndex,
+        staleness: Staleness,
+    ) -> Reason {
         let (record, files) = (&self.graph.jobs[explicit[index].job].record, &self.graph.files);
         let is_generator = explicit[index].plan.settings.is_generator;
         match staleness {
@@ -97,7 +116,8 @@ impl Walk<'_> {
                 let place = record.deps.iter().position(|dep| dep.file == file);
                 let is_dated = |place: usize| {
                     let marks = record.deps[place].marks;
-                    marks.contains(DepMarks::PROBED) && (place < record.static_count as usize || marks.contains(DepMarks::NAMED))
+                    marks.contains(DepMarks::PROBED)
+                        && (place < record.static_count as usize || marks.contains(DepMarks::NAMED))
                 };
                 match found.content == Checksum::ABSENT && !found.marks.contains(FileMarks::DIRECTORY) {
                     true => Reason::InputMissing(name),
@@ -125,7 +145,8 @@ impl Walk<'_> {
     fn restored_names(&self, explicit: &ExplicitGraph, job: JobId) -> Vec<BString> {
         let spell = |name: &[u8]| {
             let mut directories = explicit.scripting.iter().flat_map(|it| &it.source_directories);
-            let spelt = directories.find_map(|(top, spelling)| Some(path::join(spelling, path::below(top, name)?)));
+            let spelt =
+                directories.find_map(|(top, spelling)| Some(path::join(spelling, path::below(top, name)?)));
             spelt.unwrap_or_else(|| name.into())
         };
         let named = self.graph.jobs[job].record.deps.iter().filter(|dep| dep.marks.contains(DepMarks::NAMED));

@@ -1,0 +1,210 @@
+//! Reports what the server does as ninja would, and runs the jobs of the `console` pool.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use bstr::BString;
+use lmake_proto::flow::{JobIndex, Outcome};
+use lmake_proto::job::{Ending, TrackOutside};
+use lmake_proto::request::{Exit, Reply};
+use lmake_proto::script::{Finished, Started, Update};
+use lmake_proto::{Name, frame};
+use nix::sys::signal::{Signal, raise};
+use rustc_hash::FxHashMap;
+
+use super::arguments::{Arguments, default_jobs};
+use super::explain::Explainer;
+use super::fault::Fault;
+use super::manifest::Manifest;
+use super::report::{Details, INTERRUPTED, Reporter, Stop};
+use crate::console::{Console, Page, Palette};
+use crate::flow::{ClientRun, JobHandler, Program};
+use crate::project::Project;
+
+/// Why a request has ended before the build did.
+pub enum Pause {
+    Remade,
+    Unbuildable,
+    Outdated { files: Vec<Name>, resumes: u64 },
+}
+
+#[derive(Default)]
+struct State {
+    builddir: BString,
+    /// That of the stage at hand, once there is something to report.
+    reporter: Option<Reporter>,
+    is_regenerating: bool,
+    explainer: Option<Explainer>,
+    /// The commands of console jobs, then their exit codes.
+    commands: FxHashMap<JobIndex, BString>,
+    codes: FxHashMap<JobIndex, i32>,
+    pause: Option<Pause>,
+    /// It only gathers the timeline.
+    trace: Option<Console>,
+}
+
+pub struct Handler<'a> {
+    arguments: &'a Arguments,
+    state: Mutex<State>,
+}
+
+impl State {
+    fn reporter(&mut self, arguments: &Arguments) -> &mut Reporter {
+        let jobs = || arguments.jobs.unwrap_or_else(default_jobs);
+        self.reporter.get_or_insert_with(|| Reporter::new(arguments, jobs(), &self.builddir))
+    }
+
+    fn end_stage(&mut self) {
+        self.is_regenerating = false;
+        self.reporter.take().iter_mut().for_each(|reporter| reporter.status.end());
+    }
+
+    fn start(&mut self, arguments: &Arguments, started: Started) {
+        let Started { index, text, details, reason, is_expected, previous_millis } = started;
+        let Ok(details) = frame::decode::<Details>(&details) else { return };
+        if details.is_console {
+            self.commands.insert(index, text.clone());
+        }
+        let explanation =
+            self.explainer.as_ref().zip(details.outputs.first()).map(|(it, output)| it.line(&reason, output));
+        let reporter = self.reporter(arguments);
+        explanation.into_iter().for_each(|line| reporter.explain(index, line));
+        if !is_expected && !reporter.is_running(index) {
+            reporter.status.expect(1, previous_millis.is_some().into(), previous_millis.unwrap_or(0).into());
+        }
+        reporter.started(index, details, text, previous_millis);
+    }
+
+    fn finish(&mut self, arguments: &Arguments, mut finished: Finished) {
+        if let Some(code) = self.codes.remove(&finished.index) {
+            (finished.code, finished.output) = (code, BString::default());
+        }
+        let is_signal = |signal| finished.code == 128 + signal as i32;
+        if finished.code == i32::from(INTERRUPTED)
+            || [Signal::SIGTERM, Signal::SIGHUP].into_iter().any(is_signal)
+        {
+            // The signal that ended the job is taken for one to the build. A second would end it abruptly.
+            if !crate::interrupt::has_happened() {
+                let _ = raise(Signal::SIGINT);
+            }
+            return;
+        }
+        self.reporter(arguments).finished(
+            finished.index,
+            finished.code,
+            &finished.output,
+            Some(&finished.named),
+        );
+    }
+
+    fn update(&mut self, arguments: &Arguments, update: Update) {
+        match update {
+            Update::Expected { count, known, millis, is_first_goal } => {
+                self.is_regenerating = is_first_goal;
+                self.reporter(arguments).status.set_remaining(count, known, millis);
+            }
+            Update::Started(started) => self.start(arguments, *started),
+            Update::Finished(finished) => self.finish(arguments, *finished),
+            Update::Skipped { previous_millis } => self.reporter(arguments).status.unexpect(previous_millis),
+            Update::FirstGoalKept => self.end_stage(),
+            Update::FirstGoalRemade => {
+                self.end_stage();
+                self.pause = Some(Pause::Remade);
+            }
+            Update::Unbuildable => self.pause = Some(Pause::Unbuildable),
+            Update::Outdated { files, resumes } => self.pause = Some(Pause::Outdated { files, resumes }),
+        }
+    }
+}
+
+impl<'a> Handler<'a> {
+    pub fn new(arguments: &'a Arguments, trace: Option<Console>) -> Self {
+        Self { arguments, state: Mutex::new(State { trace, ..State::default() }) }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn keep_logs_in(&self, builddir: &[u8]) {
+        self.state().builddir = builddir.into();
+    }
+
+    pub fn explain_with(&self, manifest: &Manifest, project: &Project) {
+        self.state().explainer = Some(Explainer::new(manifest, project));
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.state().pause.is_some()
+    }
+
+    pub fn take_pause(&self) -> Option<Pause> {
+        self.state().pause.take()
+    }
+
+    /// Prints ninja's last line, and gives its exit code. A dry run that has met a stale manifest ends with `None`.
+    pub fn conclude(self, ending: Result<Option<Exit>, Fault>) -> Result<u8, Fault> {
+        let mut state = self.state.into_inner().unwrap_or_else(PoisonError::into_inner);
+        state.trace.take().map_or(Ok(()), Console::close)?;
+        let has_run = state.reporter.as_ref().is_some_and(Reporter::has_started_any);
+        let stop = match ending {
+            Err(fault) if has_run && !state.is_regenerating => Some(Stop::error(fault.text())),
+            Err(fault) => return Err(fault),
+            Ok(None) => return Ok(0),
+            Ok(Some(Exit::Interrupted)) => Some(Stop::interrupted()),
+            Ok(Some(Exit::Success)) => {
+                // Only a trace had asked for a job that failed, and the goals turned out not to need it.
+                state.reporter.iter_mut().for_each(Reporter::forget_failures);
+                None
+            }
+            Ok(Some(_)) if state.reporter.as_ref().is_some_and(Reporter::has_failed) => None,
+            Ok(Some(_)) => Some(Stop::error("a needed job could not be run")),
+        };
+        let jobs = self.arguments.jobs.unwrap_or(1);
+        let reporter = state.reporter.unwrap_or_else(|| Reporter::new(self.arguments, jobs, &state.builddir));
+        match state.is_regenerating {
+            true => reporter.conclude_regeneration(stop, &self.arguments.file).map(|_| 0),
+            false => Ok(reporter.conclude(stop)),
+        }
+    }
+}
+
+impl JobHandler for Handler<'_> {
+    fn hear(&self, reply: Reply) -> Option<Reply> {
+        let mut state = self.state();
+        match reply {
+            Reply::Update(update) => state.update(self.arguments, update),
+            Reply::Timeline(_) if let Some(trace) = &mut state.trace => trace.take(reply),
+            // The last request has the summary.
+            Reply::Summary(_) if state.pause.is_some() => {}
+            Reply::Notice(line) if !self.arguments.json => {
+                let text = Page::new(b"", Palette::default()).text(&line);
+                state.reporter(self.arguments).status.remark(format!("lmake: {text}\n"));
+            }
+            other => return Some(other),
+        }
+        None
+    }
+
+    fn flush(&self) {
+        self.state().reporter.iter_mut().for_each(|reporter| reporter.status.flush());
+    }
+
+    fn run(&self, index: JobIndex, run: &mut ClientRun) -> Outcome {
+        let script = self.state().commands.remove(&index);
+        let track_outside = TrackOutside::WithWrites;
+        let ran = run.execute(Program {
+            arguments: vec!["/bin/sh".into()],
+            script,
+            track_outside,
+            ..Program::default()
+        });
+        let code = match ran.ending {
+            Ending::Exited(code) => code,
+            Ending::Signaled(signal) => 128 + signal,
+            Ending::Broken(cause) => return Outcome::Failed(cause),
+            _ => INTERRUPTED.into(),
+        };
+        self.state().codes.insert(index, code);
+        if code == 0 { Outcome::Done } else { Outcome::Failed(format!("exit code {code}")) }
+    }
+}
