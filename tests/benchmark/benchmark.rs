@@ -3,6 +3,7 @@
 #![allow(clippy::disallowed_methods, reason = "it writes only in folders of its own")]
 
 mod cache;
+mod checks;
 mod growth;
 mod measure;
 mod paper;
@@ -13,8 +14,8 @@ mod tree;
 
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
-use std::{fs, thread};
+use std::process::{Command, ExitCode};
+use std::{env, fs, thread};
 
 use clap::{Parser, ValueEnum};
 
@@ -35,6 +36,8 @@ Examples:
   cargo bench -- --paper
   cargo bench -- --slurm
   cargo bench -- --cache
+  cargo bench -- --cmake-checks 100
+  cargo bench -- --tools ninja,lmake-ninja --ninja ~/.local/bin/ninja
   cargo bench -- --trees gcc:1200 --tools ninja,auto,ld_preload --figures full
   cargo bench -- --trees stand-in:120000 --tools ninja,auto --figures warm,cold --keep /var/tmp/trees";
 
@@ -45,7 +48,7 @@ struct Options {
     /// Each is `stand-in:JOBS` or `gcc:JOBS`; a program takes 12 jobs
     #[arg(long, value_delimiter = ',', default_value = "stand-in:12000,stand-in:120000,gcc:1200")]
     trees: Vec<Shape>,
-    /// By default all, but on a large tree lmake only runs with `auto` and `knit`
+    /// By default all, but on a large tree lmake only runs with `auto`, `knit` and `lmake-ninja`
     #[arg(long, value_delimiter = ',')]
     tools: Vec<Tool>,
     #[arg(long, value_delimiter = ',', default_value = "full,warm,cold,edit,memory")]
@@ -62,6 +65,12 @@ struct Options {
     /// Instead, time the build of Lua, and a second checkout that a cache serves
     #[arg(long)]
     cache: bool,
+    /// Instead, time CMake as it configures a project with this many checks, with ninja and with lmake-ninja
+    #[arg(long, value_name = "N")]
+    cmake_checks: Option<usize>,
+    /// The ninja to compare with; by default, the one in PATH
+    #[arg(long, value_name = "PATH")]
+    ninja: Option<PathBuf>,
     /// How many times the tools take turns
     #[arg(long, default_value = "3")]
     runs: NonZero<usize>,
@@ -80,6 +89,19 @@ struct Options {
 }
 
 impl Options {
+    /// Gives an absolute path, and prints the program's version.
+    fn find_ninja(&self) -> Result<PathBuf> {
+        let folders = env::var_os("PATH").unwrap_or_default();
+        let in_path =
+            || env::split_paths(&folders).map(|folder| folder.join("ninja")).find(|it| it.is_file());
+        let ninja =
+            std::path::absolute(self.ninja.clone().or_else(in_path).ok_or("there is no ninja in PATH")?)?;
+        let answer = Command::new(&ninja).arg("--version").output();
+        let version = answer.map_err(|error| format!("cannot run {}: {error}", ninja.display()))?.stdout;
+        println!("ninja is {}, version {}", ninja.display(), String::from_utf8_lossy(&version).trim());
+        Ok(ninja)
+    }
+
     fn tools_for(&self, shape: Shape) -> Vec<Tool> {
         let is_wanted = |tool: &Tool| match self.tools.as_slice() {
             [] => shape.jobs() <= LARGE_TREE || tool.method().is_none() || *tool == Tool::Auto,
@@ -119,6 +141,12 @@ fn run(options: &Options) -> Result<()> {
         println!("{}", paper::run(&lmake, options.runs.get())?);
         return Ok(());
     }
+    if let Some(count) = options.cmake_checks {
+        println!("\n{}", checks::run(count, &options.find_ninja()?, &lmake, options.runs.get())?);
+        return Ok(());
+    }
+    let needs_ninja = options.tools.is_empty() || options.tools.contains(&Tool::Ninja);
+    let ninja = if needs_ninja { options.find_ninja()? } else { PathBuf::new() };
     let parallelism = options.jobs.map_or_else(thread::available_parallelism, Ok)?.get();
     let mut results = Vec::new();
     for &shape in &options.trees {
@@ -128,7 +156,7 @@ fn run(options: &Options) -> Result<()> {
         let mut benches = Vec::new();
         for tool in options.tools_for(shape) {
             eprintln!("{shape}: preparing the tree for {tool}");
-            let bench = Bench::prepare(&folder.canonicalize()?, shape, tool, &lmake, parallelism)?;
+            let bench = Bench::prepare(&folder.canonicalize()?, shape, tool, &lmake, &ninja, parallelism)?;
             benches.push((bench, Samples::default()));
         }
         for run in 1..=options.runs.get() {
@@ -145,8 +173,10 @@ fn run(options: &Options) -> Result<()> {
         println!("{}", report::by_tool(&options.figures, &rows));
         results.push((shape, rows));
     }
-    if let Some(table) = report::headline(&options.figures, &results) {
-        println!("lmake with its default tracing, as ratios to ninja\n\n{table}");
+    for (tool, title) in [(Tool::Auto, "lmake with its default tracing"), (Tool::LmakeNinja, "lmake-ninja")] {
+        if let Some(table) = report::headline(tool, &options.figures, &results) {
+            println!("{title}, as ratios to ninja\n\n{table}");
+        }
     }
     Ok(())
 }

@@ -15,7 +15,7 @@ use nix::libc;
 
 use crate::Result;
 use crate::tool::{Tool, build_directly};
-use crate::tree::{READERS_OF_EDITED_HEADER, SOURCES, Shape, TOP_TARGET, Tree};
+use crate::tree::{NINJA_STATE, READERS_OF_EDITED_HEADER, SOURCES, Shape, TOP_TARGET, Tree};
 
 /// In each round, a short build is repeated this often, or for this long.
 const REPEATS: usize = 5;
@@ -70,6 +70,7 @@ pub struct Bench {
     pub tool: Tool,
     tree: Tree,
     lmake: PathBuf,
+    ninja: PathBuf,
     parallelism: usize,
     peak_memory: u64,
 }
@@ -80,11 +81,12 @@ impl Bench {
         shape: Shape,
         tool: Tool,
         lmake: &Path,
+        ninja: &Path,
         parallelism: usize,
     ) -> Result<Self> {
-        let tree = Tree::prepare(folder, shape, &tool.name())?;
+        let tree = Tree::prepare(folder, shape, &tool.name(), tool.has_build_folder())?;
         tool.write_build_file(&tree)?;
-        Ok(Self { tool, tree, lmake: lmake.to_owned(), parallelism, peak_memory: 0 })
+        Ok(Self { tool, tree, lmake: lmake.to_owned(), ninja: ninja.to_owned(), parallelism, peak_memory: 0 })
     }
 
     /// No server is left running, to take memory or watches from the next tool.
@@ -172,6 +174,8 @@ impl Bench {
         let is_lmake = self.tool.has_server();
         let program = match self.tool {
             Tool::Knit => self.lmake.with_file_name("lmake-knit"),
+            Tool::LmakeNinja => self.lmake.with_file_name("lmake-ninja"),
+            Tool::Ninja => self.ninja.clone(),
             _ if is_lmake => self.lmake.clone(),
             _ => self.tool.name().into(),
         };
@@ -191,7 +195,8 @@ impl Bench {
             return Err(format!("the build failed ({status}){}", self.end_of_log()).into());
         }
         let memory = match self.tool {
-            Tool::Knit => memory_in(&find_state(&self.tree.cache()).ok_or("the server left no state")?)?,
+            Tool::Knit => memory_below(&self.tree.cache())?,
+            Tool::LmakeNinja => memory_below(&self.tree.root.join(NINJA_STATE))?,
             _ if is_lmake => server_memory(&self.tree.root)?,
             _ => memory,
         };
@@ -207,7 +212,12 @@ impl Bench {
     }
 
     fn stop_server(&self) -> Result<()> {
-        if self.tool.has_server() && !self.command(&self.lmake).arg("--stop").status()?.success() {
+        // Until its first build, nothing marks the folder of lmake-ninja as one to serve.
+        let is_unknown = self.tool == Tool::LmakeNinja && !self.tree.root.join(NINJA_STATE).exists();
+        if self.tool.has_server()
+            && !is_unknown
+            && !self.command(&self.lmake).arg("--stop").status()?.success()
+        {
             return Err("cannot stop the server".into());
         }
         Ok(())
@@ -226,6 +236,10 @@ impl Bench {
 
 pub fn server_memory(root: &Path) -> Result<u64> {
     memory_in(&root.join("LMAKE"))
+}
+
+fn memory_below(folder: &Path) -> Result<u64> {
+    memory_in(&find_state(folder).ok_or("the server left no state")?)
 }
 
 /// The folder below this one that a server has for its own.

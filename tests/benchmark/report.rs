@@ -54,12 +54,11 @@ pub fn by_tool(figures: &[Figure], rows: &Rows) -> String {
     table(lines)
 }
 
-/// `None` unless both ninja and lmake's default method ran.
-pub fn headline(figures: &[Figure], results: &[(Shape, Rows)]) -> Option<String> {
+/// `None` unless both ninja and `tool` ran.
+pub fn headline(tool: Tool, figures: &[Figure], results: &[(Shape, Rows)]) -> Option<String> {
     let mut lines = vec![line("Figure", results.iter().map(|(shape, _)| shape.to_string()))];
     for &figure in figures {
-        let ratios: Option<Vec<_>> =
-            results.iter().map(|(_, rows)| ratio(rows, Tool::Auto, figure)).collect();
+        let ratios: Option<Vec<_>> = results.iter().map(|(_, rows)| ratio(rows, tool, figure)).collect();
         lines.push(line(title(figure), ratios?.into_iter()));
     }
     Some(table(lines))

@@ -29,6 +29,9 @@ pub enum Tool {
     Ptrace,
     /// lmake-knit, on a Knitfile that lists no header
     Knit,
+    /// lmake-ninja, on the same build.ninja as ninja
+    #[value(name = "lmake-ninja")]
+    LmakeNinja,
 }
 
 impl Tool {
@@ -38,16 +41,22 @@ impl Tool {
 
     /// For an Lmakefile.py, the value of `autodep`.
     pub fn method(self) -> Option<String> {
-        (!matches!(self, Self::Ninja | Self::Make | Self::Floor | Self::Knit)).then(|| self.name())
+        (!matches!(self, Self::Ninja | Self::Make | Self::Floor | Self::Knit | Self::LmakeNinja))
+            .then(|| self.name())
     }
 
     pub fn has_server(self) -> bool {
-        self == Self::Knit || self.method().is_some()
+        matches!(self, Self::Knit | Self::LmakeNinja) || self.method().is_some()
+    }
+
+    /// The generators of a build.ninja put it in a folder of its own.
+    pub fn has_build_folder(self) -> bool {
+        matches!(self, Self::Ninja | Self::LmakeNinja)
     }
 
     pub fn write_build_file(self, tree: &Tree) -> Result<()> {
         match self {
-            Self::Ninja => write_ninja_file(tree),
+            Self::Ninja | Self::LmakeNinja => write_ninja_file(tree),
             Self::Make => write_makefile(tree),
             Self::Floor => Ok(()),
             Self::Knit => write_knitfile(tree),
@@ -58,7 +67,7 @@ impl Tool {
     /// Whether this line of its output stands for one run of a job.
     pub fn reports_job(self, line: &str) -> bool {
         match self {
-            Self::Ninja => line.starts_with('['),
+            Self::Ninja | Self::LmakeNinja => line.starts_with('['),
             Self::Make | Self::Floor => !line.starts_with("make"),
             Self::Knit => !line.starts_with("Knitfile:"),
             _ => {
@@ -72,7 +81,7 @@ impl Tool {
 
 impl fmt::Display for Tool {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let prefix = if self.has_server() { "lmake, " } else { "" };
+        let prefix = if self.has_server() && *self != Self::LmakeNinja { "lmake, " } else { "" };
         write!(formatter, "{prefix}{}", self.name())
     }
 }
@@ -89,7 +98,7 @@ fn write_ninja_file(tree: &Tree) -> Result<()> {
     writeln!(file, "rule top\n  command = echo built > $out")?;
     for program in 0..tree.shape.programs {
         for index in 0..SOURCES {
-            writeln!(file, "build p{program}/s{index}.o: compile p{program}/s{index}.c")?;
+            writeln!(file, "build p{program}/s{index}.o: compile ../src/p{program}/s{index}.c")?;
         }
         writeln!(file, "build {}: link {}", executable(program), joined(objects(program)))?;
     }

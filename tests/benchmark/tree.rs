@@ -11,6 +11,8 @@ use crate::Result;
 
 pub const SOURCES: usize = 11;
 pub const TOP_TARGET: &str = "all";
+/// Where lmake-ninja keeps what it knows.
+pub const NINJA_STATE: &str = ".ninja_lmake";
 const INCLUDES: usize = 5;
 const JOBS_PER_PROGRAM: usize = SOURCES + 1;
 /// In the first program. Sources 0 to `INCLUDES - 1` read it.
@@ -64,7 +66,10 @@ impl fmt::Display for Shape {
 }
 
 pub struct Tree {
+    /// Where the tool runs, and its outputs go.
     pub root: PathBuf,
+    /// The root too, or `../src` from there.
+    sources: PathBuf,
     pub shape: Shape,
     /// As build files name it.
     pub compiler: String,
@@ -72,14 +77,17 @@ pub struct Tree {
 
 impl Tree {
     /// Reuses the sources that an earlier run left in `folder`.
-    pub fn prepare(folder: &Path, shape: Shape, owner: &str) -> Result<Self> {
+    pub fn prepare(folder: &Path, shape: Shape, owner: &str, has_build_folder: bool) -> Result<Self> {
         let compiler = match shape.compiler {
             Compiler::Gcc => "gcc".to_owned(),
             Compiler::StandIn => stand_in(folder)?,
         };
         let root = folder.join(format!("{}-{}-{owner}", shape.compiler_name(), shape.jobs()));
-        let tree = Self { root, shape, compiler };
-        if !tree.root.join("Manifest").exists() {
+        let (root, sources) =
+            if has_build_folder { (root.join("out"), root.join("src")) } else { (root.clone(), root) };
+        fs::create_dir_all(&root)?;
+        let tree = Self { root, sources, shape, compiler };
+        if !tree.sources.join("Manifest").exists() {
             tree.write_sources()?;
         }
         Ok(tree)
@@ -90,21 +98,21 @@ impl Tree {
     }
 
     fn write_sources(&self) -> Result<()> {
-        fs::create_dir_all(&self.root)?;
-        let mut manifest = self.create("Manifest.partial")?;
+        fs::create_dir_all(&self.sources)?;
+        let mut manifest = BufWriter::new(File::create(self.sources.join("Manifest.partial"))?);
         writeln!(manifest, "Lmakefile.py\nManifest")?;
         for program in 0..self.shape.programs {
-            fs::create_dir_all(self.root.join(format!("p{program}")))?;
+            fs::create_dir_all(self.sources.join(format!("p{program}")))?;
             for index in 0..SOURCES {
                 let (source_name, header_name) =
                     (format!("p{program}/s{index}.c"), format!("p{program}/h{index}.h"));
-                fs::write(self.root.join(&source_name), source(program, index))?;
-                fs::write(self.root.join(&header_name), header(program, index, 0))?;
+                fs::write(self.sources.join(&source_name), source(program, index))?;
+                fs::write(self.sources.join(&header_name), header(program, index, 0))?;
                 writeln!(manifest, "{source_name}\n{header_name}")?;
             }
         }
         manifest.flush()?;
-        Ok(fs::rename(self.root.join("Manifest.partial"), self.root.join("Manifest"))?)
+        Ok(fs::rename(self.sources.join("Manifest.partial"), self.sources.join("Manifest"))?)
     }
 
     /// Removes all that any of the tools makes.
@@ -119,7 +127,8 @@ impl Tree {
                 _ => {}
             }
         }
-        for state in [self.root.join("LMAKE"), self.cache()].into_iter().filter(|state| state.exists()) {
+        let states = [self.root.join("LMAKE"), self.root.join(NINJA_STATE), self.cache()];
+        for state in states.into_iter().filter(|state| state.exists()) {
             fs::remove_dir_all(state)?;
         }
         Ok(())
@@ -131,7 +140,7 @@ impl Tree {
     }
 
     fn edited_header(&self) -> PathBuf {
-        self.root.join(format!("p0/h{EDITED_HEADER}.h"))
+        self.sources.join(format!("p0/h{EDITED_HEADER}.h"))
     }
 
     fn edited_value(&self) -> Result<usize> {
