@@ -63,7 +63,7 @@ impl Arguments {
         let mut arguments = Self { file: "build.ninja".into(), max_failures: 1, ..Self::default() };
         let mut options = Options::new(words.into_iter().collect());
         while let Some(item) = options.next() {
-            arguments.take(item.map_err(|complaint| complain(&complaint))?)?;
+            arguments.take(item.map_err(|complaint| complain(&complaint, arguments.jobs))?)?;
             if arguments.tool.is_some() {
                 // Ninja drops the targets that come before `-t`.
                 arguments.words = options.rest();
@@ -110,7 +110,7 @@ impl Arguments {
                 message::to_stdout(format!("{VERSION}\n"));
                 return Err(0);
             }
-            Item::Short(..) | Item::Long(..) => return Err(usage()),
+            Item::Short(..) | Item::Long(..) => return Err(usage(self.jobs)),
         }
         Ok(())
     }
@@ -184,13 +184,14 @@ fn unknown(kind: &str, word: &[u8], known: &[&str]) -> u8 {
     1
 }
 
-fn complain(complaint: &[u8]) -> u8 {
+fn complain(complaint: &[u8], jobs: Option<u32>) -> u8 {
     let program = std::env::args_os().next().unwrap_or_default().into_vec();
     message::to_stderr([&program[..], b": ", complaint, b"\n"].concat());
-    usage()
+    usage(jobs)
 }
 
-fn usage() -> u8 {
+/// Ninja shows an earlier `-j` as the default.
+fn usage(jobs: Option<u32>) -> u8 {
     message::to_stderr(format!(
         "usage: ninja [options] [targets...]
 
@@ -214,7 +215,7 @@ options:
     terminates toplevel options; further flags are passed to the tool
   -w FLAG  adjust warnings (use '-w list' to list warnings)
 ",
-        default_jobs()
+        jobs.unwrap_or_else(default_jobs).min(i32::MAX as u32)
     ));
     1
 }

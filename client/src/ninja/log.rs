@@ -9,7 +9,7 @@ use bstr::ByteSlice;
 use lmake_proto::Name;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::log_file::{self, Locked, LogFile};
+use super::log_file::{self, LogFile};
 use super::message;
 
 pub const NAME: &str = ".ninja_log";
@@ -137,10 +137,10 @@ fn add_line(text: &mut Vec<u8>, output: &[u8], Entry { start, end, mtime, hash }
     let _ = writeln!(text, "\t{hash:x}");
 }
 
-fn replace<'a>(locked: Locked, lines: impl IntoIterator<Item = (&'a [u8], Entry)>) -> io::Result<()> {
+fn text_of<'a>(lines: impl IntoIterator<Item = (&'a [u8], Entry)>) -> Vec<u8> {
     let mut text = HEADER.to_vec();
     lines.into_iter().for_each(|(output, entry)| add_line(&mut text, output, entry));
-    locked.replace(&text)
+    text
 }
 
 fn rewrite(builddir: &[u8], change: impl Fn(&[u8], Entry) -> Option<Entry>) -> io::Result<()> {
@@ -150,10 +150,8 @@ fn rewrite(builddir: &[u8], change: impl Fn(&[u8], Entry) -> Option<Entry>) -> i
     if version_fault(&text).is_some() {
         return LogFile::new(builddir, NAME).path().remove();
     }
-    replace(
-        locked,
-        last_lines(&text).into_iter().filter_map(|(name, entry)| Some((name, change(name, entry)?))),
-    )
+    let kept = last_lines(&text).into_iter().filter_map(|(name, entry)| Some((name, change(name, entry)?)));
+    locked.replace(&text_of(kept))
 }
 
 /// Adds lines without reading those that are there, but for once each time that the file doubles.
@@ -186,10 +184,9 @@ impl Appender {
         outputs.iter().for_each(|output| add_line(&mut text, output, Entry { start, end, mtime, hash }));
         locked.append(&text)?;
         if locked.size >= MIN_COMPACTED_SIZE && locked.size.leading_zeros() < size_before.leading_zeros() {
-            let text = locked.read(0, u64::MAX)?;
-            let live = last_lines(&text);
-            if 2 * live.len() < text.lines().count() {
-                return replace(locked, live);
+            let live = text_of(last_lines(&locked.read(0, u64::MAX)?));
+            if 2 * live.len() as u64 <= locked.size {
+                return locked.replace(&live);
             }
         }
         Ok(())

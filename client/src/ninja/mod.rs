@@ -2,6 +2,7 @@
 
 mod arguments;
 mod build;
+mod check;
 mod deps_log;
 mod evaluation;
 mod explain;
@@ -77,6 +78,11 @@ fn run(mut arguments: Arguments) -> Result<u8, Fault> {
     enter_directory(&arguments)?;
     if let Some(tool) = &arguments.tool {
         return tools::run(&arguments, tool, &arguments.words, &folder::traced_inputs);
+    }
+    let needs_engine = arguments.watch || arguments.json || arguments.trace.is_some();
+    if !needs_engine && check::is_check_folder() {
+        let manifest = Manifest::load(&arguments.file, arguments.phony_cycle_is_error, &|_| {})?;
+        return check::build(&arguments, manifest);
     }
     let Some(mut watcher) = watcher else { return build_once(&arguments, &mut Session::default()) };
     build_once(&arguments, &mut watcher.session).unwrap_or_else(report);

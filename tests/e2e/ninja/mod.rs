@@ -1,8 +1,10 @@
 //! `lmake-ninja`.
 
 mod cache;
+mod checks;
 mod folder;
 mod generators;
+mod options;
 mod order;
 mod running;
 mod staleness;
