@@ -21,6 +21,7 @@ use nix::unistd::{Uid, User, geteuid};
 use crate::error::{Error, Result};
 use crate::escape::printable_path;
 use crate::launch;
+use crate::project::Project;
 
 /// With pauses that grow by a millisecond, these last five seconds.
 const MAX_ATTEMPTS: u64 = 100;
@@ -120,6 +121,10 @@ impl Connection {
     pub fn socket(&self) -> BorrowedFd<'_> {
         self.reader.get_ref().as_fd()
     }
+}
+
+pub fn has_server(project: &Project) -> Result<bool> {
+    Ok(connect(&address(&project.root, Some(&project.state))?)?.is_some())
 }
 
 /// Returns once the repository has no server.

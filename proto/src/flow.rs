@@ -78,7 +78,8 @@ bitflags! {
         const ALWAYS = 1;
         /// It runs whenever a job that needs it looks stale.
         const LINKED = 1 << 1;
-        /// That it is stale does not make stale those that need it.
+        /// That it is stale does not make stale those that need it. Among scripts, the lack of a source of this
+/// group is fatal only if the job that needs it has work to do or to wait for.
         const ORDER_ONLY = 1 << 2;
         /// It may leave its targets alone. A job that reaches a built file only through it then keeps its result.
         const RESTAT = 1 << 3;

@@ -92,6 +92,8 @@ pub struct ScriptOptions {
     pub ignored_directories: Vec<Name>,
     /// The client prints from the `Update`s alone, and wants no `Reply::Event` for a run.
     pub is_terse: bool,
+    /// Once this client has left, the server exits as soon as it is idle.
+    pub ends_server: bool,
 }
 
 /// Why a job runs.
@@ -152,8 +154,11 @@ pub enum Update {
     FirstGoalKept,
     /// This and those below end the request. The first goal has been made again.
     FirstGoalRemade,
-    /// Nothing has run, as a needed job lacks a source or is `JobFlags::BROKEN`.
-    Unbuildable,
+    /// Nothing has run, as the job with this label is `JobFlags::BROKEN`, or lacks a source.
+    Unbuildable {
+        label: Name,
+        missing: Option<Name>,
+    },
     /// These amendments are up to date, and are not those of the graph. All that does not need them is done.
     Outdated {
         files: Vec<Name>,

@@ -11,10 +11,12 @@ use lmake_proto::{Name, frame};
 use super::arguments::{Arguments, default_jobs};
 use super::deps_log::DepsLog;
 use super::evaluation::{Evaluation, Summary, evaluate, graph_key, has_backend};
+use super::explain::Explainer;
 use super::fault::Fault;
 use super::handler::{Handler, Pause};
 use super::manifest::NodeId;
 use super::{folder, jobserver, log, message, tools};
+use crate::connection;
 use crate::flow::Answer;
 use crate::inputs::Inputs;
 use crate::project::Project;
@@ -99,7 +101,8 @@ impl Build<'_> {
     /// `None` if the server has no graph that is current, or if it does not know the goals.
     fn build_resident(&mut self) -> Result<Option<Exit>, Fault> {
         let Session { options, subscription, .. } = &*self.session;
-        let needs_manifest = self.arguments.explains || subscription.is_some() || options.clean;
+        let needs_manifest =
+            self.arguments.explains || folder::is_inside_job() || subscription.is_some() || options.clean;
         let is_lmakes_dry_run = options.dry_run && !options.scripts.is_terse;
         let goals = self
             .named_goals()
@@ -160,7 +163,7 @@ impl Build<'_> {
     }
 
     /// Why the server would not begin, in ninja's words.
-    fn diagnose(&mut self) -> Result<Fault, Fault> {
+    fn diagnose(&mut self, label: &Name, missing: Option<Name>) -> Result<Fault, Fault> {
         let mut evaluation = self.evaluate()?;
         let (manifest, own) = (&evaluation.manifest, canonical(&self.arguments.file));
         let first = manifest.find(&own).filter(|&node| manifest.node(node).maker.is_some());
@@ -169,8 +172,14 @@ impl Build<'_> {
                 [b"rebuilding '", &self.arguments.file[..], b"': ", fault.text()].concat(),
             ));
         }
-        let fault = manifest.diagnose(&self.goal_nodes(&evaluation)?).or(evaluation.translation.fault.take());
-        Ok(fault.unwrap_or_else(|| Fault::error("a source was missing as the build began; build again")))
+        let fault = manifest.diagnose(&self.goal_nodes(&evaluation)?);
+        // An order-only source matters only to an edge that is stale, which the manifest alone cannot tell.
+        let lack = missing.map(|missing| {
+            let missing = Explainer::new(manifest, &self.project).spell(&missing);
+            Fault::error(format!("'{missing}', needed by '{label}', missing and no known rule to make it"))
+        });
+        let fault = fault.or(lack).or(evaluation.translation.fault.take());
+        Ok(fault.unwrap_or_else(|| Fault::error("the manifest changed as the build began; build again")))
     }
 
     fn run(&mut self) -> Result<Option<Exit>, Fault> {
@@ -179,7 +188,7 @@ impl Build<'_> {
             let exit = self.build_resident()?.map_or_else(|| self.build_evaluated(), Ok)?;
             match self.handler.take_pause().filter(|_| exit != Exit::Interrupted) {
                 None => return Ok(Some(exit)),
-                Some(Pause::Unbuildable) => return Err(self.diagnose()?),
+                Some(Pause::Unbuildable { label, missing }) => return Err(self.diagnose(&label, missing)?),
                 Some(Pause::Remade) if self.arguments.is_dry => return Ok(None),
                 Some(Pause::Remade) if regenerations + 1 == MAX_REGENERATIONS => {
                     return Err(Fault::error(format!(
@@ -205,7 +214,12 @@ impl Build<'_> {
 pub fn build(arguments: &Arguments, session: &mut Session, handler: &Handler) -> Result<Option<Exit>, Fault> {
     session.options.scripts.ignored_directories = folder::cache_directories();
     let mut build = Build { arguments, project: folder::project()?, session, handler, current: Vec::new() };
+    // A server that lives only for this build is part of the outer job, and so are all its jobs.
+    let is_seen = folder::is_inside_job() && !connection::has_server(&build.project)?;
+    build.session.options.scripts.ends_server = is_seen;
     let exit = build.run()?;
-    folder::show_sources_to_outer_job(&build.project)?;
+    if folder::is_inside_job() && !is_seen {
+        folder::look_at_files(&build.project)?;
+    }
     Ok(exit)
 }

@@ -12,8 +12,11 @@ use super::flow::Names;
 use super::manifest::Manifest;
 use crate::project::Project;
 
-/// The manifest's names for the files that the engine knows by others.
-pub struct Explainer(FxHashMap<Name, Name>);
+pub struct Explainer {
+    /// The manifest's names for the files that the engine knows by others.
+    spellings: FxHashMap<Name, Name>,
+    source_directories: Vec<(Name, Name)>,
+}
 
 fn date(name: &[u8]) -> i64 {
     as_path(name)
@@ -26,12 +29,18 @@ impl Explainer {
         let names = Names::new(manifest, project);
         let pairs = (0..).zip(&manifest.nodes).map(|(id, node)| (names.of(id), &node.name));
         let others = pairs.filter(|(ours, _)| lmake_proto::path::is_absolute(ours));
-        Self(others.map(|(ours, theirs)| (ours.clone(), theirs.clone())).collect())
+        let spellings = others.map(|(ours, theirs)| (ours.clone(), theirs.clone())).collect();
+        Self { spellings, source_directories: names.source_directories(manifest, project) }
+    }
+
+    pub fn spell(&self, name: &Name) -> Name {
+        let known = self.spellings.get(name).cloned();
+        known.or_else(|| Names::spell(&self.source_directories, name)).unwrap_or_else(|| name.clone())
     }
 
     /// Call it before the job has written `output`, its first.
     pub fn line(&self, reason: &Reason, output: &Name) -> BString {
-        let spell = |name: &Name| self.0.get(name).unwrap_or(name).clone();
+        let spell = |name| self.spell(name);
         match reason {
             Reason::NotOnRecord => format!("command line not found in log for {output}"),
             Reason::Unfinished => format!("last run of {output} did not succeed"),

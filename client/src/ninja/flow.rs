@@ -18,6 +18,8 @@ use crate::project::Project;
 pub const QUARANTINE: &str = ".ninja_lmake_quarantine";
 /// They change in every build.
 const IGNORED_NAMES: [&str; 2] = [".ninja_*", ".git"];
+/// No rule of a manifest can have this name.
+const CHECK_RULE: &str = "(sources)";
 const UNPLACED: JobIndex = JobIndex::MAX;
 const UNDER_WAY: JobIndex = JobIndex::MAX - 1;
 
@@ -50,6 +52,12 @@ impl Names {
     /// The other way round.
     pub fn nodes(&self) -> FxHashMap<&Name, NodeId> {
         self.0.iter().zip(0..).collect()
+    }
+
+    /// How the manifest would write a name of the engine's. `None` outside the project.
+    pub fn spell(directories: &[(Name, Name)], name: &Name) -> Option<Name> {
+        let outer = |(top, spelling): &(Name, Name)| Some(path::join(spelling, path::below(top, name)?));
+        if path::is_absolute(name) { directories.iter().find_map(outer) } else { Some(name.clone()) }
     }
 
     pub fn source_directories(&self, manifest: &Manifest, project: &Project) -> Vec<(Name, Name)> {
@@ -112,7 +120,7 @@ impl Translator<'_> {
     }
 
     /// Those among `nodes` that must exist, as nothing makes them.
-    fn sources<'n>(&self, nodes: impl IntoIterator<Item = &'n NodeId>) -> Vec<Input> {
+    fn sources(&self, nodes: &[NodeId]) -> Vec<Input> {
         let is_source = |node: &&NodeId| {
             self.maker(**node).is_none() && !self.manifest.nodes[**node as usize].is_from_dyndep
         };
@@ -121,16 +129,14 @@ impl Translator<'_> {
             is_discovered: false,
             absence: Absence::Fatal,
         };
-        nodes.into_iter().filter(is_source).map(input).collect()
+        nodes.iter().filter(is_source).map(input).collect()
     }
 
-    /// A job that only checks that these sources exist.
-    fn push_check(&mut self, name: &Name, inputs: Vec<Input>) -> JobIndex {
-        self.push(FlowJob {
-            label: JobName { rule: "(sources)".into(), name: name.clone() },
-            inputs,
-            ..FlowJob::default()
-        })
+    /// A job that only checks that the sources among `nodes` exist, if there are any.
+    fn push_check(&mut self, name: &Name, nodes: &[NodeId], flags: JobFlags) -> Option<JobIndex> {
+        let inputs = Some(self.sources(nodes)).filter(|inputs| !inputs.is_empty())?;
+        let label = JobName { rule: CHECK_RULE.into(), name: name.clone() };
+        Some(self.push(FlowJob { label, inputs, flags, ..FlowJob::default() }))
     }
 
     /// A phony input stands for its own inputs too.
@@ -215,12 +221,10 @@ impl Translator<'_> {
         let input_count = needs.len();
         is_sound &= self.add_needs(edge.order_only(), &mut needs);
         self.made.has_cycle |= !is_sound;
+        needs.extend(self.push_check(&name, edge.order_only(), JobFlags::ORDER_ONLY));
         if edge.is_phony() {
-            job.inputs =
-                self.sources(edge.inputs().iter().chain(edge.order_only()).chain(edge.validations()));
+            job.inputs = self.sources(edge.inputs());
         } else {
-            let sources = self.sources(edge.order_only().iter().chain(edge.validations()));
-            needs.extend((!sources.is_empty()).then(|| self.push_check(&name, sources)));
             job.label.rule = String::from_utf8_lossy(self.manifest.rule_name(id)).into_owned();
             job.inputs = self.inputs(id);
             // CMake names each output twice, once by its absolute path.
@@ -263,11 +267,10 @@ impl Translator<'_> {
     fn default_goals(&mut self) -> Vec<JobIndex> {
         let name = Name::from("default");
         let Ok(nodes) = self.manifest.default_nodes() else {
-            let label = JobName { rule: "(sources)".into(), name };
+            let label = JobName { rule: CHECK_RULE.into(), name };
             return vec![self.push(FlowJob { label, flags: JobFlags::BROKEN, ..FlowJob::default() })];
         };
-        let sources = self.sources(&nodes);
-        let check = (!sources.is_empty()).then(|| self.push_check(&name, sources));
+        let check = self.push_check(&name, &nodes, JobFlags::empty());
         nodes.iter().filter_map(|&node| self.job_of(node)).chain(check).collect()
     }
 

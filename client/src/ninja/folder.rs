@@ -56,14 +56,15 @@ fn records(project: &Project) -> Result<Vec<Record>, Fault> {
     Ok(if project.state.is_dir() { project.records()? } else { Vec::new() })
 }
 
-/// Our server looks at the files, and no trace of the job that started this build sees that. So that the job runs
-/// again when one of them changes, they are looked at here too.
-pub fn show_sources_to_outer_job(project: &Project) -> Result<(), Fault> {
-    if env::var_os(JOB_VARIABLE).is_none() {
-        return Ok(());
-    }
-    let mut names: Vec<_> =
-        records(project)?.into_iter().flat_map(|it| [it.sources, it.probed]).flatten().collect();
+/// Whether a traced job has started this build.
+pub fn is_inside_job() -> bool {
+    env::var_os(JOB_VARIABLE).is_some()
+}
+
+/// For a build inside a job whose trace does not see our server. That job then depends on all that ours do.
+pub fn look_at_files(project: &Project) -> Result<(), Fault> {
+    let files = |record: Record| [record.sources, record.probed, record.targets];
+    let mut names: Vec<_> = records(project)?.into_iter().flat_map(files).flatten().collect();
     names.sort_unstable();
     names.dedup();
     for name in names {
@@ -83,11 +84,8 @@ pub fn traced_inputs(manifest: &Manifest) -> Result<Vec<(EdgeId, Vec<Name>)>, Fa
     let (nodes, directories) = (names.nodes(), names.source_directories(manifest, &project));
     let known = |name: &Name| nodes.get(name).map(|&node| manifest.name(node).clone());
     let spell = |name: &Name| {
-        let mut directories = directories.iter();
-        let mut outer =
-            || directories.find_map(|(top, spelling)| Some(path::join(spelling, path::below(top, name)?)));
-        let spelt = if path::is_absolute(name) { outer()? } else { name.clone() };
-        as_path(name).is_file().then(|| known(name).unwrap_or(spelt))
+        let spelt = Names::spell(&directories, name).filter(|_| as_path(name).is_file())?;
+        Some(known(name).unwrap_or(spelt))
     };
     let describe = |record: Record| {
         let edge = manifest.node(*nodes.get(&record.label.name)?).maker?;

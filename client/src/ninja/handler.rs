@@ -23,7 +23,7 @@ use crate::project::Project;
 /// Why a request has ended before the build did.
 pub enum Pause {
     Remade,
-    Unbuildable,
+    Unbuildable { label: Name, missing: Option<Name> },
     Outdated { files: Vec<Name>, resumes: u64 },
 }
 
@@ -110,7 +110,9 @@ impl State {
                 self.end_stage();
                 self.pause = Some(Pause::Remade);
             }
-            Update::Unbuildable => self.pause = Some(Pause::Unbuildable),
+            Update::Unbuildable { label, missing } => {
+                self.pause = Some(Pause::Unbuildable { label, missing })
+            }
             Update::Outdated { files, resumes } => self.pause = Some(Pause::Outdated { files, resumes }),
         }
     }

@@ -24,7 +24,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
 use crate::channel::Outbox;
-use crate::client::Client;
+use crate::client::{Client, ClientId};
 use crate::engine::{Engine, Message};
 use crate::events::EventSender;
 use crate::rules::description::DEFAULT_IDLE_TIME;
@@ -48,6 +48,8 @@ struct Daemon {
     awaiting_exit: Vec<Rc<Outbox>>,
     /// By the user, who means watches to end too.
     is_stopped: bool,
+    /// The client that has asked it to leave as soon as it is idle, and whether that client has had its last reply.
+    ended_by: Option<(ClientId, bool)>,
 }
 
 impl Daemon {
@@ -82,6 +84,9 @@ impl Daemon {
                 {
                     tracing::warn!(%error, "cannot write LMAKE/targets");
                 }
+                if matches!(&request.action, Action::Flow { options, .. } if options.scripts.ends_server) {
+                    self.ended_by = Some((client.id, false));
+                }
                 client.outbox.send(&Welcome::Ready);
                 self.last_busy = Instant::now();
                 return self.admission.join(client, *request);
@@ -106,7 +111,10 @@ impl Daemon {
                     request,
                 );
             }
-            Message::HungUp(id) => self.admission.interrupt(id),
+            Message::HungUp(id) => {
+                self.ended_by.iter_mut().for_each(|(client, is_gone)| *is_gone |= *client == id);
+                self.admission.interrupt(id)
+            }
             message => {
                 if let Some(engine) = &mut self.admission.engine {
                     engine.handle(message);
@@ -146,6 +154,9 @@ impl Daemon {
         }
         if was_busy || !self.admission.subscriptions.is_empty() {
             self.last_busy = now;
+        }
+        if matches!(self.ended_by, Some((_, true))) && !self.admission.is_busy() {
+            self.leave("its build is over");
         }
         if now >= self.next_housekeeping {
             self.keep_house(now);
@@ -219,6 +230,7 @@ async fn live(
                 exit_by: None,
                 awaiting_exit: Vec::new(),
                 is_stopped: false,
+                ended_by: None,
             };
             daemon.run(&mut inbox).await?;
             if daemon.is_stopped {

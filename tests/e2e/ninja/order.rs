@@ -92,7 +92,7 @@ fn outdated_dyndep_file_is_no_error_but_a_current_one_is() {
         out.try_line("ninja").exits(0);
     }
     out.source("scan", "nonsense\n");
-    out.try_line("ninja").exits(1).says("dd:1: expected 'ninja_dyndep_version = ...'");
+    out.try_line("ninja").exits(1).says("dd:1: expected '=', got newline");
     out.source("scan", &scan("user"));
     out.try_line("ninja").exits(1).says("dependency cycle: user -> user");
 }
@@ -105,6 +105,8 @@ fn cycle_and_missing_source_matter_only_where_they_are_needed() {
     out.runs("ninja c d", "c d");
     out.try_line("ninja b").exits(1).says("ninja: error: dependency cycle: b -> a -> b");
     out.remove("../src/b");
+    out.runs("ninja c", "");
+    out.source("a", "2");
     out.try_line("ninja c").exits(1).says("'../src/b', needed by 'c', missing and no known rule to make it");
-    out.runs("ninja d", "");
+    out.runs("ninja d", "d");
 }

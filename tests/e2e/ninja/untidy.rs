@@ -84,6 +84,14 @@ fn nested_build_runs_again_for_a_source_that_only_its_traces_know() {
         out.builds("x");
         out.holds("x", text);
     }
+    // The trace does not see a server that is there already.
+    out.runs("ninja -C inner", "");
+    for text in ["4", "5"] {
+        out.source("a", text);
+        out.try_line("ninja").exits(0);
+        out.holds("x", text);
+    }
+    out.is_idle();
     out.sh("cd inner; lmake --stop");
 }
 

@@ -2,13 +2,14 @@
 
 use lmake_proto::flow::{Absence, JobFlags, JobIndex};
 use lmake_proto::script::Update;
+use rustc_hash::FxHashMap;
 
 use super::Stage;
 use crate::build::passes::Standing;
 use crate::build::staleness::Pending;
 use crate::build::walk::Walk;
 use crate::exec::scheduler::Priority;
-use crate::graph::{FileMarks, Staleness};
+use crate::graph::{FileId, FileMarks, JobId, Staleness};
 use crate::planner::explicit::ExplicitGraph;
 use crate::planner::order::Order;
 
@@ -24,7 +25,8 @@ enum Condition {
     Stale(Staleness),
     /// The walk must look at it, though nothing says that it will run.
     Unsure,
-    Unbuildable,
+    /// With the source that it lacks.
+    Unbuildable(Option<FileId>),
 }
 
 impl Walk<'_> {
@@ -33,11 +35,12 @@ impl Walk<'_> {
         let (definition, is_first_pass) = (&explicit[index], self.build.passes.pass == 1);
         let mut sources = definition.plan.deps.iter().filter(|dep| dep.absence == Absence::Fatal);
         // A file that is being hashed is there.
-        let lacks_source = sources.any(|dep| self.disk.exists(self.graph, dep.file) == Ok(false));
-        if lacks_source || definition.flags.contains(JobFlags::BROKEN) {
+        let missing =
+            sources.find(|dep| self.disk.exists(self.graph, dep.file) == Ok(false)).map(|dep| dep.file);
+        if missing.is_some() || definition.flags.contains(JobFlags::BROKEN) {
             // A job that only an old trace asks for may no longer matter.
             let counts = is_first_pass && self.build.passes.order.is_required(index);
-            return Ok(if counts { Condition::Unbuildable } else { Condition::UpToDate });
+            return Ok(if counts { Condition::Unbuildable(missing) } else { Condition::UpToDate });
         }
         if !definition.has_command {
             let is_link = |file| self.graph.files[file].record.marks.contains(FileMarks::LINK);
@@ -83,6 +86,12 @@ impl Walk<'_> {
         }
     }
 
+    fn refuse(&self, job: JobId, missing: Option<FileId>) -> Finding {
+        let missing = missing.map(|file| self.graph.files.name(file).into());
+        self.build.update(Update::Unbuildable { label: self.job_name(job).name, missing });
+        Finding::End
+    }
+
     pub(super) fn survey(&mut self, explicit: &ExplicitGraph) -> Result<Finding, Pending> {
         let passes = &mut self.build.passes;
         let order = match self.build.scripts.stage {
@@ -99,6 +108,7 @@ impl Walk<'_> {
         let mut standings = vec![Standing::default(); explicit.definitions.len() + 1];
         let (mut work, mut reasons, mut outcome, mut are_clean) =
             (Vec::new(), Vec::new(), Ok(()), uses_marks);
+        let mut lacking = FxHashMap::default();
         for &index in &order.sequence {
             let definition = &explicit[index];
             let is_clean = |walk: &Self| walk.graph.jobs[definition.job].is_clean();
@@ -114,10 +124,11 @@ impl Walk<'_> {
                     reasons.extend(self.build.options.dry_run.then_some((index, reason)));
                     (true, true)
                 }
-                Ok(Condition::Unbuildable) => {
-                    self.build.update(Update::Unbuildable);
-                    return Ok(Finding::End);
+                Ok(Condition::Unbuildable(missing)) if definition.flags.contains(JobFlags::ORDER_ONLY) => {
+                    lacking.insert(index, missing);
+                    (false, false)
                 }
+                Ok(Condition::Unbuildable(missing)) => return Ok(self.refuse(definition.job, missing)),
                 // Each is looked at before any is waited for, so that files are hashed side by side.
                 Err(pending) => {
                     outcome = Err(pending);
@@ -128,6 +139,10 @@ impl Walk<'_> {
                 let (traced, of) = (order.traced_needs(index), |need: &JobIndex| &standings[*need as usize]);
                 looks_stale = definition.input_needs().iter().chain(traced).any(|need| of(need).looks_stale);
                 waits |= looks_stale || definition.needs.iter().chain(traced).any(|need| of(need).waits);
+            }
+            let mut needs = definition.needs.iter().take_while(|_| waits && !lacking.is_empty());
+            if let Some(&missing) = needs.find_map(|need| lacking.get(need)) {
+                return Ok(self.refuse(definition.job, missing));
             }
             standings[index as usize] =
                 Standing { looks_stale, waits, is_surveyed: true, ..Standing::default() };
