@@ -18,6 +18,8 @@ use crate::ninja::fault::{Fault, bytes};
 
 /// Only a file that includes itself gets this deep.
 const MAX_DEPTH: usize = 500;
+/// About what generators write.
+const BYTES_PER_NODE: usize = 160;
 const NO_BINDINGS: Range<u32> = 0..0;
 
 impl Manifest {
@@ -51,6 +53,8 @@ struct Loader<'a> {
 
 impl Loader<'_> {
     fn parse(&mut self, file: &[u8], text: &[u8], scope: ScopeId, depth: usize) -> Result<(), Fault> {
+        // Growing the table would hash each name again.
+        self.manifest.ids.reserve(text.len() / BYTES_PER_NODE);
         let mut parser = Parser {
             loader: self,
             lexer: Lexer::new(file, text),
