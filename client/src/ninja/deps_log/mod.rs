@@ -81,11 +81,6 @@ impl DepsLog {
         &self.paths
     }
 
-    /// Whether the file names this path, as an output or as an input.
-    pub fn mentions(&self, path: &[u8]) -> bool {
-        self.index.ids.contains_key(BStr::new(path))
-    }
-
     fn record(&self, id: u32) -> Option<Record<'_>> {
         let (mtime, inputs) = self.deps.get(&id)?;
         let path = |&id: &u32| &self.paths[id as usize];

@@ -26,7 +26,6 @@ pub struct Job<'a> {
 pub struct Status {
     verbosity: Verbosity,
     format: Vec<u8>,
-    parallelism: usize,
     start: Instant,
     progress: Progress,
     printer: Printer,
@@ -37,16 +36,10 @@ impl Status {
         Self {
             verbosity: arguments.verbosity,
             format: std::env::var_os("NINJA_STATUS").map_or_else(|| "[%f/%t] ".into(), OsStringExt::into_vec),
-            parallelism: parallelism as usize,
             start: Instant::now(),
             progress: Progress::new(parallelism as usize),
             printer: Printer::new(arguments.verbosity == Verbosity::Normal),
         }
-    }
-
-    /// Resets the counts: the manifest's regeneration and the build proper count apart.
-    pub fn begin(&mut self) {
-        self.progress = Progress::new(self.parallelism);
     }
 
     /// Adds `count` edges to the total. `known_count` of them have run before, in `known_millis` together.
@@ -156,16 +149,6 @@ impl Status {
         if self.verbosity != Verbosity::Silent {
             message::info(text);
         }
-    }
-
-    pub fn warning(&mut self, text: impl AsRef<[u8]>) {
-        self.flush();
-        message::warning(text);
-    }
-
-    pub fn error(&mut self, text: impl AsRef<[u8]>) {
-        self.flush();
-        message::error(text);
     }
 
     pub fn flush(&mut self) {
