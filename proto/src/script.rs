@@ -32,6 +32,8 @@ pub enum Depfile {
     Consumed(Name),
     /// In the lines of its output that start so.
     Printed(BString),
+    /// The run fails with this cause, once its command has succeeded.
+    Faulty(String),
 }
 
 /// What holds for all the scripts of a flow.

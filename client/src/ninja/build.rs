@@ -1,6 +1,7 @@
 //! A build, as the requests that it takes: one, unless the manifest or a dyndep file is made on the way.
 
 use std::mem::ManuallyDrop;
+use std::time::Instant;
 
 use lmake_proto::depfile::canonical;
 use lmake_proto::path::{self, as_bytes};
@@ -15,6 +16,7 @@ use super::explain::Explainer;
 use super::fault::Fault;
 use super::handler::{Handler, Pause};
 use super::manifest::NodeId;
+use super::metrics::Metrics;
 use super::{folder, jobserver, log, message, tools};
 use crate::connection;
 use crate::flow::Answer;
@@ -61,6 +63,7 @@ struct Build<'a> {
     project: Project,
     session: &'a mut Session,
     handler: &'a Handler<'a>,
+    metrics: &'a mut Metrics,
     /// The dyndep files that it has brought up to date.
     current: Vec<Name>,
 }
@@ -116,9 +119,13 @@ impl Build<'_> {
     }
 
     fn evaluate(&mut self) -> Result<ManuallyDrop<Evaluation>, Fault> {
+        let began = Instant::now();
         self.session.inputs = Inputs::default();
         // To free a large manifest piece by piece would only delay the build.
-        evaluate(self.arguments, &self.project, &self.session.inputs, &self.current).map(ManuallyDrop::new)
+        let evaluation = evaluate(self.arguments, &self.project, &self.session.inputs, &self.current)
+            .map(ManuallyDrop::new);
+        self.metrics.add(".ninja parse", began);
+        evaluation
     }
 
     fn goal_nodes(&self, Evaluation { manifest, summary, .. }: &Evaluation) -> Result<Vec<NodeId>, Fault> {
@@ -185,7 +192,9 @@ impl Build<'_> {
     fn run(&mut self) -> Result<Option<Exit>, Fault> {
         let mut regenerations = 0;
         for _ in 0..MAX_REQUESTS {
+            let began = Instant::now();
             let exit = self.build_resident()?.map_or_else(|| self.build_evaluated(), Ok)?;
+            self.metrics.add("server request", began);
             match self.handler.take_pause().filter(|_| exit != Exit::Interrupted) {
                 None => return Ok(Some(exit)),
                 Some(Pause::Unbuildable { label, missing }) => return Err(self.diagnose(&label, missing)?),
@@ -213,7 +222,8 @@ impl Build<'_> {
 /// In the current directory, with the session's options. The rest is for `Handler::conclude`.
 pub fn build(arguments: &Arguments, session: &mut Session, handler: &Handler) -> Result<Option<Exit>, Fault> {
     session.options.scripts.ignored_directories = folder::cache_directories();
-    let mut build = Build { arguments, project: folder::project()?, session, handler, current: Vec::new() };
+    let mut build =
+        Build { arguments, project: folder::project()?, session, handler, metrics, current: Vec::new() };
     // A server that lives only for this build is part of the outer job, and so are all its jobs.
     let is_seen = folder::is_inside_job() && !connection::has_server(&build.project)?;
     build.session.options.scripts.ends_server = is_seen;

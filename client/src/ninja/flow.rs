@@ -193,7 +193,8 @@ impl Translator<'_> {
         let depfile = match (manifest.binding(id, "deps")?.as_slice(), file("depfile")?) {
             (b"msvc", _) => Some(Depfile::Printed(manifest.binding(id, "msvc_deps_prefix")?)),
             (b"", depfile) => depfile.map(Depfile::Kept),
-            (_, depfile) => depfile.map(Depfile::Consumed),
+            (_, Some(name)) => Some(Depfile::Consumed(name)),
+            (_, None) => Some(Depfile::Faulty("edge with deps=gcc but no depfile makes no sense".into())),
         };
         if let Some(Depfile::Kept(name)) = &depfile {
             job.optional_target = Some(name.clone()).filter(|name| !job.targets.contains(name));

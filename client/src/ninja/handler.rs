@@ -9,7 +9,7 @@ use lmake_proto::request::{Exit, Reply};
 use lmake_proto::script::{Finished, Started, Update};
 use lmake_proto::{Name, frame};
 use nix::sys::signal::{Signal, raise};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::arguments::{Arguments, default_jobs};
 use super::explain::Explainer;
@@ -33,7 +33,11 @@ struct State {
     /// That of the stage at hand, once there is something to report.
     reporter: Option<Reporter>,
     is_regenerating: bool,
+    /// The edges that earlier stages have run. Ninja leaves them in the total.
+    earlier_count: u32,
     explainer: Option<Explainer>,
+    /// The first outputs of the edges that have started, for it.
+    explained: FxHashSet<Name>,
     /// The commands of console jobs, then their exit codes.
     commands: FxHashMap<JobIndex, BString>,
     codes: FxHashMap<JobIndex, i32>,
@@ -55,7 +59,11 @@ impl State {
 
     fn end_stage(&mut self) {
         self.is_regenerating = false;
-        self.reporter.take().iter_mut().for_each(|reporter| reporter.status.end());
+        if let Some(mut reporter) = self.reporter.take() {
+            self.earlier_count += reporter.status.finished_count();
+            reporter.status.end();
+        }
+        self.explained.clear();
     }
 
     fn start(&mut self, arguments: &Arguments, started: Started) {
@@ -64,8 +72,12 @@ impl State {
         if details.is_console {
             self.commands.insert(index, text.clone());
         }
-        let explanation =
-            self.explainer.as_ref().zip(details.outputs.first()).map(|(it, output)| it.line(&reason, output));
+        let mut explanation = Vec::new();
+        if let Some((explainer, output)) = self.explainer.as_ref().zip(details.outputs.first()) {
+            let lacks_deps = details.deps.is_some() && previous_millis.is_none();
+            explanation = explainer.lines(&reason, output, lacks_deps, &self.explained);
+            self.explained.insert(output.clone());
+        }
         let reporter = self.reporter(arguments);
         explanation.into_iter().for_each(|line| reporter.explain(index, line));
         if !is_expected && !reporter.is_running(index) {
@@ -100,6 +112,7 @@ impl State {
         match update {
             Update::Expected { count, known, millis, is_first_goal } => {
                 self.is_regenerating = is_first_goal;
+                let count = count + self.earlier_count;
                 self.reporter(arguments).status.set_remaining(count, known, millis);
             }
             Update::Started(started) => self.start(arguments, *started),

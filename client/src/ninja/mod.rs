@@ -15,6 +15,7 @@ mod log;
 mod log_file;
 mod manifest;
 mod message;
+mod metrics;
 mod options;
 mod report;
 mod sources;
@@ -36,6 +37,7 @@ use self::fault::{Fault, bytes};
 pub use self::folder::find_project;
 use self::handler::Handler;
 use self::manifest::Manifest;
+use self::metrics::Metrics;
 use crate::console::{self, Console};
 use crate::error::Error;
 use crate::location::{Location, current_directory};
@@ -100,9 +102,14 @@ fn build_once(arguments: &Arguments, session: &mut Session) -> Result<u8, Fault>
         trace.map(|_| Console::for_query(PROGRAM, b"").with_trace(trace)).transpose()?
     };
     let handler = Handler::new(arguments, trace);
-    let ending = build::build(arguments, session, &handler);
+    let mut metrics = Metrics::default();
+    let ending = build::build(arguments, session, &handler, &mut metrics);
     session.console.take().map_or(Ok(()), Console::close)?;
-    handler.conclude(ending)
+    let code = handler.conclude(ending)?;
+    if arguments.shows_stats {
+        message::to_stdout(metrics.table());
+    }
+    Ok(code)
 }
 
 /// Plain `lmake`, where `find_project` has found one. The session's console reports the build.
@@ -117,7 +124,7 @@ pub fn build_for_lmake(targets: &[OsString], session: &mut Session) -> crate::er
     let arguments =
         Arguments { words, verbosity: Verbosity::Silent, json: true, is_dry: options.dry_run, ..defaults };
     options.max_jobs = options.max_jobs.or_else(|| Some(build::default_job_count()));
-    let ending = build::build(&arguments, session, &Handler::new(&arguments, None));
+    let ending = build::build(&arguments, session, &Handler::new(&arguments, None), &mut Metrics::default());
     ending
         .map(|exit| exit.unwrap_or(Exit::Success))
         .map_err(|fault| Error::usage(String::from_utf8_lossy(fault.text())))

@@ -81,7 +81,8 @@ impl Checkout<'_> {
         let response_file =
             script.response_file.as_deref().map(|(name, text)| (name, self.portable_text(text)));
         let depfile = script.depfile.as_ref().map(|depfile| match depfile {
-            Depfile::Kept(name) | Depfile::Consumed(name) | Depfile::Printed(name) => name,
+            Depfile::Kept(name) | Depfile::Consumed(name) | Depfile::Printed(name) => Some(name),
+            Depfile::Faulty(_) => None,
         });
         let inputs: Vec<_> =
             inputs.iter().map(|(name, content)| (self.portable_text(name), content)).collect();

@@ -312,9 +312,8 @@ impl<'a> Classifier<'a> {
             after,
             role: if is_mixed { Role::Mixed } else { Role::Target },
         });
-        // What a generator writes on the side is a source of the build, as it is when run by hand.
-        if (access.uses.contains(Uses::CREATED) && !settings.is_generator) || (is_declared && after.is_some())
-        {
+        // What a generator writes is a source of the build, as it is when run by hand.
+        if (access.uses.contains(Uses::CREATED) || is_declared && after.is_some()) && !settings.is_generator {
             self.classified.built.push(file);
         }
         for input in &mut self.classified.inputs[..self.classified.static_count] {

@@ -30,6 +30,7 @@ fn named_inputs(depfile: &Depfile, output: &[u8]) -> Result<Vec<BString>, String
     let name = match depfile {
         Depfile::Printed(prefix) => return Ok(depfile::shown_includes(output, prefix).1),
         Depfile::Kept(name) | Depfile::Consumed(name) => name,
+        Depfile::Faulty(cause) => return Err(cause.clone()),
     };
     let text = match status(name) {
         Some(found) if found.is_file() => {
@@ -106,7 +107,7 @@ impl Recorder<'_> {
                 self.mark_named(&named, accesses);
                 finished.named = named;
             }
-            Some(Err(cause)) if finished.code == 0 && consumed.is_some() => {
+            Some(Err(cause)) if finished.code == 0 && !matches!(script.depfile, Some(Depfile::Kept(_))) => {
                 let gap = if finished.output.is_empty() { "" } else { "\n" };
                 finished.output.push_str([gap, &cause].concat());
                 (finished.code, result.ending) = (1, Ending::Broken(cause));

@@ -19,7 +19,7 @@ fn goal_that_only_the_next_manifest_has_is_built() {
     let out = generated();
     out.source("plan", &plan("y"));
     out.runs("ninja -n y", "build.ninja");
-    out.runs("ninja y", "build.ninja y");
+    out.runs("ninja y", "build.ninja y").prints(&["[1/1] build.ninja", "[1/2] y"]);
     out.try_line("ninja nothing").exits(1).says("unknown target 'nothing'");
 }
 
@@ -32,6 +32,8 @@ fn generator_runs_for_a_date_and_for_what_it_opened_but_not_for_what_it_looked_a
     out.builds("x");
     out.source("more", "build z: copy x\n");
     out.builds("build.ninja z");
+    out.lmake("--clean");
+    out.builds("x z");
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 mod cache;
 mod checks;
-mod folder;
+pub mod folder;
 mod generators;
 mod language;
 mod options;

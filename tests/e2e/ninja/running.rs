@@ -36,6 +36,14 @@ fn bad_depfile_fails_the_job() {
 }
 
 #[test]
+fn deps_with_no_depfile_fail_the_job() {
+    Folder::with("build x: run\n  cmd = touch x\n  deps = gcc", &[])
+        .try_line("ninja")
+        .exits(1)
+        .says("makes no sense");
+}
+
+#[test]
 fn shown_includes_are_inputs_and_are_not_printed() {
     let out = Folder::with(
         "build x: run\n  cmd = touch x; echo Note: including file: ../src/a\n  deps = msvc",
@@ -104,6 +112,14 @@ fn second_build_shares_the_running_job() {
     gate.open();
     second.finish().exits(0).says("[2/2] x");
     out.holds("count", "ran\n");
+}
+
+#[test]
+fn unchanged_manifest_is_not_read_again() {
+    let out = Folder::with("build x: copy ../src/a", &[("a", "1")]);
+    out.try_line("ninja -d stats").exits(0).says("avg (us)").says(".ninja parse");
+    out.source("a", "2");
+    out.try_line("lmake --stop; ninja -d stats x").exits(0).says("[1/1] x").never_says(".ninja parse");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use super::REMOTE;
 use super::cluster::Cluster;
 use crate::harness::{Background, Repo, dedent, lacks_tool, skip, wait_for};
+use crate::ninja::folder::Folder;
 
 fn cluster() -> Option<Cluster> {
     if ["munged", "slurmctld", "slurmd", "sbatch"].into_iter().any(lacks_tool) {
@@ -97,4 +98,30 @@ fn cancelled_job_runs_again_and_no_way_out_leaves_jobs_in_the_queue() {
     gate.open();
     start(&repo, &cluster, "out").finish().exits(0).ran(1);
     queued(0);
+}
+
+#[test]
+fn edges_of_a_manifest_run_on_slurm_unless_they_need_the_console() {
+    let Some(cluster) = cluster() else { return };
+    let edges = "
+        build far: run
+          cmd = echo $$(cat ../src/a) $$GREETING | tee far; echo far: ../src/a > far.d
+          depfile = far.d
+          deps = gcc
+        build near: run far
+          cmd = cat far > near
+          pool = console";
+    let out = Folder::with(edges, &[("a", "1")]);
+    let line =
+        format!("GREETING=hi LMAKE_BACKEND=slurm SLURM_CONF={} ninja", cluster.configuration().display());
+    for text in ["2", "3"] {
+        out.source("a", text);
+        out.runs(&line, "far near").says(&format!("{text} hi"));
+        out.holds("near", &format!("{text} hi\n"));
+        out.runs(&line, "");
+    }
+    let jobs = cluster.ask("scontrol show jobs");
+    assert!(jobs.matches("JobId=").count() == 2 && !jobs.contains("near"), "{jobs}");
+    out.try_line("ninja -t deps").says("../src/a");
+    out.is_idle();
 }

@@ -103,6 +103,10 @@ impl Status {
         now
     }
 
+    pub fn finished_count(&self) -> u32 {
+        self.progress.finished.count
+    }
+
     pub fn end(&mut self) {
         self.printer.release();
         self.printer.on_new_line(b"");
