@@ -220,7 +220,12 @@ impl Build<'_> {
 }
 
 /// In the current directory, with the session's options. The rest is for `Handler::conclude`.
-pub fn build(arguments: &Arguments, session: &mut Session, handler: &Handler) -> Result<Option<Exit>, Fault> {
+pub fn build(
+    arguments: &Arguments,
+    session: &mut Session,
+    handler: &Handler,
+    metrics: &mut Metrics,
+) -> Result<Option<Exit>, Fault> {
     session.options.scripts.ignored_directories = folder::cache_directories();
     let mut build =
         Build { arguments, project: folder::project()?, session, handler, metrics, current: Vec::new() };
