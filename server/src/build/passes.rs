@@ -213,7 +213,7 @@ impl Walk<'_> {
     }
 
     /// Stands for the job where a file is wanted.
-    fn label_file(&mut self, job: JobId) -> FileId {
+    pub(super) fn label_file(&mut self, job: JobId) -> FileId {
         let name = self.job_name(job).name;
         self.graph.files.intern(&name)
     }

@@ -44,6 +44,24 @@ fn real_failure_is_shown_once() {
 }
 
 #[test]
+fn failure_to_make_an_unordered_file_fails_the_build_for_as_long_as_it_is_read() {
+    let edges = "
+        build page: run ../src/script
+          cmd = sh ../src/script > page
+        build table: run ../src/a
+          cmd = grep good ../src/a && cp ../src/a table";
+    let out = Folder::with(edges, &[("a", "good"), ("script", "")]);
+    out.builds("page table");
+    out.source("a", "bad");
+    out.source("script", "cat table");
+    for _ in 0..2 {
+        out.try_line("ninja page").exits(1).says("FAILED: [code=1] table").says("subcommand failed");
+    }
+    out.source("script", "");
+    out.try_line("ninja page").exits(0);
+}
+
+#[test]
 fn jobs_that_read_each_other_settle() {
     let edges = "build a: run\n  cmd = cat b > a; echo a >> a\nbuild b: run\n  cmd = cat a > b; echo b >> b\nbuild c: run a\n  cmd = cat a d > c; true\nbuild d: copy c";
     let out = Folder::with(edges, &[]);
@@ -82,6 +100,13 @@ fn dyndep_file_is_loaded_once_it_is_up_to_date() {
     out.runs("ninja", "always dd");
     out.source("scan", &scan("two"));
     out.runs("ninja", "always dd two user");
+}
+
+#[test]
+fn job_that_lacks_an_unordered_file_waits_for_the_dyndep_file_of_its_maker() {
+    let edges = format!("{DYNDEP}\n    build page: run\n      cmd = cat user > page");
+    let out = Folder::with(&edges, &[("a", "1"), ("scan", &scan("one"))]);
+    out.runs("ninja page", "always dd one user page").never_says("FAILED");
 }
 
 #[test]

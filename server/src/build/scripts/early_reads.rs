@@ -5,10 +5,11 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::flow::{JobFlags, JobIndex};
 use rustc_hash::FxHashSet;
 
-use crate::build::JobFault;
+use super::silent_fault;
 use crate::build::staleness::{Judgement, Pending};
 use crate::build::walk::Walk;
-use crate::graph::{Dep, FileId, FileState, Staleness, State, Tick};
+use crate::build::{FileFault, JobFault};
+use crate::graph::{Dep, FileId, FileState, JobId, Staleness, State, Tick};
 use crate::planner::explicit::ExplicitGraph;
 use crate::planner::order::is_only_looked_at;
 
@@ -82,20 +83,53 @@ impl Walk<'_> {
         Ok(None)
     }
 
+    /// Whether the job has failed, and not just for lack of a definition that no goal needs.
+    fn has_failed(&self, explicit: &ExplicitGraph, mut job: JobId) -> bool {
+        while let Some(failed) = self.build.failed.get(&job) {
+            match failed.fault {
+                JobFault::Dep(_, FileFault::Job(cause)) => job = cause,
+                _ => return !explicit[explicit.indexes[&job]].flags.contains(JobFlags::BROKEN),
+            }
+        }
+        false
+    }
+
+    /// A job is not up to date if what it read could not be brought up to date.
+    pub(super) fn failed_read(&mut self, explicit: &ExplicitGraph, makers: &[JobIndex]) -> Option<Judgement> {
+        let maker =
+            makers.iter().map(|&maker| explicit[maker].job).find(|&job| self.has_failed(explicit, job))?;
+        Some(Judgement::Faulty(JobFault::Dep(self.label_file(maker), FileFault::Job(maker))))
+    }
+
+    /// Nothing is said of its run, and the next request starts it again.
+    fn postpone(&mut self, job: JobId) -> Judgement {
+        self.build.attempts.remove(&job);
+        self.graph.jobs.edit(job).state = State::Killed;
+        silent_fault()
+    }
+
     pub(super) fn verify_run(
         &mut self,
         explicit: &ExplicitGraph,
         index: JobIndex,
         began: Tick,
     ) -> Result<Judgement, Pending> {
-        let judgement = match self.early_read(explicit, index, began)? {
+        let (job, early) = (explicit[index].job, self.early_read(explicit, index, began)?);
+        let makers = self.build.scripts.awaited.remove(&index).unwrap_or_default();
+        let judgement = match early {
             Some(file) => {
                 self.build.passes.standing_mut(index).is_due = true;
                 Judgement::Stale(Staleness::DepChanged(file), None)
             }
-            None if matches!(self.graph.jobs[explicit[index].job].record.state, State::Failed(_)) => {
-                Judgement::Faulty(JobFault::Own)
+            None if matches!(self.graph.jobs[job].record.state, State::Failed(_)) => {
+                // A maker may only be waiting for its amendment.
+                match !self.build.scripts.outdated.is_empty() && self.failed_read(explicit, &makers).is_some()
+                {
+                    true => self.postpone(job),
+                    false => Judgement::Faulty(JobFault::Own),
+                }
             }
+            None if let Some(fault) = self.failed_read(explicit, &makers) => fault,
             None => {
                 // This makes it clean, so that neither the next pass nor the next request need look at it.
                 self.staleness_on_disk(explicit, index)?;
@@ -103,7 +137,6 @@ impl Walk<'_> {
             }
         };
         self.build.scripts.unverified.remove(&index);
-        self.build.scripts.awaited.remove(&index);
         Ok(judgement)
     }
 }

@@ -165,7 +165,12 @@ impl Walk<'_> {
         }
         let is_due = self.build.passes.standing(index).is_due;
         let reason = self.script_staleness(explicit, index)?.or(is_due.then_some(Staleness::Void));
-        Ok(reason.map_or(Judgement::UpToDate { stable: false }, |reason| Judgement::Stale(reason, None)))
+        let order = self.build.passes.order.clone();
+        Ok(match reason {
+            Some(reason) => Judgement::Stale(reason, None),
+            None if let Some(fault) = self.failed_read(explicit, order.traced_needs(index)) => fault,
+            None => Judgement::UpToDate { stable: false },
+        })
     }
 
     fn first_target_date(&mut self, explicit: &ExplicitGraph, index: JobIndex) -> Result<Checksum, Pending> {

@@ -10,7 +10,7 @@ use lmake_proto::script::{Finished, Reason, Started, Update};
 
 use super::Stage;
 use crate::build::walk::Walk;
-use crate::build::{Build, JobFault, Unreported};
+use crate::build::{Build, FileFault, JobFault, Unreported};
 use crate::graph::{DepMarks, FileMarks, JobId, Staleness, State};
 use crate::planner::explicit::ExplicitGraph;
 
@@ -68,6 +68,10 @@ impl Build {
             JobFault::Own => {}
             JobFault::Refused(lines) if !lines.is_empty() => self
                 .finish(&explicit, Finished { index, code: 1, output: plain_text(lines), named: Vec::new() }),
+            // That failure has not been counted, and now it matters.
+            JobFault::Dep(_, FileFault::Job(cause))
+                if !self.passes.order.is_required(explicit.indexes[cause])
+                    && self.scripts.outdated.is_empty() => {}
             _ => return,
         }
         // A job that only a trace asked for may no longer matter.
