@@ -1,6 +1,8 @@
 //! What the run of a script adds to its accesses, and takes from them: its depfile, its response file, and the
 //! inputs that count by their date.
 
+use std::os::unix::fs::MetadataExt;
+
 use bstr::{BString, ByteSlice, ByteVec};
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::{DepFlags, TargetFlags};
@@ -83,6 +85,15 @@ impl Recorder<'_> {
         }
     }
 
+    /// Whether a directory outside the project changes all the time, as `/tmp` does and as one above the project may.
+    fn is_shared_directory(&self, start: &Start, name: &[u8]) -> bool {
+        let directories = start.plan.settings.scripting.iter().flat_map(|it| &it.source_directories);
+        let mut tops = directories.map(|(directory, _)| directory).chain([&self.disk.scope.root]);
+        let is_sticky = || as_path(name).metadata().is_ok_and(|found| found.mode() & nix::libc::S_ISVTX != 0);
+        !start.plan.settings.is_in_project(name)
+            && (tops.any(|top| path::below(name, top).is_some()) || is_sticky())
+    }
+
     /// Reads the depfile, and removes the files that only served the run. A bad depfile that nobody else would
     /// see fails the run.
     pub(super) fn end_script(
@@ -101,6 +112,9 @@ impl Recorder<'_> {
             let is_cached = || start.ignored_directories.iter().any(|it| path::below(it, name).is_some());
             ![consumed, response_file].contains(&Some(name)) && !self.disk.is_ignored(name) && !is_cached()
         });
+        for access in accesses.iter_mut().filter(|access| access.listed) {
+            access.listed = !self.is_shared_directory(start, &access.name);
+        }
         accesses.iter_mut().filter(|access| access.started.is_none()).for_each(Access::note_own_uses);
         match script.depfile.as_ref().map(|depfile| named_inputs(depfile, &finished.output)) {
             Some(Ok(named)) if finished.code == 0 => {

@@ -61,6 +61,15 @@ fn listing_holds_the_users_names_alone() {
 }
 
 #[test]
+fn listing_above_the_project_or_of_a_common_directory_is_no_dependency() {
+    let out = Folder::with("build x: run\n  cmd = ls ../.. ../../common > x", &[]);
+    out.sh("mkdir -m 1777 ../../common");
+    out.builds("x");
+    out.sh("touch ../../new ../../common/new");
+    out.is_idle();
+}
+
+#[test]
 fn compilers_cache_and_git_are_no_dependencies() {
     let out = Folder::with(
         "build x: run\n  cmd = cat ../src/cache/a ../src/.git/HEAD > x",
