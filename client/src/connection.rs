@@ -124,12 +124,12 @@ impl Connection {
 }
 
 pub fn has_server(project: &Project) -> Result<bool> {
-    Ok(connect(&address(&project.root, Some(&project.state))?)?.is_some())
+    Ok(connect(&address(&project.root, Some(&project.state))?, project.other_owner())?.is_some())
 }
 
 /// Returns once the repository has no server.
 pub fn stop_server(root: &Path, state: Option<&Path>) -> Result<()> {
-    let Some(mut stream) = connect(&address(root, state)?)? else { return Ok(()) };
+    let Some(mut stream) = connect(&address(root, state)?, other_owner(root, state))? else { return Ok(()) };
     let process = server_process(&root.join(state.unwrap_or(ADMIN_DIRECTORY.as_ref())));
     // If this fails the server is on its way out, which is what we want.
     let _ = frame::send(&mut stream, &Hello::Stop);
@@ -172,7 +172,8 @@ fn connect_or_start(
     address: &SocketAddr,
     subscription: &mut Subscription,
 ) -> Result<Option<(UnixStream, Option<Child>)>> {
-    if let Some(stream) = connect(address)? {
+    let owner = other_owner(root, state);
+    if let Some(stream) = connect(address, owner)? {
         return Ok(Some((stream, None)));
     }
     subscription.check_not_dismissed()?;
@@ -183,10 +184,15 @@ fn connect_or_start(
     };
     // Connecting first makes a server that dies at once show as a closed connection.
     let stream = UnixStream::connect_addr(address).map_err(unreachable_server)?;
-    Ok(Some((stream, Some(launch::start_server(root, state, listener)?))))
+    Ok(Some((stream, Some(launch::start_server(root, state, listener, owner)?))))
 }
 
-fn connect(address: &SocketAddr) -> Result<Option<UnixStream>> {
+fn other_owner(root: &Path, state: Option<&Path>) -> Option<(u32, u32)> {
+    Project { root: root.into(), state: state?.into() }.other_owner()
+}
+
+/// The server must be our own, or that of `other_owner`.
+fn connect(address: &SocketAddr, other_owner: Option<(u32, u32)>) -> Result<Option<UnixStream>> {
     let stream = match UnixStream::connect_addr(address) {
         Ok(stream) => stream,
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => return Ok(None),
@@ -196,7 +202,7 @@ fn connect(address: &SocketAddr) -> Result<Option<UnixStream>> {
     let peer =
         getsockopt(&stream, sockopt::PeerCredentials).map_err(|errno| unreachable_server(errno.into()))?;
     let owner = Uid::from_raw(peer.uid());
-    if owner != geteuid() {
+    if owner != geteuid() && other_owner.is_none_or(|(user, _)| user != owner.as_raw()) {
         let name = User::from_uid(owner).ok().flatten().map_or_else(|| owner.to_string(), |user| user.name);
         return Err(Error::failure(format!("the server of this repository belongs to another user, {name}"))
             .hint("have them run `lmake --stop`, or work in a checkout of your own"));

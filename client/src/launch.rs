@@ -32,12 +32,20 @@ pub fn cannot_run(program: &Path, error: &io::Error) -> Error {
         .hint("lmake's programs must all be in one folder, as `cargo install` leaves them")
 }
 
-pub fn start_server(root: &Path, state: Option<&Path>, listener: UnixListener) -> Result<Child> {
+pub fn start_server(
+    root: &Path,
+    state: Option<&Path>,
+    listener: UnixListener,
+    owner: Option<(u32, u32)>,
+) -> Result<Child> {
     let program = sibling(SERVER_PROGRAM)?;
     let mut command = Command::new(&program);
     command.arg(root).args(state).current_dir("/").env_clear();
     command.envs(KEPT_VARIABLES.iter().filter_map(|name| Some((name, env::var_os(name)?))));
     command.stdin(OwnedFd::from(listener)).stdout(Stdio::null()).stderr(Stdio::null());
+    if let Some((user, group)) = owner {
+        command.uid(user).gid(group).env_remove("XDG_CACHE_HOME");
+    }
     let last_signal = libc::SIGRTMAX();
     let descriptor_limit = sysconf(SysconfVar::OPEN_MAX).ok().flatten().unwrap_or(1024).min(1 << 20) as RawFd;
     // SAFETY: `detach` makes only async-signal-safe calls, as it must: under `--json` there is another thread.

@@ -72,6 +72,13 @@ impl Project {
         states.map(|entry| Self { root: root.clone(), state: entry.path() }).collect()
     }
 
+    /// The user and the group that own the state, if we are root and they are not. The server is then theirs, so
+    /// that `sudo` leaves no state that they cannot use.
+    pub fn other_owner(&self) -> Option<(u32, u32)> {
+        nix::unistd::geteuid().is_root().then_some(())?;
+        self.state.metadata().ok().map(|found| (found.uid(), found.gid())).filter(|&(user, _)| user != 0)
+    }
+
     /// Only once a server has accepted a request, as it claims the directory first.
     pub fn own_state(&self) -> OwnPath {
         OwnPath::trusted(&self.state)

@@ -85,10 +85,12 @@ bitflags! {
         const RESTAT = 1 << 3;
         /// People also run its command by hand, so dates have the last word.
         const GENERATOR = 1 << 4;
-        /// Its script runs in the client.
+        /// Its script runs in the client, on the terminal.
         const CONSOLE = 1 << 5;
         /// It is part of a cycle, or cannot be defined. A request that needs it builds nothing.
         const BROKEN = 1 << 6;
+        /// Its script runs in the client, which has other rights than the server.
+        const IN_CLIENT = 1 << 7;
     }
 }
 

@@ -33,8 +33,11 @@ pub fn nearest() -> Result<Found> {
         return Ok(Found { location: Location::new(root.to_owned(), None, &current), front_end: None });
     }
     let (front_end, project) = front_end::find(&current).ok_or_else(|| {
-        Error::usage(format!("no {MAKEFILE} in {} or any directory above it", printable_path(&current)))
-            .hint(format!("cd into a repository, or write an {MAKEFILE}, a Knitfile or an llmk.toml"))
+        Error::usage(format!("no {MAKEFILE} in {} or any directory above it", printable_path(&current))).hint(
+            format!(
+                "cd into a repository, or write an {MAKEFILE}, a Knitfile, an llmk.toml or a build.ninja"
+            ),
+        )
     })?;
     Ok(Found::new(project, Some(front_end), &current))
 }

@@ -127,8 +127,10 @@ impl<'a> RunnerPool<'a> {
             Some(runner) => runner,
             None => {
                 state.started += 1;
+                // Root must not be the one to make the common folder in another user's state.
+                let folder = if self.project.other_owner().is_some() { "tmp-" } else { "tmp/" };
                 Runner::start(self.project.own_state().join(format!(
-                    "tmp/{}-{}",
+                    "{folder}{}-{}",
                     process::id(),
                     state.started
                 )))?

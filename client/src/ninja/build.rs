@@ -104,8 +104,11 @@ impl Build<'_> {
     /// `None` if the server has no graph that is current, or if it does not know the goals.
     fn build_resident(&mut self) -> Result<Option<Exit>, Fault> {
         let Session { options, subscription, .. } = &*self.session;
-        let needs_manifest =
-            self.arguments.explains || folder::is_inside_job() || subscription.is_some() || options.clean;
+        let needs_manifest = self.arguments.explains
+            || folder::is_inside_job()
+            || options.scripts.ends_server
+            || subscription.is_some()
+            || options.clean;
         let is_lmakes_dry_run = options.dry_run && !options.scripts.is_terse;
         let goals = self
             .named_goals()
@@ -230,7 +233,9 @@ pub fn build(
     let mut build =
         Build { arguments, project: folder::project()?, session, handler, metrics, current: Vec::new() };
     // A server that lives only for this build is part of the outer job, and so are all its jobs.
-    let is_seen = folder::is_inside_job() && !connection::has_server(&build.project)?;
+    // One that root starts for the folder's owner lacks their groups.
+    let is_guest = folder::is_inside_job() || build.project.other_owner().is_some();
+    let is_seen = is_guest && !connection::has_server(&build.project)?;
     build.session.options.scripts.ends_server = is_seen;
     let exit = build.run()?;
     if folder::is_inside_job() && !is_seen {

@@ -34,8 +34,8 @@ pub struct Evaluation {
 
 /// The name under which the server keeps the graph.
 pub fn graph_key(arguments: &Arguments, project: &Project) -> Checksum {
-    let strictness = [u8::from(arguments.phony_cycle_is_error)];
-    Checksum::of_bytes(&[b"ninja", as_bytes(&project.root), &arguments.file, &strictness].join(&0))
+    let modes = [arguments.phony_cycle_is_error, project.other_owner().is_some()].map(u8::from);
+    Checksum::of_bytes(&[b"ninja", as_bytes(&project.root), &arguments.file, &modes].join(&0))
 }
 
 fn variable(name: &str, inputs: &Inputs) -> Option<BString> {

@@ -101,6 +101,8 @@ struct Translator<'a> {
     list: u32,
     /// By edge.
     is_restat: Vec<bool>,
+    /// Under `sudo`, the server has only the rights of the folder's owner.
+    is_in_client: bool,
     made: Translation,
 }
 
@@ -203,6 +205,7 @@ impl Translator<'_> {
         job.flags.set(JobFlags::RESTAT, self.is_restat[id as usize]);
         job.flags.set(JobFlags::GENERATOR, is_generator);
         job.flags.set(JobFlags::CONSOLE, pool == Some(0));
+        job.flags.set(JobFlags::IN_CLIENT, self.is_in_client);
         let mut encoded = Vec::new();
         frame::encode(&details, &mut encoded).map_err(|error| Fault::fatal(error.to_string()))?;
         let response_file = file("rspfile")?.map(|name| Box::new((name, content)));
@@ -328,6 +331,7 @@ pub fn translate(
         node_lists: vec![0; manifest.nodes.len()],
         job_lists: Vec::new(),
         list: 0,
+        is_in_client: project.other_owner().is_some(),
         is_restat: (0..manifest.edges.len() as EdgeId).map(|edge| manifest.flag(edge, "restat")).collect(),
         made: Translation { flow, jobs: vec![UNPLACED; manifest.edges.len()], fault: None, has_cycle: false },
     };

@@ -1,4 +1,4 @@
-//! Reports what the server does as ninja would, and runs the jobs of the `console` pool.
+//! Reports what the server does as ninja would, and runs the jobs that it hands over.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -13,7 +13,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::arguments::{Arguments, default_jobs};
 use super::explain::Explainer;
-use super::fault::Fault;
+use super::fault::{Fault, bytes};
 use super::manifest::Manifest;
 use super::report::{Details, INTERRUPTED, Reporter, Stop};
 use crate::console::{Console, Page, Palette};
@@ -38,9 +38,9 @@ struct State {
     explainer: Option<Explainer>,
     /// The first outputs of the edges that have started, for it.
     explained: FxHashSet<Name>,
-    /// The commands of console jobs, then their exit codes.
-    commands: FxHashMap<JobIndex, BString>,
-    codes: FxHashMap<JobIndex, i32>,
+    /// For the jobs that may run here: the command and whether it has the terminal; then the exit code and the output.
+    commands: FxHashMap<JobIndex, (BString, bool)>,
+    endings: FxHashMap<JobIndex, (i32, BString)>,
     pause: Option<Pause>,
     /// It only gathers the timeline.
     trace: Option<Console>,
@@ -69,9 +69,7 @@ impl State {
     fn start(&mut self, arguments: &Arguments, started: Started) {
         let Started { index, text, details, reason, is_expected, previous_millis } = started;
         let Ok(details) = frame::decode::<Details>(&details) else { return };
-        if details.is_console {
-            self.commands.insert(index, text.clone());
-        }
+        self.commands.insert(index, (text.clone(), details.is_console));
         let mut explanation = Vec::new();
         if let Some((explainer, output)) = self.explainer.as_ref().zip(details.outputs.first()) {
             let lacks_deps = details.deps.is_some() && previous_millis.is_none();
@@ -87,8 +85,11 @@ impl State {
     }
 
     fn finish(&mut self, arguments: &Arguments, mut finished: Finished) {
-        if let Some(code) = self.codes.remove(&finished.index) {
-            (finished.code, finished.output) = (code, BString::default());
+        self.commands.remove(&finished.index);
+        if let Some(ending) =
+            self.endings.remove(&finished.index).filter(|&(code, _)| code != 0 || finished.code == 0)
+        {
+            (finished.code, finished.output) = ending;
         }
         let is_signal = |signal| finished.code == 128 + signal as i32;
         if finished.code == i32::from(INTERRUPTED)
@@ -205,12 +206,16 @@ impl JobHandler for Handler<'_> {
     }
 
     fn run(&self, index: JobIndex, run: &mut ClientRun) -> Outcome {
-        let script = self.state().commands.remove(&index);
+        let Some((text, is_console)) = self.state().commands.remove(&index) else {
+            return Outcome::Failed("the server did not say what to run".into());
+        };
+        let script = Some(if is_console { text } else { bytes!("exec 2>&1; ", text) });
         let track_outside = TrackOutside::WithWrites;
         let ran = run.execute(Program {
             arguments: vec!["/bin/sh".into()],
             script,
             track_outside,
+            is_captured: !is_console,
             ..Program::default()
         });
         let code = match ran.ending {
@@ -219,7 +224,7 @@ impl JobHandler for Handler<'_> {
             Ending::Broken(cause) => return Outcome::Failed(cause),
             _ => INTERRUPTED.into(),
         };
-        self.state().codes.insert(index, code);
+        self.state().endings.insert(index, (code, ran.stdout));
         if code == 0 { Outcome::Done } else { Outcome::Failed(format!("exit code {code}")) }
     }
 }

@@ -18,7 +18,7 @@ async fn converse(
     our_build: Option<u64>,
     events: EventSender<Message>,
 ) -> std::io::Result<()> {
-    let is_owner = stream.peer_cred()?.uid() == geteuid().as_raw();
+    let is_owner = [geteuid().as_raw(), 0].contains(&stream.peer_cred()?.uid());
     let (reader, writer) = stream.into_split();
     if !is_owner {
         let refusal = format!(

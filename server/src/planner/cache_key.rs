@@ -133,11 +133,15 @@ impl Planner {
     pub fn portable_name(&self, name: &[u8], is_absent: bool) -> Name {
         let is_program =
             |rest: &[u8]| matches!(rest, b"ldepend" | b"ltarget" | b"lcheck_deps" | b"lcritical_barrier");
-        let own = self.own_folders().into_iter().find_map(|(letter, folder)| {
-            // The folder of the programs may hold any other tool too.
-            let rest = below(folder, name).filter(|rest| letter == b'p' || is_absent || is_program(rest))?;
-            (!rest.is_empty()).then(|| [&[0, letter], rest].concat())
-        });
+        // A flow has no Python package.
+        let own = self.own_folders().into_iter().filter(|(_, folder)| !folder.is_empty()).find_map(
+            |(letter, folder)| {
+                // The folder of the programs may hold any other tool too.
+                let rest =
+                    below(folder, name).filter(|rest| letter == b'p' || is_absent || is_program(rest))?;
+                (!rest.is_empty()).then(|| [&[0, letter], rest].concat())
+            },
+        );
         let spelt = || {
             Some(self.spelt(name))
                 .filter(|spelt| spelt.starts_with(b".."))

@@ -143,7 +143,7 @@ impl Definition {
 
 fn settings(policy: Policy, flags: JobFlags, scripting: Option<&Rc<Scripting>>) -> Rc<Settings> {
     let (is_generator, force) = (flags.contains(JobFlags::GENERATOR), flags.contains(JobFlags::ALWAYS));
-    let runs_in_client = scripting.is_none() || flags.contains(JobFlags::CONSOLE);
+    let runs_in_client = scripting.is_none() || flags.intersects(JobFlags::CONSOLE | JobFlags::IN_CLIENT);
     let served = scripting.filter(|_| !runs_in_client);
     let cache = served.filter(|_| !is_generator).and_then(|it| it.cache.as_ref()).map(|(directory, size)| {
         let dir = to_text(directory).into_owned();

@@ -67,6 +67,16 @@ fn result_that_holds_a_path_serves_only_those_that_share_it() {
 }
 
 #[test]
+fn file_beside_the_checkout_is_its_own() {
+    let (cached, edge) = (Cached::new(), "build x: run\n  cmd = cat ../src/h > x");
+    assert_eq!(
+        [(ONE, "1"), (TWO, "2"), (BESIDE, "1")].map(|(place, text)| cached.build(place, text, edge, "")),
+        [1, 1, 0]
+    );
+    assert_eq!(cached.read("far/two/out/x"), "2");
+}
+
+#[test]
 fn variables_count_if_compilers_or_the_command_know_them() {
     let (cached, edge) = (Cached::new(), "build x: run\n  cmd = echo $$MODE > x");
     let cases = [("a", "", 1), ("b", "EDITOR=ed", 0), ("c", "MODE=1", 1), ("d", "CPATH=/x", 1)];

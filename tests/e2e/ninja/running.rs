@@ -115,6 +115,36 @@ fn second_build_shares_the_running_job() {
 }
 
 #[test]
+fn root_installs_from_a_users_folder_and_leaves_it_usable() {
+    if !nix::unistd::geteuid().is_root() {
+        return crate::harness::skip("only root can act as another user");
+    }
+    let out = Folder::with(
+        "build x: copy ../src/a\nbuild install: run x\n  cmd = cp x ../../x; id -u >&2\ndefault x",
+        &[("a", "1")],
+    );
+    out.sh(
+        "mkdir ../../bin; for it in lmake{,-ninja,-server,-runner}; do cp $(command -v $it) ../../bin; done",
+    );
+    out.sh("chmod a+rx ../..; chown -R 65534 ..");
+    let (programs, own_cache) = ("export PATH=$PWD/../../bin:$PATH", "XDG_CACHE_HOME=$PWD/../cache");
+    let as_user =
+        |line| format!("{programs} {own_cache}; setpriv --reuid 65534 --regid 65534 --clear-groups {line}");
+    out.runs(&as_user("lmake-ninja"), "x");
+    for stops_server in [false, true] {
+        if stops_server {
+            out.try_line(&as_user("lmake --stop")).exits(0);
+        }
+        out.runs(&format!("{programs}; ninja install"), "install").prints(&["[1/1] install", "0"]);
+    }
+    out.holds("../../x", "1");
+    crate::harness::wait_for("root's server to leave", || !out.exists(".ninja_lmake/server.pid"));
+    out.sh("test -z \"$(find .ninja_lmake -user root)\"");
+    out.source("a", "2");
+    out.runs(&as_user("lmake-ninja"), "x");
+}
+
+#[test]
 fn unchanged_manifest_is_not_read_again() {
     let out = Folder::with("build x: copy ../src/a", &[("a", "1")]);
     out.try_line("ninja -d stats").exits(0).says("avg (us)").says(".ninja parse");
