@@ -264,7 +264,8 @@ impl Repo {
 
     /// For when the server may not have started yet, or `LMAKE/server.pid` may name a dead one.
     pub fn kill_server_if_any(&self) {
-        let server = fs::read_to_string(self.path("LMAKE/server.pid")).unwrap_or_default();
+        let read = |state| fs::read_to_string(self.path(state).join("server.pid"));
+        let server = read("LMAKE").or_else(|_| read(".ninja_lmake")).unwrap_or_default();
         if let Ok(server) = server.trim().parse().map(Pid::from_raw)
             && fs::read_link(format!("/proc/{server}/cwd")).is_ok_and(|directory| directory == self.root)
             && kill(server, Signal::SIGKILL).is_ok()

@@ -4,6 +4,7 @@
 mod flow;
 mod hold;
 mod knit;
+mod ninja;
 mod user;
 
 use std::collections::{BTreeMap, BTreeSet};

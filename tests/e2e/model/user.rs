@@ -61,8 +61,9 @@ impl UserFiles {
 
     /// One that is neither in its place nor in the quarantine.
     pub fn lost(&self, repo: &Repo) -> Option<&(String, String)> {
+        let quarantines = ["LMAKE/quarantine", ".ninja_lmake_quarantine"].map(|name| repo.path(name));
         self.files.iter().find(|(name, text)| {
-            !holds(&repo.path(name), text) && !holds_somewhere(&repo.path("LMAKE/quarantine"), text)
+            !holds(&repo.path(name), text) && !quarantines.iter().any(|it| holds_somewhere(it, text))
         })
     }
 }

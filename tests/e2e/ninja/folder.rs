@@ -13,7 +13,7 @@ rule copy
   command = cat $in > $out
   description = $out
 ";
-const IDLE: &str = "ninja: no work to do.\n";
+pub const IDLE: &str = "ninja: no work to do.\n";
 
 pub struct Folder(Repo);
 
