@@ -190,3 +190,15 @@ fn lshow_and_lmake_work_in_a_build_folder() {
     out.lmake("x").ran_only(&["x"]);
     out.is_idle();
 }
+
+#[test]
+fn input_that_the_manifest_drops_counts_for_as_long_as_it_is_read() {
+    let edges = |input| format!("build x: run {input}\n  cmd = cat y > x\nbuild y: copy ../src/a");
+    let out = Folder::with(&edges("y"), &[("a", "1")]);
+    out.builds("x y");
+    out.manifest(&edges(""));
+    out.source("a", "2");
+    out.runs("ninja x", "x y");
+    out.holds("x", "2");
+    out.is_idle();
+}

@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flow::Absence;
+use rustc_hash::FxHashSet;
 
 use super::OnDisk;
 use crate::build::staleness::{Found, Pending, Present};
@@ -35,6 +36,18 @@ impl OnDisk<'_, '_> {
             _ => false,
         };
         Ok(Found::sound(if is_same { EXCUSED } else { Checksum::UNKNOWN }, self.is_plain(file)))
+    }
+
+    /// Whether the job opened an input that is no longer declared. Its record has that file among the declared
+    /// ones alone, so only a new run makes it a traced one.
+    pub(super) fn has_dropped_input(&self) -> bool {
+        let (record, plan) = (self.record(), &self.explicit[self.index].plan);
+        let declared = &record.deps[..record.static_count as usize];
+        if plan.dep_files().eq(declared.iter().map(|dep| dep.file)) {
+            return false;
+        }
+        let planned: FxHashSet<_> = plan.dep_files().collect();
+        declared.iter().any(|dep| !dep.marks.contains(DepMarks::PROBED) && !planned.contains(&dep.file))
     }
 
     /// Whether the targets of a generator come from its last run here, and not from a run by hand.

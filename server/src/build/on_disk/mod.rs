@@ -333,6 +333,9 @@ impl<'a> Walk<'a> {
                 Judgement::UpToDate { stable } => stable && !present.is_unstable,
                 Judgement::Faulty(_) | Judgement::Unsure(_) => false,
             };
+        if explicit.policy.dates_unopened_inputs && present.has_dropped_input() {
+            return Ok(Some(Staleness::StaticDepsChanged));
+        }
         if let adopted @ [_, ..] = &std::mem::take(&mut present.adopted)[..] {
             amend::adopt_deps(self.graph, job, adopted);
         }

@@ -113,7 +113,7 @@ impl Walk<'_> {
         match staleness {
             Staleness::TargetMissing(file) => Reason::TargetMissing(files.name(file).into()),
             Staleness::TargetOverwritten(file) => Reason::TargetAltered(files.name(file).into()),
-            Staleness::CommandChanged => Reason::CommandChanged,
+            Staleness::CommandChanged | Staleness::StaticDepsChanged => Reason::CommandChanged,
             _ if record.state == State::NeverRan && !is_generator => Reason::NotOnRecord,
             Staleness::DepChanged(file) => {
                 let (name, found) = (files.name(file).into(), &files[file].record);
