@@ -34,7 +34,7 @@ pub struct Standing {
     pub looks_stale: bool,
     /// It runs whatever its record says.
     pub is_due: bool,
-    /// For scripts: a survey has judged it.
+    /// For scripts: the first survey has judged it.
     pub is_surveyed: bool,
     /// For scripts: it looks stale, or comes after a job that does.
     pub waits: bool,
@@ -86,9 +86,9 @@ impl Passes {
         self.standings = standings;
     }
 
-    /// In this pass, or in the one before while this one is being surveyed.
-    pub fn was_surveyed(&self, index: JobIndex) -> bool {
-        self.standings.get(index as usize).is_some_and(|standing| standing.is_surveyed)
+    /// Whether the first pass is over, and had the job. A later one may bring more in, by the traces of other builds.
+    pub fn has_had_turn(&self, index: JobIndex) -> bool {
+        self.pass > 1 && self.standings.get(index as usize).is_some_and(|standing| standing.is_surveyed)
     }
 
     /// Takes, for each job, whether it looks stale and whether it is due.

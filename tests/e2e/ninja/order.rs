@@ -62,6 +62,23 @@ fn failure_to_make_an_unordered_file_fails_the_build_for_as_long_as_it_is_read()
 }
 
 #[test]
+fn unordered_file_counts_though_another_build_ran_its_reader() {
+    let out = Folder::with("", &[]);
+    let gate = out.gate("page");
+    let wait = gate.wait().replace('$', "$$");
+    out.manifest(&format!(
+        "build page: run\n  cmd = {wait}; cat table > page; true\n  pool = console\nbuild table: run\n  cmd = false"
+    ));
+    let first = out.start_ninja("page");
+    gate.reached();
+    let second = out.start_ninja("page");
+    second.wait_to_say("waiting for another build");
+    gate.open();
+    first.finish().exits(1);
+    second.finish().exits(1).says("FAILED: [code=1] table");
+}
+
+#[test]
 fn jobs_that_read_each_other_settle() {
     let edges = "build a: run\n  cmd = cat b > a; echo a >> a\nbuild b: run\n  cmd = cat a > b; echo b >> b\nbuild c: run a\n  cmd = cat a d > c; true\nbuild d: copy c";
     let out = Folder::with(edges, &[]);

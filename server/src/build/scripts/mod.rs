@@ -123,9 +123,7 @@ impl Walk<'_> {
         let has_run = record.run.sequence >= first
             && matches!(record.state, State::Succeeded | State::Void)
             && explicit[index].plan.has_command(record.command);
-        if reason.is_none()
-            || !(has_run || self.build.passes.pass > 1 && self.build.passes.was_surveyed(index))
-        {
+        if reason.is_none() || !(has_run || self.build.passes.has_had_turn(index)) {
             return Ok(reason);
         }
         let counts = |graph: &Graph, dep: &Dep| {

@@ -50,7 +50,7 @@ impl Walk<'_> {
             }
             return Ok(Condition::UpToDate);
         }
-        if !is_first_pass && definition.is_action(self.graph) {
+        if self.build.passes.has_had_turn(index) && definition.is_action(self.graph) {
             return Ok(Condition::UpToDate);
         }
         let is_outdated = self.outdated_amendment(explicit, index)?.is_some();
@@ -144,8 +144,8 @@ impl Walk<'_> {
             if let Some(&missing) = needs.find_map(|need| lacking.get(need)) {
                 return Ok(self.refuse(definition.job, missing));
             }
-            standings[index as usize] =
-                Standing { looks_stale, waits, is_surveyed: true, ..Standing::default() };
+            let is_surveyed = self.build.passes.pass == 1 || self.build.passes.has_had_turn(index);
+            standings[index as usize] = Standing { looks_stale, waits, is_surveyed, ..Standing::default() };
             work.extend(waits.then_some(index));
         }
         outcome?;
