@@ -165,7 +165,7 @@ pub struct JobSpec {
     /// made only when there is something to put in it.
     pub output_prefix: OwnPath,
     pub live_output: bool,
-    /// Its stdout goes to the same pipe as its stderr.
+    /// Its stdout goes to the same pipe as its stderr, and it lasts until its processes have closed that.
     pub merges_output: bool,
     /// For the job, and for the directories that are made for it. Without it, the runner's stays.
     pub umask: Option<u32>,

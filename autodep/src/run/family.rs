@@ -1,6 +1,7 @@
 //! The processes that descend from the runner. As it is a subreaper, none can slip out from under it.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
 use bstr::ByteSlice;
 use nix::unistd::{Pid, getpid, getsid};
@@ -47,6 +48,16 @@ pub fn descendants() -> Vec<Relative> {
         }
     }
     found
+}
+
+/// Whether one of them has this pipe as its stdout or its stderr.
+pub fn has_writer(pipe: &fs::File) -> bool {
+    let identity = |found: std::io::Result<fs::Metadata>| found.ok().map(|it| (it.dev(), it.ino()));
+    let own = identity(pipe.metadata());
+    let writes = |process: Pid| {
+        [1, 2].iter().any(|stream| identity(fs::metadata(format!("/proc/{process}/fd/{stream}"))) == own)
+    };
+    own.is_some() && descendants().iter().any(|relative| writes(relative.process))
 }
 
 /// Takes a number, as a rule may name a real-time signal.

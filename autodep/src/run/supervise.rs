@@ -296,6 +296,10 @@ impl<'a, 'b> Supervision<'a, 'b> {
     }
 
     fn settle(&mut self, waited: Duration) {
+        if self.spec.merges_output && family::has_writer(&self.senses.pipes[1].reader) {
+            self.phase = Phase::Settling { since: Instant::now() };
+            return;
+        }
         let must_end = |relative: &family::Relative| relative.is_in_session && !self.spec.spares_stragglers;
         let stragglers = || family::descendants().into_iter().partition::<Vec<_>, _>(must_end);
         let (mut inside, mut outside) = stragglers();

@@ -234,7 +234,9 @@ pub fn build(
         Build { arguments, project: folder::project()?, session, handler, metrics, current: Vec::new() };
     // A server that lives only for this build is part of the outer job, and so are all its jobs.
     // One that root starts for the folder's owner lacks their groups.
-    let is_guest = folder::is_inside_job() || build.project.other_owner().is_some();
+    // FetchContent builds in such a folder while CMake configures.
+    let is_fetch = as_bytes(&build.project.root).ends_with(b"-subbuild");
+    let is_guest = folder::is_inside_job() || build.project.other_owner().is_some() || is_fetch;
     let is_seen = is_guest && !connection::has_server(&build.project)?;
     build.session.options.scripts.ends_server = is_seen;
     let exit = build.run()?;

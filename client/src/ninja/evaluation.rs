@@ -111,12 +111,16 @@ pub fn evaluate(
         let translation = translate(&manifest, project, &arguments.file, &files);
         Ok::<_, Fault>((!files.is_empty(), translation, manifest))
     };
-    let (_, mut translation, manifest) = match read(true)? {
+    let (has_dyndep_files, mut translation, manifest) = match read(true)? {
         // The cycle may come from a leftover.
         (true, Translation { has_cycle: true, .. }, _) => read(false)?,
         first => first,
     };
     translation.flow.scripting.iter_mut().try_for_each(|scripting| add_services(scripting, inputs))?;
+    // Once the sources are mended, the dyndep files must be made again before they are believed.
+    if has_dyndep_files && translation.has_cycle {
+        inputs.mark_volatile();
+    }
     let summary = Summary { builddir: manifest.variable("builddir"), warnings: manifest.warnings.clone() };
     translation.flow.origin = inputs.origin(project, graph_key(arguments, project)).and_then(|mut origin| {
         frame::encode(&summary, &mut origin.summary).ok()?;

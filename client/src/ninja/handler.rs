@@ -38,8 +38,8 @@ struct State {
     explainer: Option<Explainer>,
     /// The first outputs of the edges that have started, for it.
     explained: FxHashSet<Name>,
-    /// For the jobs that may run here: the command and whether it has the terminal; then the exit code and the output.
-    commands: FxHashMap<JobIndex, (BString, bool)>,
+    /// For the jobs that may run here: the command; then the exit code and the output.
+    commands: FxHashMap<JobIndex, (BString, Details)>,
     endings: FxHashMap<JobIndex, (i32, BString)>,
     pause: Option<Pause>,
     /// It only gathers the timeline.
@@ -69,7 +69,7 @@ impl State {
     fn start(&mut self, arguments: &Arguments, started: Started) {
         let Started { index, text, details, reason, is_expected, previous_millis } = started;
         let Ok(details) = frame::decode::<Details>(&details) else { return };
-        self.commands.insert(index, (text.clone(), details.is_console));
+        self.commands.insert(index, (text.clone(), details.clone()));
         let mut explanation = Vec::new();
         if let Some((explainer, output)) = self.explainer.as_ref().zip(details.outputs.first()) {
             let lacks_deps = details.deps.is_some() && previous_millis.is_none();
@@ -206,7 +206,7 @@ impl JobHandler for Handler<'_> {
     }
 
     fn run(&self, index: JobIndex, run: &mut ClientRun) -> Outcome {
-        let Some((text, is_console)) = self.state().commands.remove(&index) else {
+        let Some((text, Details { is_console, outputs, .. })) = self.state().commands.remove(&index) else {
             return Outcome::Failed("the server did not say what to run".into());
         };
         let script = Some(if is_console { text } else { bytes!("exec 2>&1; ", text) });
@@ -224,6 +224,14 @@ impl JobHandler for Handler<'_> {
             Ending::Broken(cause) => return Outcome::Failed(cause),
             _ => INTERRUPTED.into(),
         };
+        if crate::interrupt::has_happened() {
+            // They may be half written, and the server will hear no more of this run.
+            let written: Vec<Name> = run.written().flatten().map(Name::from).collect();
+            outputs
+                .iter()
+                .filter(|output| written.contains(output))
+                .for_each(|output| drop(run.remove(output)));
+        }
         self.state().endings.insert(index, (code, ran.stdout));
         if code == 0 { Outcome::Done } else { Outcome::Failed(format!("exit code {code}")) }
     }

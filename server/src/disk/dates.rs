@@ -7,7 +7,7 @@ use lmake_proto::stamp::Status;
 
 use super::Disk;
 use super::contents::Awaited;
-use crate::files::directory_path;
+use crate::files::{directory_path, status};
 use crate::graph::{FileId, FileMarks, FileState, Graph};
 use crate::sealed::digest;
 
@@ -26,7 +26,8 @@ impl Disk {
                 Err(_) => return Ok(Checksum::ABSENT),
             }
         } else if content == Checksum::ABSENT {
-            return Ok(content);
+            // A device or a FIFO has no date that tells anything.
+            return Ok(status(graph.files.name(file)).map_or(content, |_| Checksum::of_bytes(b"special")));
         } else {
             node.record.stamp
         };

@@ -27,6 +27,20 @@ fn named_variables(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
+fn texts(script: &Script) -> impl Iterator<Item = &BString> {
+    [&script.text].into_iter().chain(script.response_file.as_deref().map(|(_, text)| text))
+}
+
+/// Whether a compiler is to write the checkout's path in compressed form, where no search would find it.
+fn hides_paths(script: &Script) -> bool {
+    let has = |is_it: &dyn Fn(&[u8]) -> bool| {
+        texts(script).flat_map(|text| text.fields_with(char::is_whitespace)).any(is_it)
+    };
+    has(&|word| word.starts_with(b"-gz") || word.starts_with(b"-flto") || word.contains_str("compress-debug"))
+        && has(&|word| word.starts_with(b"-g") && word != b"-g0")
+        && !has(&|word| word.contains_str("-prefix-map="))
+}
+
 /// Where a script runs.
 pub struct Checkout<'a> {
     pub root: &'a [u8],
@@ -66,7 +80,7 @@ impl Checkout<'_> {
     }
 
     fn variables<'a>(&'a self, script: &'a Script) -> impl Iterator<Item = &'a (BString, BString)> {
-        let named: Vec<_> = named_variables(&script.text).collect();
+        let named: Vec<_> = texts(script).flat_map(|text| named_variables(text)).collect();
         self.environment.iter().filter(move |(name, _)| {
             named.contains(&name.as_slice()) || VARIABLES.split(' ').any(|known| name == known)
         })
@@ -89,7 +103,8 @@ impl Checkout<'_> {
         let spellings =
             self.scripting.source_directories.iter().map(|(_, spelling)| self.portable_text(spelling));
         let text = (self.portable_text(&script.text), response_file, depfile, spellings.collect::<Vec<_>>());
-        let command = digest(&(text, variables, targets, inputs));
+        let places = hides_paths(script).then(|| (self.root, Vec::from_iter(self.source_directories())));
+        let command = digest(&(text, variables, targets, inputs, places));
         JobKey { job: command, command }
     }
 
@@ -100,8 +115,7 @@ impl Checkout<'_> {
     }
 
     pub fn neighbourhood(&self, script: &Script) -> Neighbourhood {
-        let response_file = script.response_file.as_deref().map(|(_, text)| text);
-        let texts = self.variables(script).map(|(_, value)| value).chain([&script.text]).chain(response_file);
+        let texts = self.variables(script).map(|(_, value)| value).chain(texts(script));
         let outside =
             texts.flat_map(|text| absolute_paths(text)).filter(|it| path::below(self.root, it).is_none());
         let named = outside.map(path::normalize).chain(self.search_directories()).collect();
@@ -134,6 +148,14 @@ mod tests {
             assert_eq!(key("/b/c", text, variable) == first, is_same, "{variable:?}");
         }
         assert_eq!(key("/a", text, ("CPATH", "TOP/x")), key("/b", text, ("CPATH", "TOP/x")));
+        for (options, is_same) in [
+            ("-g -gz", false),
+            ("-g -flto", false),
+            ("-flto", true),
+            ("-g -gz -ffile-prefix-map=TOP=.", true),
+        ] {
+            assert_eq!(key("/a", options, ("", "")) == key("/b", options, ("", "")), is_same, "{options}");
+        }
         assert_ne!(key("/a", "cc TOP/x", ("", "")), key("/a", "cc TOP/out/x", ("", "")));
     }
 }

@@ -2,7 +2,7 @@
 
 use lmake_proto::checksum::Checksum;
 
-use crate::graph::{Dep, FileId, Graph, IdSet, JobId, State};
+use crate::graph::{Dep, FileId, Graph, IdSet, JobId, State, is_built_entries};
 
 /// What a crash left behind must still be known for what it is.
 fn is_settled(state: &State) -> bool {
@@ -28,6 +28,14 @@ pub fn note_cleaning(graph: &mut Graph, job: JobId, removed: &IdSet<FileId>) {
     }
     if is_settled(&record.state) && record.state != State::Forgotten {
         record.state = State::Cleaned;
+    }
+}
+
+/// Puts these in place of the job's dependencies on the built entries of its listings.
+pub fn set_built_entries(graph: &mut Graph, job: JobId, entries: &[Dep]) {
+    if !entries.is_empty() {
+        let others = graph.jobs[job].record.deps.iter().filter(|dep| !is_built_entries(graph, dep));
+        graph.set_deps(job, others.chain(entries).copied().collect());
     }
 }
 

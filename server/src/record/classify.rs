@@ -173,7 +173,8 @@ impl<'a> Classifier<'a> {
             Some(_) if access.is_fleeting() => {}
             Some(written) if self.policy.writes_freely => self.write_freely(access, flags, written.after),
             Some(written) => self.write(access, flags, written.after),
-            None if is_read && counts && !access.name.is_empty() => self.read(access, flags),
+            // The root and `/` are always there, and the name of the second would be that of a listing.
+            None if is_read && counts && !matches!(&access.name[..], b"" | b"/") => self.read(access, flags),
             None => {}
         }
         if self.policy.writes_freely && access.written.is_none() && !self.start.plan.settings.is_generator {
@@ -304,8 +305,12 @@ impl<'a> Classifier<'a> {
             && !is_declared
             && (kept.is_some() || access.uses.contains(Uses::APPENDED));
         let flags = if is_updated { flags | TargetFlags::INCREMENTAL } else { flags };
-        let is_own_scratch = self.policy.has_scratch
-            && (self.graph.files[file].is_built() || !settings.is_in_project(&access.name));
+        // An earlier job may put back what this one has added to.
+        let counts = if self.policy.has_scratch {
+            settings.is_in_project(&access.name)
+        } else {
+            access.uses.contains(Uses::OPENED)
+        };
         self.classified.outputs.push(Output {
             file,
             flags,
@@ -322,7 +327,7 @@ impl<'a> Classifier<'a> {
             input.is_rewritten |= input.file == file
                 || (is_directory && (name == b"." || path::below(name, &access.name).is_some()));
         }
-        let was_opened = access.uses.contains(Uses::OPENED);
+
         if self.policy.guards_writes {
             // A file that it removed or moved away counts as missed, so that it runs again when that is back.
             if after.is_none()
@@ -330,12 +335,11 @@ impl<'a> Classifier<'a> {
                 && let Some(input) = self.depend(file, access, flags)
             {
                 input.seen = Seen::Absent;
-                input.marks.set(DepMarks::PROBED, !was_opened);
+                input.marks.set(DepMarks::PROBED, !access.uses.contains(Uses::OPENED));
             }
         } else if kept.is_some()
-            && was_opened
+            && counts
             && after.is_some()
-            && !is_own_scratch
             && let Some(input) = self.depend(file, access, flags)
         {
             input.marks |= DepMarks::OWN;

@@ -108,6 +108,7 @@ impl Recorder<'_> {
         let left =
             accesses.iter().find(|access| Some(&access.name) == consumed).and_then(|it| it.written?.after);
         let response_file = script.response_file.as_ref().map(|file| &file.0);
+        accesses.retain(|access| !access.is_fleeting());
         accesses.retain(|Access { name, .. }| {
             let is_cached = || start.ignored_directories.iter().any(|it| path::below(it, name).is_some());
             ![consumed, response_file].contains(&Some(name)) && !self.disk.is_ignored(name) && !is_cached()

@@ -104,3 +104,20 @@ fn new_date_that_asks_for_a_run_gets_one() {
     let (cached, edge) = (Cached::new(), "build x: run ../src/a\n  cmd = touch x");
     assert_eq!([ONE, ONE, BESIDE].map(|place| cached.build(place, "", edge, "")), [1, 1, 0]);
 }
+
+#[test]
+fn temporary_file_that_is_gone_is_no_scratch() {
+    let (cached, edge) = (Cached::new(), "build x: run\n  cmd = echo 1 > temporary; mv temporary x");
+    assert_eq!([ONE, BESIDE].map(|place| cached.build(place, "", edge, "")), [1, 0]);
+}
+
+#[test]
+fn listing_of_built_files_is_part_of_the_result() {
+    let cached = Cached::new();
+    let edges = |names: &str| format!("build {names}: touch\nbuild x: run || {names}\n  cmd = ls g > x");
+    let cases = [("a", "g/a", 1), ("b", "g/a g/b", 1), ("c", "g/a", 0)];
+    for (folder, names, runs) in cases {
+        let edges = format!("rule touch\n  command = touch $out\n{}", edges(names));
+        assert_eq!(cached.build(("one", folder), "", &edges, ""), runs, "{names}");
+    }
+}

@@ -137,6 +137,8 @@ fn outdated_dyndep_file_is_no_error_but_a_current_one_is() {
     out.try_line("ninja").exits(1).says("dd:1: expected '=', got newline");
     out.source("scan", &scan("user"));
     out.try_line("ninja").exits(1).says("dependency cycle: user -> user");
+    out.source("scan", &scan("one"));
+    out.try_line("ninja").exits(0);
 }
 
 #[test]
@@ -151,4 +153,23 @@ fn cycle_and_missing_source_matter_only_where_they_are_needed() {
     out.source("a", "2");
     out.try_line("ninja c").exits(1).says("'../src/b', needed by 'c', missing and no known rule to make it");
     out.runs("ninja d", "d");
+}
+
+#[test]
+fn built_file_that_was_looked_for_counts_once_it_appears() {
+    let out = Folder::with(
+        "build x: run\n  cmd = (test -f table && cat table; true) > x\nbuild table: copy ../src/a",
+        &[("a", "1")],
+    );
+    out.runs("ninja x", "x");
+    out.builds("table x");
+    out.holds("x", "1");
+}
+
+#[test]
+fn job_that_fails_as_a_listing_lacks_a_built_file_runs_again() {
+    let out = Folder::with("build x: run\n  cmd = cat d/*.h > x\nbuild d/a.h: copy ../src/a", &[("a", "1")]);
+    out.sh("mkdir d");
+    out.runs("ninja -j1", "x d/a.h").never_says("FAILED");
+    out.is_idle();
 }

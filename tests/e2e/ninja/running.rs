@@ -84,16 +84,21 @@ fn tokens_limit_the_jobs_and_all_go_back() {
 
 #[test]
 fn interrupt_removes_what_the_job_wrote_and_nothing_else() {
-    let out = Folder::with("", &[]);
-    let gate = out.gate("job");
-    out.manifest(&format!("build x kept: run\n  cmd = echo half > x; {}", gate.wait().replace('$', "$$")));
-    out.write("kept", "mine");
-    let build = out.start_ninja("");
-    gate.reached();
-    build.interrupt();
-    build.finish().exits(130).says("interrupted by user");
-    assert!(!out.exists("x"));
-    out.holds("kept", "mine");
+    for pool in ["", "console"] {
+        let out = Folder::with("", &[]);
+        let gate = out.gate("job");
+        out.manifest(&format!(
+            "build x kept: run\n  pool = {pool}\n  cmd = echo half > x; {}",
+            gate.wait().replace('$', "$$")
+        ));
+        out.write("kept", "mine");
+        let build = out.start_ninja("");
+        gate.reached();
+        build.interrupt();
+        build.finish().exits(130).says("interrupted by user");
+        assert!(!out.exists("x"));
+        out.holds("kept", "mine");
+    }
 }
 
 #[test]
@@ -177,4 +182,12 @@ fn watch_builds_again_for_a_source_and_for_the_manifest() {
     watch.wait_to_say("third");
     watch.interrupt();
     watch.finish().exits(130);
+}
+
+#[test]
+fn job_lasts_until_its_output_is_closed() {
+    let out =
+        Folder::with("build x: run\n  cmd = (sleep 0.2; echo late | tee x) & true\nbuild y: copy x", &[]);
+    out.builds("x y").says("late");
+    out.holds("y", "late\n");
 }

@@ -119,3 +119,47 @@ fn job_may_build_in_its_own_folder_from_a_full_pool() {
     out.holds("inner", "1");
     out.runs("ninja inner", "");
 }
+
+#[test]
+fn look_at_the_top_directory_or_at_a_device_settles() {
+    let out = Folder::with("build x: run /dev/null\n  cmd = rm -rf nothing; ls -ld / > x", &[]);
+    out.builds("x");
+}
+
+#[test]
+fn names_that_an_inputs_job_adds_to_a_listing_count() {
+    let edges = "
+        build stamp: run ../src/names
+          cmd = mkdir -p g; (cd g; touch $$(cat ../../src/names)); : > stamp
+        build x: run stamp
+          cmd = cat stamp; ls g > x";
+    let out = Folder::with(edges, &[("names", "a")]);
+    out.builds("stamp x");
+    out.source("names", "a b");
+    out.builds("stamp x");
+    out.holds("x", "a\nb\n");
+}
+
+#[test]
+fn scratch_that_an_inputs_job_puts_back_is_patched_again_but_a_log_is_no_reason() {
+    let edges = "
+        build stamp: run ../src/a
+          cmd = grep side ../src/a > /dev/null && echo plain > side; echo 1 >> log; : > stamp
+        build x: run stamp
+          cmd = cat stamp > x; echo patch >> side; echo 2 >> log";
+    let out = Folder::with(edges, &[("a", "side")]);
+    out.builds("stamp x");
+    out.source("a", "side again");
+    out.builds("stamp x");
+    out.holds("side", "plain\npatch\n");
+    out.source("a", "log only");
+    out.builds("stamp");
+}
+
+#[test]
+fn hard_link_to_a_source_is_no_altered_output() {
+    let out = Folder::with("build x: run ../src/a\n  cmd = ln -f ../src/a x || true", &[("a", "1")]);
+    out.builds("x");
+    out.source("a", "2");
+    out.try_line("ninja").exits(0).never_says("altered");
+}

@@ -10,7 +10,7 @@ use lmake_proto::script::Script;
 use crate::build::staleness::Pending;
 use crate::build::walk::Walk;
 use crate::cache::{Body, Entry};
-use crate::graph::{Dep, DepMarks, FileMarks, JobId, SEEN_DIRECTORY, Staleness};
+use crate::graph::{Dep, DepMarks, FileMarks, JobId, SEEN_DIRECTORY, Staleness, is_built_entries};
 use crate::plan::JobKey;
 use crate::planner::explicit::{DECLARED, Definition};
 use crate::planner::script_key::Checkout;
@@ -50,6 +50,10 @@ impl Walk<'_> {
         if is_static {
             return Ok(self.input_content(dep.file)? == dep.content);
         }
+        if let Some(explicit) = self.build.explicit.as_ref().filter(|_| is_built_entries(self.graph, &dep)) {
+            return Ok(self.upstream_entries(explicit, explicit.indexes[&job], [dep.file].into_iter(), true)
+                == [dep]);
+        }
         let content = self.disk.traced_content(self.graph, job, &dep, &mut None);
         let is_miss = dep.content == Checksum::ABSENT;
         Ok(self.await_hash(content)? == dep.content
@@ -73,6 +77,10 @@ impl Walk<'_> {
             }
             (dep.content != Checksum::UNKNOWN).then_some(())?;
         }
+        // Another folder may have another manifest, so all that comes first counts.
+        let explicit = self.build.explicit.as_ref()?;
+        deps.retain(|dep| !is_built_entries(self.graph, dep));
+        deps.extend(self.built_entry_deps(explicit, explicit.indexes[&job], true));
         let (checkout, _) = self.checkout(job)?;
         let tops = || checkout.source_directories().map(|it| it.as_slice()).chain([checkout.root]);
         // Every checkout has directories above it.

@@ -224,8 +224,10 @@ impl Present for OnDisk<'_, '_> {
     }
 
     fn changed_listing(&mut self, _: Need) -> Result<Option<FileId>, Pending> {
-        let counts = !self.explicit.policy.has_scratch;
-        Ok(counts.then(|| self.walk.disk.changed_built_entries(self.walk.graph, self.job)).flatten())
+        Ok(match self.explicit.policy.has_scratch {
+            true => self.walk.changed_upstream_entries(self.explicit, self.index),
+            false => self.walk.disk.changed_built_entries(self.walk.graph, self.job),
+        })
     }
 
     fn missing_target(&mut self) -> Result<Option<FileId>, Pending> {

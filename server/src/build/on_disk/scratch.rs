@@ -31,8 +31,14 @@ pub enum Excuse {
 }
 
 impl OnDisk<'_, '_> {
-    fn leads_to(&self, goal: JobIndex, follows_order: bool, is_cut: impl Fn(JobIndex) -> bool) -> bool {
-        let (mut waiting, mut seen) = (vec![self.index], FxHashSet::default());
+    fn leads_to(
+        &self,
+        start: JobIndex,
+        goal: JobIndex,
+        follows_order: bool,
+        is_cut: impl Fn(JobIndex) -> bool,
+    ) -> bool {
+        let (mut waiting, mut seen) = (vec![start], FxHashSet::default());
         while let Some(index) = waiting.pop() {
             let definition = &self.explicit[index];
             let needs = if follows_order { &definition.needs } else { definition.input_needs() };
@@ -55,9 +61,9 @@ impl OnDisk<'_, '_> {
                 && (inputs.contains(&index) || definition.promised().iter().all(is_old))
         };
         match () {
-            () if !self.leads_to(goal, true, |_| false) => Reach::None,
-            () if self.leads_to(goal, false, is_cut) => Reach::ByInputs,
-            () if self.leads_to(goal, true, is_cut) => Reach::ByOrder,
+            () if !self.leads_to(self.index, goal, true, |_| false) => Reach::None,
+            () if self.leads_to(self.index, goal, false, is_cut) => Reach::ByInputs,
+            () if self.leads_to(self.index, goal, true, is_cut) => Reach::ByOrder,
             () => Reach::Cut,
         }
     }
@@ -76,7 +82,10 @@ impl OnDisk<'_, '_> {
         {
             return match self.reach(maker) {
                 Reach::Cut if !is_named => Excuse::ForNow,
-                Reach::None if is_only_looked_at(dep) => Excuse::Lasting,
+                // That it has appeared is news, unless it is made from this job's work.
+                Reach::None if is_only_looked_at(dep) => lasting_if(
+                    dep.content != Checksum::ABSENT || self.leads_to(maker, self.index, true, |_| false),
+                ),
                 Reach::None if self.walk.build.passes.order.is_circular(self.index, maker) => Excuse::ForNow,
                 _ => Excuse::None,
             };
@@ -88,16 +97,19 @@ impl OnDisk<'_, '_> {
         };
         let is_updated = flags(writer).is_some_and(|flags| flags.contains(TargetFlags::INCREMENTAL));
         match self.last_writer(dep.file, content) {
-            // Jobs take turns at updating one of the user's files.
-            Some(_) if !node.is_built() => lasting_if(is_updated && dep.marks.contains(DepMarks::OWN)),
+            // Jobs take turns at updating it.
+            Some(_) if is_updated && dep.marks.contains(DepMarks::OWN) => Excuse::Lasting,
+            Some(_) if !node.is_built() => Excuse::None,
             Some(_) => match self.reach(writer) {
                 Reach::ByInputs => Excuse::None,
                 Reach::ByOrder => lasting_if(is_updated),
                 Reach::Cut => Excuse::ForNow,
                 Reach::None => Excuse::Lasting,
             },
-            // Scratch may be cleared away, but an edit to it is like any other.
-            None => lasting_if(node.is_built() && content == Checksum::ABSENT),
+            // Scratch may be cleared away, but an edit to that of another job is like any other.
+            None => lasting_if(
+                node.is_built() && (content == Checksum::ABSENT || dep.marks.contains(DepMarks::OWN)),
+            ),
         }
     }
 

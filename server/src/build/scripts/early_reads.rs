@@ -2,16 +2,20 @@
 //! file is then built, and if it comes out changed the script runs again, with nothing said of its first run.
 
 use lmake_proto::checksum::Checksum;
+use lmake_proto::flags::DepFlags;
 use lmake_proto::flow::{JobFlags, JobIndex};
+use lmake_proto::path;
 use rustc_hash::FxHashSet;
 
 use super::silent_fault;
 use crate::build::staleness::{Judgement, Pending};
 use crate::build::walk::Walk;
 use crate::build::{FileFault, JobFault};
-use crate::graph::{Dep, FileId, FileState, JobId, Staleness, State, Tick};
+use crate::files::{status, was_born_after};
+use crate::graph::{Dep, DepMarks, FileId, FileState, JobId, Staleness, State, Tick};
 use crate::planner::explicit::ExplicitGraph;
 use crate::planner::order::is_only_looked_at;
+use crate::record::amend;
 
 impl Walk<'_> {
     /// Whether `maker` cannot be concluded before `reader` is.
@@ -56,7 +60,29 @@ impl Walk<'_> {
         };
         let made = record.hidden_deps().iter().filter(is_wanted);
         let made = made.filter_map(|dep| Some((*dep, *explicit.makers.get(&dep.file)?)));
-        made.filter(|&(_, maker)| !was_ready(maker)).collect()
+        let unlisted = if has_failed { self.unlisted_files(explicit, index) } else { Vec::new() };
+        made.chain(unlisted).filter(|&(_, maker)| !was_ready(maker)).collect()
+    }
+
+    /// The needed targets that a listing may have shown it to be absent, as Python's does for an `import`.
+    fn unlisted_files(&self, explicit: &ExplicitGraph, index: JobIndex) -> Vec<(Dep, JobIndex)> {
+        let listings = self.project_listings(explicit, index);
+        let is_in_listing =
+            |file: FileId| listings.iter().any(|&(_, it)| it == path::parent(self.graph.files.name(file)));
+        let order = &self.build.passes.order;
+        let needed = order.sequence.iter().filter(|&&maker| !listings.is_empty() && order.is_required(maker));
+        let targets =
+            needed.flat_map(|&maker| explicit[maker].targets.iter().map(move |&file| (file, maker)));
+        let missed =
+            |file| Dep { file, content: Checksum::ABSENT, flags: DepFlags::TRACED, marks: DepMarks::PROBED };
+        let is_new = |file| {
+            was_born_after(self.graph.files.name(file), self.build.asked_at)
+                || status(self.graph.files.name(file)).is_none()
+        };
+        targets
+            .filter(|&(file, _)| is_in_listing(file) && is_new(file))
+            .map(|(file, maker)| (missed(file), maker))
+            .collect()
     }
 
     fn early_read(
@@ -131,6 +157,8 @@ impl Walk<'_> {
             }
             None if let Some(fault) = self.failed_read(explicit, &makers) => fault,
             None => {
+                let entries = self.built_entry_deps(explicit, index, false);
+                amend::set_built_entries(self.graph, explicit[index].job, &entries);
                 // This makes it clean, so that neither the next pass nor the next request need look at it.
                 self.staleness_on_disk(explicit, index)?;
                 Judgement::UpToDate { stable: false }

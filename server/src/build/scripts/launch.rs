@@ -93,6 +93,8 @@ impl Walk<'_> {
             && found.content != Checksum::ABSENT
             && found.made.is_some_and(|(_, left)| left != found.content && left != Checksum::ABSENT)
             && !found.marks.contains(FileMarks::DOUBTED)
+// A hard link changes with the file that it was made from.
+&& Status::of(as_path(self.graph.files.name(file))).is_some_and(|it| !it.has_other_names)
     }
 
     /// Moves the altered targets to the quarantine: they may be someone's experiment. The others stay in place.

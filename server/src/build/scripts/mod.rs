@@ -6,6 +6,7 @@
 mod dry_run;
 mod early_reads;
 mod launch;
+mod listings;
 mod survey;
 mod tokens;
 mod updates;
