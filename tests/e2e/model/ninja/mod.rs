@@ -181,11 +181,28 @@ impl World {
         }
     }
 
+    /// A second build starts after an edit, while the first is held. It must not settle for the first one's runs.
+    fn overtaken_build(&mut self) {
+        let held = [self.random_edge(), self.random_edge()];
+        let hold = Hold::new(&self.out, held.into_iter());
+        let mut first = self.start(&[]);
+        hold.wait(&self.out, &mut first);
+        self.edit_source();
+        let goals = self.random_goals();
+        let second = self.start(&goals);
+        thread::sleep(Duration::from_micros(self.random.u64(..100_000)));
+        drop(hold);
+        self.finish(first);
+        let outcome = self.finish(second);
+        self.check_result(&goals, &outcome);
+    }
+
     fn step(&mut self) {
         (0..self.random.u32(1..4)).for_each(|_| self.edit());
         match self.random.u32(..10) {
             0..2 => self.disturbed_build(),
             2..4 => self.build(2),
+            4 => self.overtaken_build(),
             _ => self.build(1),
         }
     }
