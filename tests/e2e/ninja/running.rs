@@ -2,6 +2,9 @@
 
 use super::folder::Folder;
 
+/// No job depends on a file with such a name, so to open this gate is no edit.
+const UNTRACED_GATE: &str = ".ninja_gate";
+
 #[test]
 fn both_streams_come_whole_and_in_order() {
     let out = Folder::with("build x: run\n  cmd = echo 1; echo 2 >&2; seq 3 30000; touch x", &[]);
@@ -104,7 +107,7 @@ fn interrupt_removes_what_the_job_wrote_and_nothing_else() {
 #[test]
 fn second_build_shares_the_running_job() {
     let out = Folder::with("", &[]);
-    let gate = out.gate("job");
+    let gate = out.gate(UNTRACED_GATE);
     let slow =
         format!("build x: run\n  cmd = echo ran >> count; {}; touch x", gate.wait().replace('$', "$$"));
     out.manifest(&format!("{slow}\nbuild y: run\n  cmd = touch y"));
@@ -155,6 +158,26 @@ fn unchanged_manifest_is_not_read_again() {
     out.try_line("ninja -d stats").exits(0).says("avg (us)").says(".ninja parse");
     out.source("a", "2");
     out.try_line("lmake --stop; ninja -d stats x").exits(0).says("[1/1] x").never_says(".ninja parse");
+}
+
+#[test]
+fn second_build_runs_a_shared_job_again_for_an_edit_that_it_missed() {
+    for old in ["good", "bad"] {
+        let out = Folder::with("", &[("a", old)]);
+        let gate = out.gate(UNTRACED_GATE);
+        let wait = gate.wait().replace('$', "$$");
+        let slow = format!("build x: run ../src/a\n  cmd = cat ../src/a > x; {wait}; grep -q good x");
+        out.manifest(&format!("{slow}\nbuild y: run\n  cmd = touch y"));
+        let first = out.start_ninja("x");
+        gate.reached();
+        out.source("a", "good too");
+        let second = out.start_ninja("x y");
+        second.wait_to_say("] y");
+        gate.open();
+        first.finish();
+        second.finish().exits(0).never_says("FAILED");
+        out.holds("x", "good too");
+    }
 }
 
 #[test]

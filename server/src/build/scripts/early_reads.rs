@@ -134,18 +134,36 @@ impl Walk<'_> {
         silent_fault()
     }
 
+    /// A run that began before this build did may have missed an edit that the user expects it to take in.
+    fn missed_edit(
+        &mut self,
+        explicit: &ExplicitGraph,
+        index: JobIndex,
+    ) -> Result<Option<Staleness>, Pending> {
+        let record = &self.graph.jobs[explicit[index].job].record;
+        match record.run.sequence < self.build.scripts.first_sequence {
+            true if !explicit[index].plan.has_command(record.command) => Ok(Some(Staleness::CommandChanged)),
+            true => self.changed_dep(explicit, index, &|_, _| true),
+            false => Ok(None),
+        }
+    }
+
     pub(super) fn verify_run(
         &mut self,
         explicit: &ExplicitGraph,
         index: JobIndex,
         began: Tick,
     ) -> Result<Judgement, Pending> {
-        let (job, early) = (explicit[index].job, self.early_read(explicit, index, began)?);
+        let (job, missed) = (explicit[index].job, self.missed_edit(explicit, index)?);
+        let reason = match missed {
+            None => self.early_read(explicit, index, began)?.map(Staleness::DepChanged),
+            missed => missed,
+        };
         let makers = self.build.scripts.awaited.remove(&index).unwrap_or_default();
-        let judgement = match early {
-            Some(file) => {
+        let judgement = match reason {
+            Some(reason) => {
                 self.build.passes.standing_mut(index).is_due = true;
-                Judgement::Stale(Staleness::DepChanged(file), None)
+                Judgement::Stale(reason, None)
             }
             None if matches!(self.graph.jobs[job].record.state, State::Failed(_)) => {
                 // A maker may only be waiting for its amendment.
