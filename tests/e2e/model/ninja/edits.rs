@@ -13,7 +13,7 @@ const TICK: Duration = Duration::from_millis(12);
 
 impl World {
     pub(super) fn write_manifest(&self) {
-        let text = manifest(&self.project, &self.out, None);
+        let text = manifest(&self.project, &self.out, false);
         if self.project.has_generator {
             // Until it has run, a generator goes by dates.
             thread::sleep(TICK);
@@ -107,7 +107,7 @@ impl World {
             _ => edges.push(Edge::random(&mut self.random, count, self.has_cache)),
         }
         self.write_manifest();
-        self.tell(format!("the manifest becomes\n{}", manifest(&self.project, &self.out, None)));
+        self.tell(format!("the manifest becomes\n{}", manifest(&self.project, &self.out, false)));
     }
 
     pub(super) fn edit(&mut self) {

@@ -1,7 +1,5 @@
 //! Writes a project as a manifest.
 
-use std::collections::BTreeSet;
-
 use super::project::{Depfile, File, Kind, Link, Project, output_name, side_name, source_name};
 use crate::harness::Repo;
 use crate::model::flow::{MODULUS, POISON, UNFINISHED};
@@ -89,7 +87,7 @@ fn scanner(project: &Project, index: usize) -> String {
     format!("build scan{index}: run{sources} ||{scans}\n{}", binding(&steps))
 }
 
-fn statement(project: &Project, index: usize, needed: Option<&BTreeSet<usize>>) -> String {
+fn statement(project: &Project, index: usize, is_for_ninja: bool) -> String {
     let (edge, output) = (&project.edges[index], output_name(index));
     let names = |is_wanted: &dyn Fn(Link, File) -> bool| -> String {
         let wanted = edge.inputs.iter().filter(|&&(link, file)| is_wanted(link, file));
@@ -100,32 +98,36 @@ fn statement(project: &Project, index: usize, needed: Option<&BTreeSet<usize>>) 
     let mut order_only = names(&|link, file| match link {
         Link::Forgotten { .. } | Link::Sometimes(_) => {
             let is_read = project.is_active(link) && !project.opened(index, link, file).is_empty();
-            needed.is_some() && file.maker().is_some() && is_read
+            is_for_ninja && file.maker().is_some() && is_read
         }
+        Link::Scanned(_) => is_for_ninja && project.is_active(link),
         _ => link == Link::OrderOnly,
     });
     if edge.is_scanned() {
         order_only += &format!(" scan{index}");
     }
-    let second =
-        if edge.has_second_output && !edge.is_scanned() { format!(" | {output}.more") } else { "".into() };
-    // An edge that only a trace brings in comes without its validation.
-    let validation =
-        project.validation(index).filter(|_| needed.is_none_or(|needed| needed.contains(&index)));
+    let second = if edge.has_second_output && (is_for_ninja || !edge.is_scanned()) {
+        format!(" | {output}.more")
+    } else {
+        "".into()
+    };
+    // Ninja is given the needed validations as goals.
+    let validation = project.validation(index).filter(|_| !is_for_ninja);
     let validation = validation.map_or(String::new(), |other| format!(" |@ {}", output_name(other)));
     let rule = if edge.kind == Kind::Phony { "phony" } else { "run" };
     format!("build {output}{second}: {rule}{explicit} |{implicit} ||{order_only}{validation}\n")
 }
 
-/// With `needed`, it is for ninja: it also orders the built files that the jobs will read.
-pub fn manifest(project: &Project, repo: &Repo, needed: Option<&BTreeSet<usize>>) -> String {
+/// For the real ninja, it also orders the built files that the jobs will read, and states what the
+/// dyndep files will say, as some of those crash ninja 1.13.0.
+pub fn manifest(project: &Project, repo: &Repo, is_for_ninja: bool) -> String {
     let mut text = HEAD.to_owned();
-    if project.has_generator && needed.is_none() {
+    if project.has_generator && !is_for_ninja {
         let copy = binding(&format!("cat {PLAN} > next.ninja; mv next.ninja build.ninja"));
         text += &format!("build build.ninja: run {PLAN}\n{copy}  generator = 1\n");
     }
     for (index, edge) in project.edges.iter().enumerate() {
-        text += &statement(project, index, needed);
+        text += &statement(project, index, is_for_ninja);
         if edge.kind == Kind::Phony {
             continue;
         }
@@ -138,7 +140,8 @@ pub fn manifest(project: &Project, repo: &Repo, needed: Option<&BTreeSet<usize>>
             edge.has_response_file
                 .then(|| format!("  rspfile = {output}.rsp\n  rspfile_content = {}\n", edge.salt)),
             edge.pool.map(|pool| format!("  pool = {pool}\n")),
-            edge.is_scanned().then(|| format!("  dyndep = scan{index}\n{}", scanner(project, index))),
+            (edge.is_scanned() && !is_for_ninja).then(|| format!("  dyndep = scan{index}\n")),
+            edge.is_scanned().then(|| scanner(project, index)),
         ];
         text.extend(bindings.into_iter().flatten());
     }

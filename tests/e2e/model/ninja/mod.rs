@@ -47,7 +47,7 @@ impl World {
         out.write(LIBRARY, library());
         out.remove("build.ninja");
         fs::create_dir(out.outside("cache")).unwrap();
-        let story = format!("seed {seed}\n{}", manifest(&project, &out, None));
+        let story = format!("seed {seed}\n{}", manifest(&project, &out, false));
         let (user, doubted) = Default::default();
         let world = Self { out, random, project, user, has_cache, doubted, story };
         world.write_manifest();
@@ -102,7 +102,7 @@ impl World {
     /// By the real ninja, in `../clean`.
     fn clean_build(&self, needed: &BTreeSet<usize>) -> Outcome {
         let _ = fs::remove_dir_all(self.out.path("../clean"));
-        self.out.write("../clean/build.ninja", manifest(&self.project, &self.out, Some(needed)));
+        self.out.write("../clean/build.ninja", manifest(&self.project, &self.out, true));
         let goals = needed.iter().map(|&index| output_name(index));
         self.out.run(self.out.command("ninja").env_remove("MAKEFLAGS").args(["-C", "../clean"]).args(goals))
     }
