@@ -166,7 +166,11 @@ impl Build<'_> {
         }
         self.session.options.scripts.goals = goals;
         match (self.project.build(flow, self.session, self.handler)?, fault) {
-            (Answer::Given(Exit::Success), Some(fault)) if !self.handler.is_paused() => Err(fault),
+            (Answer::Given(Exit::Success), Some(fault)) if !self.handler.is_paused() => {
+                // Another build may have made the next manifest since we read this one.
+                let latest = self.evaluate()?;
+                if self.goal_nodes(&latest).is_ok() { self.build_evaluated() } else { Err(fault) }
+            }
             (Answer::Given(exit), _) => Ok(exit),
             (Answer::Lacking(_), _) => Ok(Exit::Failure),
         }
