@@ -196,9 +196,10 @@ impl<'a> Classifier<'a> {
     fn note_made_directory(&mut self, access: &Access) {
         let is_for_job = access.uses.contains(Uses::MADE_FOR_JOB);
         let is_by_job = || {
-            access.seen == Seen::Absent
-                && access.read == Read::Inode
-                && is_directory((self.look)(&access.name))
+            // It may go on to open the directory that it has made.
+            let may_have_made =
+                access.read == Read::Inode || access.uses.contains(Uses::ALTERED) || access.listed;
+            access.seen == Seen::Absent && may_have_made && is_directory((self.look)(&access.name))
         };
         if is_for_job || is_by_job() {
             let file = self.graph.files.intern(&access.name);

@@ -163,3 +163,12 @@ fn hard_link_to_a_source_is_no_altered_output() {
     out.source("a", "2");
     out.try_line("ninja").exits(0).never_says("altered");
 }
+
+#[test]
+fn directory_that_a_job_makes_and_then_opens_is_scratch() {
+    let edges = "build x: run ../src/a\n  cmd = for it in stage ../stage; do mkdir -p $$it; cp ../src/a $$it; tar cf x -C $$it .; done";
+    let out = Folder::with(edges, &[("a", "1")]);
+    out.builds("x");
+    out.source("a", "2");
+    out.builds("x");
+}
