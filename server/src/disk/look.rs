@@ -6,10 +6,10 @@ use std::thread::JoinHandle;
 
 use lmake_proto::cancel;
 use lmake_proto::checksum::Checksum;
-use lmake_proto::path::as_path;
-use lmake_proto::stamp::{Moment, Status};
+use lmake_proto::path::{as_path, is_absolute};
+use lmake_proto::stamp::{Kind, Moment, Status};
 
-use crate::files::{is_directory, stamp, stand_in_content, status};
+use crate::files::{directory_path, is_directory, stamp, stand_in_content, status};
 use crate::graph::{FileId, FileMarks, FileRecord, Graph};
 
 /// Fewer files than this are not worth starting threads for.
@@ -21,6 +21,15 @@ pub struct Observation {
     /// `None` if it is too large to hash on the spot, or its hash was cancelled.
     pub content: Option<Checksum>,
     pub settled: bool,
+    /// It is a link outside the root. Those are followed, and where one leads is not watched.
+    pub is_outer_link: bool,
+}
+
+impl Observation {
+    /// For what is known with no look at the file.
+    pub fn known(status: Option<Status>, content: Checksum, settled: bool) -> Self {
+        Self { status, content: Some(content), settled, is_outer_link: false }
+    }
 }
 
 pub fn is_as_recorded(status: Option<Status>, record: &FileRecord) -> bool {
@@ -31,17 +40,24 @@ pub fn is_as_recorded(status: Option<Status>, record: &FileRecord) -> bool {
 
 pub fn look(name: &[u8], record: &FileRecord, size_limit: u64) -> Observation {
     let now = Moment::file_clock();
-    let status = status(name);
+    let own = Status::of(directory_path(name));
+    let is_outer_link = is_absolute(name) && own.is_some_and(|own| own.kind == Kind::Link);
+    let status = if is_outer_link { status(name) } else { own };
     let Some(file) = status.filter(Status::is_file) else {
-        return Observation { status, content: Some(Checksum::ABSENT), settled: true };
+        return Observation { status, content: Some(Checksum::ABSENT), settled: true, is_outer_link };
     };
     if is_as_recorded(status, record) {
-        return Observation { status, content: Some(record.content), settled: true };
+        return Observation { status, content: Some(record.content), settled: true, is_outer_link };
     }
     let content = (file.size <= size_limit).then(|| Checksum::of_kind(as_path(name), file.kind));
     let content = content.filter(|content| content.is_ok() || !cancel::is_requested());
     let settled = file.is_settled(now) && !matches!(content, Some(Err(_)));
-    Observation { status, content: content.map(|content| content.unwrap_or(stand_in_content(file))), settled }
+    Observation {
+        status,
+        content: content.map(|content| content.unwrap_or(stand_in_content(file))),
+        settled,
+        is_outer_link,
+    }
 }
 
 pub fn in_parallel<F: Sync, T: Send>(files: &[F], work: impl Fn(&F) -> T + Sync) -> Vec<T> {

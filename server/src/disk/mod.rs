@@ -278,10 +278,9 @@ impl Disk {
 
     fn cover(&mut self, graph: &Graph, file: FileId) -> Cover {
         let name = graph.files.name(file);
-        // Outside the root links are followed, and where one leads is not watched.
-        let is_link = || Status::of(path::as_path(name)).is_some_and(|status| status.kind == Kind::Link);
+
         let may_watch = || self.watches_everywhere || self.is_outer_source(name);
-        let cover = match is_absolute(name) && (!may_watch() || is_link()) {
+        let cover = match is_absolute(name) && !may_watch() {
             true => Cover::Unwatched,
             false => self.watcher.cover(file, listed_directory(name).unwrap_or(path::parent(name))),
         };
@@ -334,6 +333,7 @@ impl Disk {
         self.record(graph, file, observation, content);
         graph.files[file].state.insert(FileState::CHECKED);
         match observation.status.filter(Status::is_file) {
+            _ if observation.is_outer_link => self.poll_from_now_on(file),
             Some(status) if status.has_other_names => self.poll_from_now_on(file),
             Some(_) => self.ask_for_guard(file, graph.files[file].is_source()),
             None => {}
@@ -350,11 +350,9 @@ impl Disk {
         let cover = self.cover(graph, file);
         let name = graph.files.name(file);
         let observation = match listed_directory(name) {
-            Some(directory) => {
-                Observation { status: None, content: Some(self.listing(graph, directory)), settled: true }
-            }
+            Some(directory) => Observation::known(None, self.listing(graph, directory), true),
             None if cover == Cover::Missing && !self.is_polled(file) => {
-                Observation { status: None, content: Some(Checksum::ABSENT), settled: true }
+                Observation::known(None, Checksum::ABSENT, true)
             }
             None => look(name, &node.record, INLINE_HASH_SIZE),
         };
@@ -397,7 +395,7 @@ impl Disk {
             after.map_or((None, Checksum::ABSENT), |(status, content)| (Some(status), content));
         // The stamp is too fresh to prove anything, but a write from now on brings an event.
         let settled = content != Checksum::UNKNOWN && self.cover(graph, file) == Cover::Watched && !is_remote;
-        self.record(graph, file, &Observation { status, content: Some(content), settled }, content);
+        self.record(graph, file, &Observation::known(status, content, settled), content);
     }
 
     /// Files that inotify has spoken of since the last call.
