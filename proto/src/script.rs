@@ -82,6 +82,8 @@ pub struct ScriptOptions {
     pub goals: Goals,
     /// From `Update::Outdated`, for a request that goes on with the same build.
     pub resumes: Option<u64>,
+    /// How many jobs have failed in its earlier requests.
+    pub earlier_failures: u32,
     /// No job starts after so many have failed.
     pub max_failures: Option<u32>,
     /// No second job starts while the load average is above this.

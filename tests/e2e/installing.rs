@@ -70,7 +70,10 @@ fn every_command_has_a_manual_page_and_help_with_an_example() {
     for source in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/src/bin")).unwrap() {
         let name = source.unwrap().path().file_stem().unwrap().to_str().unwrap().to_owned();
         if !matches!(name.as_str(), "lmake-server" | "lmake-runner") {
-            repo.sh(&format!("{name} --help")).says("Example");
+            // Its help is ninja's, byte for byte.
+            if name != "lmake-ninja" {
+                repo.sh(&format!("{name} --help")).says("Example");
+            }
             let page = repo.read(format!("man/{name}.1"));
             assert!(page.contains(".SH OPTIONS") && page.contains(".SH EXAMPLES"), "{page}");
         }

@@ -250,7 +250,10 @@ impl Engine {
 /// Starts the job from this thread, which has no filter.
 fn start_here(launch: &Launch, tracer: Option<&Tracer>) -> Result<(), String> {
     if let (true, Some(tracer), Some(process)) = (launch.start(), tracer, launch.process()) {
-        if let Err(error) = tracer.seize(process) {
+        // A process that could not become the job may be gone already, and has its own cause.
+        if let Err(error) = tracer.seize(process)
+            && launch.failure().is_none()
+        {
             family::signal(process, libc::SIGKILL);
             let _ = nix::sys::wait::waitpid(process, None);
             return Err(format!("cannot trace the job with ptrace ({error}); use autodep = 'auto'"));

@@ -218,6 +218,7 @@ impl Build<'_> {
                 }
                 Some(Pause::Outdated { files, resumes }) => {
                     self.session.options.scripts.resumes = Some(resumes);
+                    self.session.options.scripts.earlier_failures = self.handler.failure_count();
                     self.current.extend(files);
                 }
             }

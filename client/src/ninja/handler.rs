@@ -149,6 +149,10 @@ impl<'a> Handler<'a> {
         self.state().explainer = Some(Explainer::new(manifest, project));
     }
 
+    pub fn failure_count(&self) -> u32 {
+        self.state().reporter.as_ref().map_or(0, Reporter::failure_count)
+    }
+
     pub fn is_paused(&self) -> bool {
         self.state().pause.is_some()
     }
@@ -172,7 +176,7 @@ impl<'a> Handler<'a> {
                 state.reporter.iter_mut().for_each(Reporter::forget_failures);
                 None
             }
-            Ok(Some(_)) if state.reporter.as_ref().is_some_and(Reporter::has_failed) => None,
+            Ok(Some(_)) if state.reporter.as_ref().is_some_and(|it| it.failure_count() > 0) => None,
             Ok(Some(_)) => Some(Stop::error("a needed job could not be run")),
         };
         let jobs = self.arguments.jobs.unwrap_or(1);

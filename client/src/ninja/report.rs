@@ -199,8 +199,8 @@ impl Reporter {
         self.running.contains_key(&id)
     }
 
-    pub fn has_failed(&self) -> bool {
-        self.failure_count > 0
+    pub fn failure_count(&self) -> u32 {
+        self.failure_count
     }
 
     pub fn forget_failures(&mut self) {

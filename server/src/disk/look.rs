@@ -51,7 +51,11 @@ pub fn look(name: &[u8], record: &FileRecord, size_limit: u64) -> Observation {
     }
     let content = (file.size <= size_limit).then(|| Checksum::of_kind(as_path(name), file.kind));
     let content = content.filter(|content| content.is_ok() || !cancel::is_requested());
-    let settled = file.is_settled(now) && !matches!(content, Some(Err(_)));
+    // A write since the `stat` would pair the old stamp with the new content, and a reader of the old with that too.
+    let is_steady =
+        || crate::files::status(name).is_some_and(|after| after.stamp.equals_apart_from_ctime(file.stamp));
+    let content = content.map(|content| content.ok().filter(|_| is_steady()));
+    let settled = file.is_settled(now) && content != Some(None);
     Observation {
         status,
         content: content.map(|content| content.unwrap_or(stand_in_content(file))),

@@ -53,7 +53,7 @@ fn with_completer(command: &str, argument: Arg) -> Arg {
     };
     match command {
         _ if !argument.is_positional() => argument,
-        "lmake" | "lmake-knit" => argument.add(ArgValueCompleter::new(target_candidates)),
+        "lmake" | "lmake-knit" | "lmake-ninja" => argument.add(ArgValueCompleter::new(target_candidates)),
         "lshow" | "lforget" | "lfreeze" => argument.add(ArgValueCompleter::new(with_files)),
         _ => argument.value_hint(ValueHint::AnyPath),
     }
@@ -79,7 +79,9 @@ pub fn candidates(commands: Vec<Command>, line: &[u8], part: Option<&[u8]>) -> V
     let Some(command) = commands.into_iter().find(is_meant) else { return Vec::new() };
     let name = command.get_name().to_owned();
     let (cursor, current) = (words.len() - 1, &words[words.len() - 1]);
-    if let Some(directory) = directory(&words[..cursor]).filter(|_| name == "lmake" || name == "lmake-knit") {
+    if let Some(directory) = directory(&words[..cursor])
+        .filter(|_| name == "lmake" || name == "lmake-knit" || name == "lmake-ninja")
+    {
         // If it is not there, neither are its targets.
         if env::set_current_dir(as_path(directory)).is_err() {
             return Vec::new();

@@ -18,8 +18,8 @@ use lmake_proto::request::Exit;
 use super::{build, checksum, forget, freeze, show};
 use crate::error::{Error, Result};
 use crate::escape::printable_path;
-use crate::knit;
 use crate::latex::{arara, llmk};
+use crate::{knit, ninja};
 
 /// Debian's xxhash has a command of this name, whose completions must stay.
 const NOT_COMPLETED: &str = "xxhsum";
@@ -55,6 +55,7 @@ fn definitions(of_jobs: Vec<Command>) -> Vec<Command> {
         forget::Arguments::command(),
         freeze::Arguments::command(),
         checksum::Arguments::command(),
+        ninja::command(),
         knit::Arguments::command(),
         llmk::Arguments::command(),
         arara::Arguments::command(),

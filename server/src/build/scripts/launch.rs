@@ -89,12 +89,14 @@ impl Walk<'_> {
         let (record, found) = (&self.graph.jobs[job].record, &self.graph.files[file].record);
         let is_on_record = !matches!(record.state, State::Started | State::Killed)
             && record.target(file).is_some_and(|left| left.content != found.content);
+        // A hard link changes with the file that it was made from.
+        let is_shared =
+            || Status::of(as_path(self.graph.files.name(file))).is_none_or(|it| it.has_other_names);
         is_on_record
             && found.content != Checksum::ABSENT
             && found.made.is_some_and(|(_, left)| left != found.content && left != Checksum::ABSENT)
             && !found.marks.contains(FileMarks::DOUBTED)
-// A hard link changes with the file that it was made from.
-&& Status::of(as_path(self.graph.files.name(file))).is_some_and(|it| !it.has_other_names)
+            && !is_shared()
     }
 
     /// Moves the altered targets to the quarantine: they may be someone's experiment. The others stay in place.

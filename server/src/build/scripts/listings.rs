@@ -39,9 +39,7 @@ impl Walk<'_> {
             let needs = if with_order { &explicit[next].needs } else { explicit[next].input_needs() };
             for &need in needs.iter().filter(|&&need| seen.insert(need)) {
                 waiting.push(need);
-
                 let targets = self.graph.jobs[explicit[need].job].record.targets.iter();
-
                 names.extend(targets.map(|target| self.graph.files.name(target.file)));
             }
         }

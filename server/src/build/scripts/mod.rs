@@ -39,8 +39,8 @@ enum Stage {
 pub struct Scripts {
     /// The runs from this one on are part of the build, which may take several requests.
     first_sequence: u64,
-    /// The first run of this request.
-    own_sequence: u64,
+    /// The failures before this run have been told.
+    told_until: u64,
     is_nested: bool,
     stage: Stage,
     is_surveyed: bool,
@@ -63,7 +63,9 @@ impl Scripts {
     pub fn new(options: &ScriptOptions, next_sequence: u64, is_nested: bool) -> Self {
         Self {
             first_sequence: options.resumes.unwrap_or(next_sequence),
-            own_sequence: next_sequence,
+            // With no failure of its own, any on record is that of another build, and has not been told here.
+            told_until: if options.earlier_failures > 0 { next_sequence } else { 0 },
+            failures: options.earlier_failures,
             is_nested,
             tokens: options.token_pipe.as_ref().and_then(|path| Tokens::open(path)),
             ..Self::default()
@@ -158,7 +160,7 @@ impl Walk<'_> {
         }
         let (record, scripts) = (&self.graph.jobs[explicit[index].job].record, &self.build.scripts);
         let was_told = matches!(record.state, State::Failed(_))
-            && (scripts.first_sequence..scripts.own_sequence).contains(&record.run.sequence);
+            && (scripts.first_sequence..scripts.told_until).contains(&record.run.sequence);
         if was_told || explicit[index].flags.contains(JobFlags::BROKEN) {
             return Ok(silent_fault());
         }
