@@ -25,7 +25,12 @@ PROJECTS = {
         "src/libgit2/blame.h",
         "./libgit2_tests -sblame -sdiff -sindex::tests",
     ),
-    "mbedtls": ("cmake", "-DMBEDTLS_FATAL_WARNINGS=OFF", "library/rsa_alt_helpers.h include/mbedtls/rsa_internal.h", "ctest -j2"),
+    "mbedtls": (
+        "cmake",
+        "-DMBEDTLS_FATAL_WARNINGS=OFF",
+        "library/rsa_alt_helpers.h include/mbedtls/rsa_internal.h",
+        "ctest -j2",
+    ),
     "fribidi": ("meson", "-Ddocs=false", "lib/run.h", "meson test --no-rebuild"),
     "libxkbcommon": (
         "meson",
@@ -40,7 +45,9 @@ PROJECTS = {
         "meson test --no-rebuild --suite gobject --suite gmodule",
     ),
 }
-EDIT = b"\n#ifndef EDIT_MARK\n#define EDIT_MARK\n__attribute__((used)) static const int edit_mark = 1;\n#endif\n"
+EDIT = (
+    b"\n#ifndef EDIT_MARK\n#define EDIT_MARK\n__attribute__((used)) static const int edit_mark = 1;\n#endif\n"
+)
 
 
 def run(line, folder, check=True):
@@ -67,7 +74,7 @@ def measure(program, source, top, project):
     top.mkdir()
     os.environ["NINJA"] = program
     configure = {
-        "cmake": f"cmake -G Ninja -S {source} -B out -DCMAKE_MAKE_PROGRAM={program} -DCMAKE_INSTALL_PREFIX={prefix}",
+        "cmake": f"cmake -G Ninja -S {source} -B out -DCMAKE_MAKE_PROGRAM={program} --install-prefix {prefix}",
         "meson": f"meson setup out {source} --prefix {prefix}",
     }[generator]
     figures = {"configure": run(f"{configure} {options}", top)[0]}
@@ -117,7 +124,11 @@ def main():
         for key, value in theirs.items():
             print(f"  {key:18} {round(value, 3):10} {round(ours[key], 3):10}")
         for step, files in their_files.items():
-            other = [path for path in files.keys() | our_files[step].keys() if files.get(path) != our_files[step].get(path)]
+            other = [
+                path
+                for path in files.keys() | our_files[step].keys()
+                if files.get(path) != our_files[step].get(path)
+            ]
             differences += len(other)
             print(f"  {step}: {len(other)} of {len(files)} files differ", *sorted(other)[:5], flush=True)
     return int(differences > 0)
