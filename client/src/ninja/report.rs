@@ -149,6 +149,10 @@ impl Reporter {
         }
         let mut running =
             Running { details, command, previous_millis, start_millis: 0, start: Moment::now() };
+        // It may be a test that runs the tools.
+        if running.details.is_console {
+            self.flush_deps();
+        }
         if self.status.shows_start(&running.job()) {
             self.show_reasons(id);
         }
@@ -195,6 +199,12 @@ impl Reporter {
             .map_err(|error| format!("Error writing to deps log: {}", reason(&error)))
     }
 
+    fn flush_deps(&mut self) {
+        if let Some(Err(error)) = self.logs.as_mut().map(|(_, deps_log)| deps_log.flush()) {
+            self.log_error.get_or_insert(format!("Error writing to deps log: {}", reason(&error)));
+        }
+    }
+
     pub fn is_running(&self, id: u32) -> bool {
         self.running.contains_key(&id)
     }
@@ -218,6 +228,7 @@ impl Reporter {
 
     /// Ends the status line, and says why the build stopped short: for `stop`, or else for what we saw.
     pub fn end(&mut self, stop: Option<Stop>) -> Option<Stop> {
+        self.flush_deps();
         self.status.end();
         let cause = match self.max_failures {
             limit if self.failure_count < limit => "cannot make progress due to previous errors",

@@ -17,6 +17,7 @@ use hasher::Hasher;
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::path::{self, is_absolute};
+use lmake_proto::script::Scripting;
 use lmake_proto::stamp::{Kind, Moment, Status};
 use look::{BULK_SIZE, Observation, Prefetch, in_parallel, is_as_recorded, look};
 use nix::errno::Errno;
@@ -75,9 +76,9 @@ pub struct Disk {
     events: EventSender<Hashed>,
     pub tick: Tick,
     /// See `Scripting::ignored_names`.
-    pub ignored_names: Vec<BString>,
+    ignored_names: Vec<BString>,
     /// Files outside the root are watched, even if they are in no source directory.
-    pub watches_everywhere: bool,
+    watches_everywhere: bool,
     /// For the builds and the watches, which have yet to hear of them.
     pub dirty: Vec<Dirty>,
     /// How many sources, and directories of sources, each holds.
@@ -124,6 +125,10 @@ impl Disk {
             }
         }
         disk
+    }
+
+    pub fn serve_scripts(&mut self, scripting: &Scripting) {
+        (self.ignored_names, self.watches_everywhere) = (scripting.ignored_names.clone(), true);
     }
 
     pub fn lists_sources(&self) -> bool {
@@ -183,7 +188,7 @@ impl Disk {
     ) {
         files.retain(|&file| !graph.files[file].state.intersects(FileState::CHECKED | FileState::HASHING));
         if files.len() < BULK_SIZE {
-            return;
+            return meanwhile(graph, self);
         }
         files.sort_unstable();
         files.dedup();

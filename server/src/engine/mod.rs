@@ -28,7 +28,7 @@ use crate::disk::Disk;
 use crate::events::EventSender;
 use crate::exec::Executor;
 use crate::graph::Graph;
-use crate::planner::Planner;
+use crate::planner::{Planner, SavedGraph};
 use crate::query::Query;
 use crate::rules::description::{Config, Description};
 use crate::rules::installation::Installation;
@@ -65,18 +65,20 @@ impl Engine {
         let (root, config) = (&installation.root, &description.config);
         let local = LocalDirectory::claim(root, &config.local_admin_dir)?;
         let directory = OwnPath::trusted(local.0.strip_prefix(as_path(root)).unwrap_or(&local.0));
+        let saved = SavedGraph::read(&local.0, installation.build).filter(|_| installation.state.is_some());
         let Opened { store, mut graph, notice } =
             Store::open(&directory.join("db")).map_err(|error| error.to_string())?;
         let has_kept_tmp = || graph.jobs.ids().any(|job| graph.jobs[job].record.run.kept_tmp);
         let remote = RemoteDirectory::claim(root, &config.remote_admin_dir, has_kept_tmp)?;
         let exec = Executor::new(&installation, config, &graph, events.wrapping(Message::Runner));
-        let planner = Planner::new(
+        let mut planner = Planner::new(
             installation,
             description,
             environment,
             events.wrapping(|()| Message::Evaluated),
             &mut graph,
         )?;
+        saved.into_iter().for_each(|saved| planner.expect_graph(saved));
         let disk = Disk::new(planner.scope(), events.wrapping(Message::Hashed), &mut graph);
         let logs = Logs { local, remote, compilations: Compilations::new(directory.join("compilations")) };
         let (caches, (builds, deferred, watches, warnings)) =

@@ -130,7 +130,7 @@ impl Engine {
 
     pub(super) fn resident_graph(&mut self) -> Option<Rc<ExplicitGraph>> {
         if self.builds.is_empty() {
-            self.planner.load_graph(&mut self.graph, &mut self.disk, &self.logs);
+            self.planner.load_graph(&mut self.graph, &mut self.disk);
         }
         self.planner.resident_graph()
     }

@@ -174,7 +174,7 @@ pub struct Graph {
     pub files: Table<FileId, File>,
     pub jobs: Table<JobId, Job>,
     pub globals: Globals,
-    /// It changes whenever what a job read, or who wrote a file, may have.
+    /// It changes whenever the built files that a job read, or who wrote a file, may have.
     pub edges_version: u64,
     /// It changes whenever a job ceases to be clean.
     pub clean_version: u64,
@@ -216,8 +216,16 @@ impl Graph {
     pub fn set_deps(&mut self, job: JobId, deps: Box<[Dep]>) {
         let old = std::mem::replace(&mut self.jobs.edit(job).deps, deps);
         let node = &mut self.jobs[job];
-        let edge = |dep: &Dep| (dep.file, dep.marks, dep.content == Checksum::ABSENT);
-        self.edges_version += u64::from(!old.iter().map(edge).eq(node.record.deps.iter().map(edge)));
+        let edge = |dep: &Dep| {
+            let file = &self.files[dep.file];
+            (file.is_built() || file.record.made.is_some()).then_some((
+                dep.file,
+                dep.marks,
+                dep.content == Checksum::ABSENT,
+            ))
+        };
+        self.edges_version +=
+            u64::from(!old.iter().filter_map(edge).eq(node.record.deps.iter().filter_map(edge)));
         if node.linked && !old.iter().map(|dep| dep.file).eq(node.record.deps.iter().map(|dep| dep.file)) {
             // A header may have 100,000 readers, so only the edges that differ are touched.
             let files = |deps: &[Dep]| deps.iter().map(|dep| dep.file).collect::<FxHashSet<_>>();

@@ -20,6 +20,7 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::path::{as_bytes, below};
 use lmake_proto::{Environment, Name};
 use resident::Resident;
+pub use resident::SavedGraph;
 use rustc_hash::FxHashSet;
 
 use crate::disk::{Scope, Sources};

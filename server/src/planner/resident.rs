@@ -3,7 +3,9 @@
 //! Clean marks hold for the resident graph alone. A request that comes during another build is a *guest*: it
 //! neither reads nor sets them, but its runs end them like any others.
 
+use std::path::Path;
 use std::rc::Rc;
+use std::thread::JoinHandle;
 
 use lmake_proto::Environment;
 use lmake_proto::checksum::Checksum;
@@ -13,16 +15,19 @@ use lmake_proto::path::as_path;
 use lmake_proto::stamp::{Moment, Stamp, Status};
 
 use super::Planner;
-use super::explicit::{Definition, ExplicitGraph};
+use super::explicit::{DECLARED, Definition, ExplicitGraph};
 use crate::disk::Disk;
 use crate::disk::search_path::SearchPath;
 use crate::files::directory_path;
-use crate::graph::{FileId, FileMarks, FileState, Graph, JobId};
+use crate::graph::{FileId, FileMarks, FileState, Graph, IdSet, JobId};
 use crate::sealed::{seal, unseal};
 use crate::store::Logs;
 
+const GRAPH_FILE: &str = "graph";
+
 #[derive(Default)]
 pub struct Resident {
+    unread: Option<SavedGraph>,
     graph: Option<Rc<ExplicitGraph>>,
     origin: Option<Findings>,
     /// Of the file that holds it.
@@ -32,6 +37,23 @@ pub struct Resident {
     /// The targets of the graphs that are in use.
     declared: Vec<FileId>,
     has_had_guests: bool,
+}
+
+/// The file `graph` with its digest, which another thread reads while the store opens.
+pub struct SavedGraph(JoinHandle<Option<(Flow, Checksum)>>);
+
+impl SavedGraph {
+    /// `None` if there is no such file.
+    pub fn read(directory: &Path, build: u64) -> Option<Self> {
+        let path = Some(directory.join(GRAPH_FILE)).filter(|path| path.exists())?;
+        let read = move || {
+            let bytes = std::fs::read(path).ok()?;
+            let (_, flow) =
+                unseal::<(u64, Flow)>(&bytes).ok().filter(|(sealed_by, _)| *sealed_by == build)?;
+            Some((flow, Checksum::of_bytes(&bytes)))
+        };
+        std::thread::Builder::new().spawn(read).ok().map(Self)
+    }
 }
 
 /// An `Origin`, ready to be checked.
@@ -84,9 +106,7 @@ impl Resident {
         self.declared.extend(&toggled[dropped..]);
         self.has_had_guests = !is_alone;
         graph.edges_version += u64::from(!toggled.is_empty());
-        if let Some(scripting) = &explicit.scripting {
-            (disk.ignored_names, disk.watches_everywhere) = (scripting.ignored_names.clone(), true);
-        }
+        explicit.scripting.iter().for_each(|scripting| disk.serve_scripts(scripting));
         for file in toggled {
             graph.files[file].state.toggle(FileState::DECLARED);
             if !graph.files[file].record.marks.contains(FileMarks::BUILT) {
@@ -144,11 +164,12 @@ impl Planner {
             self.resident.declare(graph, disk, &explicit, false);
             return Some(explicit);
         }
+        self.resident.unread = None;
         if let Some(bytes) = sealed {
             let digest = Checksum::of_bytes(&bytes);
             // An older file, or none, only costs an evaluation.
             if self.resident.saved.replace(digest) != Some(digest) {
-                let _ = logs.local.0.join("graph").write(bytes);
+                let _ = logs.local.0.join(GRAPH_FILE).write(bytes);
             }
         }
         self.resident.replace(graph, disk, explicit.clone(), origin);
@@ -161,16 +182,26 @@ impl Planner {
         Some(explicit)
     }
 
-    /// The last graph that was sent, even to an earlier server. Call it only while no build is running.
-    pub fn load_graph(&mut self, graph: &mut Graph, disk: &mut Disk, logs: &Logs) -> Option<()> {
-        self.resident.graph.is_none().then_some(())?;
-        let bytes = std::fs::read(logs.local.0.join("graph")).ok()?;
-        let (_, mut flow) =
-            unseal::<(u64, Flow)>(&bytes).ok().filter(|(build, _)| *build == self.installation.build)?;
+    pub fn expect_graph(&mut self, saved: SavedGraph) {
+        self.resident.unread = Some(saved);
+    }
+
+    /// The last graph that was sent to an earlier server. Call it only while no build is running.
+    pub fn load_graph(&mut self, graph: &mut Graph, disk: &mut Disk) -> Option<()> {
+        let (mut flow, digest) = self.resident.unread.take()?.0.join().ok()??;
         let origin = flow.origin.take();
-        let explicit = Rc::new(ExplicitGraph::new(graph, flow, |_| false)?);
-        self.resident.saved = Some(Checksum::of_bytes(&bytes));
-        self.resident.replace(graph, disk, explicit, origin);
+        flow.scripting.iter().for_each(|scripting| disk.serve_scripts(scripting));
+        // A build is about to ask for these, and other threads look at them meanwhile.
+        let (mut seen, mut explicit) = (IdSet::default(), None);
+        let records = graph.jobs.ids().map(|job| &graph.jobs[job].record);
+        let files = records.flat_map(|record| {
+            let declared = record.targets.iter().filter(|target| target.flags == DECLARED);
+            record.deps.iter().map(|dep| dep.file).chain(declared.map(|target| target.file))
+        });
+        let files = files.filter(|&file| seen.insert(file)).collect();
+        disk.prefetch(graph, files, |graph, _| explicit = ExplicitGraph::new(graph, flow, |_| false));
+        self.resident.saved = Some(digest);
+        self.resident.replace(graph, disk, Rc::new(explicit?), origin);
         Some(())
     }
 

@@ -3,7 +3,7 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use bstr::{BString, ByteSlice, ByteVec};
+use bstr::{BStr, BString, ByteSlice, ByteVec};
 use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::{DepFlags, TargetFlags};
 use lmake_proto::flow::Absence;
@@ -12,12 +12,28 @@ use lmake_proto::path::{self, as_bytes, as_path};
 use lmake_proto::removal::Made;
 use lmake_proto::script::{Depfile, Finished, Script};
 use lmake_proto::{Name, depfile};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::classify::{Classified, Input, Role};
 use super::{Recorder, Start};
 use crate::files::status;
 use crate::graph::{DepMarks, FileId, FileMarks, FileState, JobId};
+
+/// Where each file is among the accesses.
+struct Places<'a> {
+    by_name: FxHashMap<&'a BStr, usize>,
+    last_names: FxHashSet<&'a BStr>,
+}
+
+impl<'a> Places<'a> {
+    fn new(accesses: &'a [Access]) -> Self {
+        let names = accesses.iter().map(|access| access.name.as_bstr());
+        Self {
+            by_name: names.clone().zip(0..).collect(),
+            last_names: names.map(|it| path::base_name(it).as_bstr()).collect(),
+        }
+    }
+}
 
 fn exit_code(ending: &Ending) -> i32 {
     match *ending {
@@ -55,15 +71,17 @@ impl Recorder<'_> {
         Box::new(Finished { code: exit_code(&result.ending), output, ..Finished::default() })
     }
 
-    /// Where a trace would have the file that a command calls so.
-    fn find_access(&self, places: &FxHashMap<Name, usize>, name: &[u8]) -> Option<usize> {
-        let real = || as_path(name).canonicalize().ok().map(|real| self.disk.name_from_root(as_bytes(&real)));
-        places.get(name.as_bstr()).or_else(|| places.get(&real()?)).copied()
+    /// Where a trace would have the file that a command calls so. Links among its directories leave its last name.
+    fn find_access(&self, places: &Places, name: &[u8]) -> Option<usize> {
+        let real = || {
+            places.last_names.contains(path::base_name(name).as_bstr()).then_some(())?;
+            as_path(name).canonicalize().ok().map(|real| self.disk.name_from_root(as_bytes(&real)))
+        };
+        places.by_name.get(name.as_bstr()).or_else(|| places.by_name.get(real()?.as_bstr())).copied()
     }
 
     fn mark_named(&self, named: &[BString], accesses: &mut Vec<Access>) {
-        let mut places: FxHashMap<_, _> =
-            accesses.iter().map(|access| access.name.clone()).zip(0..).collect();
+        let (places, mut opened, mut others) = (Places::new(accesses), Vec::new(), Vec::new());
         for given in named {
             let name = match path::is_canonical(given) {
                 true => given.clone(),
@@ -75,14 +93,19 @@ impl Recorder<'_> {
             if name.is_empty() || name.contains(&0) {
                 continue;
             }
-            let place = self.find_access(&places, &name).unwrap_or_else(|| {
-                places.insert(name.clone(), accesses.len());
-                accesses
-                    .push(Access { read: Read::Inode, ..Access::new(name.clone(), status(&name).into()) });
-                accesses.len() - 1
-            });
-            accesses[place].dep_flags = Some(DepFlags::TRACED);
+            match self.find_access(&places, &name) {
+                Some(place) => opened.push(place),
+                None => others.push(name),
+            }
         }
+        let dep_flags = Some(DepFlags::TRACED);
+        opened.into_iter().for_each(|place| accesses[place].dep_flags = dep_flags);
+        let looked_at = |name: Name| Access {
+            read: Read::Inode,
+            dep_flags,
+            ..Access::new(name.clone(), status(&name).into())
+        };
+        accesses.extend(others.into_iter().map(looked_at));
     }
 
     /// Whether a directory outside the project changes all the time, as `/tmp` does and as one above the project may.
@@ -146,7 +169,7 @@ impl Recorder<'_> {
     /// A declared input counts by its content if the job opened it, and otherwise by its date.
     pub(super) fn date_inputs(&mut self, start: &Start, accesses: &[Access], classified: &mut Classified) {
         let is_generator = start.plan.settings.is_generator;
-        let places: FxHashMap<_, _> = accesses.iter().map(|access| access.name.clone()).zip(0..).collect();
+        let places = Places::new(accesses);
         let mut traced = classified.inputs.split_off(classified.static_count);
         let mut twins: FxHashMap<FileId, _> = traced.iter().map(|input| input.file).zip(0..).collect();
         for ((input, planned), &date) in classified.inputs.iter_mut().zip(&start.plan.deps).zip(&start.dates)
@@ -158,8 +181,10 @@ impl Recorder<'_> {
             let access = match access.filter(|_| node.record.marks.contains(FileMarks::LINK)) {
                 Some(link) => {
                     let real = as_path(&link.name).canonicalize().ok();
-                    real.and_then(|real| places.get(&self.disk.name_from_root(as_bytes(&real))))
-                        .map(|&it| &accesses[it])
+                    real.and_then(|real| {
+                        places.by_name.get(self.disk.name_from_root(as_bytes(&real)).as_bstr())
+                    })
+                    .map(|&it| &accesses[it])
                 }
                 None => access,
             };

@@ -8,7 +8,7 @@
 use std::io::{self, ErrorKind, Read};
 
 use lmake_proto::Name;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 pub const HEADER: &[u8] = b"# ninjadeps\n\x04\0\0\0";
 const HOLDS_DEPS: u32 = 1 << 31;
@@ -20,6 +20,9 @@ pub type Word = [u8; 4];
 #[derive(Default)]
 pub struct Index {
     pub ids: FxHashMap<Name, u32>,
+    /// If given, `ids` holds no other path. To index a large file takes longer than to rebuild one object.
+    pub wanted: Option<FxHashSet<Name>>,
+    pub path_count: u32,
     /// The end of the last sound record, or 0 before the header.
     pub offset: u64,
 }
@@ -68,17 +71,20 @@ impl Index {
     fn take_path(&mut self, body: &[u8]) -> bool {
         let Some((padded, &check)) = body.split_last_chunk() else { return false };
         let padding = padded.iter().rev().take(3).take_while(|&&byte| byte == 0).count();
-        let (path, id) = (&padded[..padded.len() - padding], self.ids.len() as u32);
-        !path.is_empty()
+        let (path, id) = (&padded[..padded.len() - padding], self.path_count);
+        let is_wanted = self.wanted.as_ref().is_none_or(|wanted| wanted.contains(bstr::BStr::new(path)));
+        let is_sound = !path.is_empty()
             && u32::from_le_bytes(check) == !id
-            && *self.ids.entry(path.into()).or_insert(id) == id
+            && (!is_wanted || *self.ids.entry(path.into()).or_insert(id) == id);
+        self.path_count += u32::from(is_sound);
+        is_sound
     }
 
     fn take_deps(&self, body: &[u8], on_deps: &mut impl FnMut(u32, i64, &[Word])) -> bool {
         let [output, low, high, inputs @ ..] = body.as_chunks().0 else { return false };
         let output = u32::from_le_bytes(*output);
         let highest = inputs.iter().map(|&id| u32::from_le_bytes(id)).fold(output, u32::max);
-        let is_sound = (highest as usize) < self.ids.len();
+        let is_sound = highest < self.path_count;
         if is_sound {
             let mtime = i64::from(i32::from_le_bytes(*high)) << 32 | i64::from(u32::from_le_bytes(*low));
             on_deps(output, mtime, inputs);
@@ -111,11 +117,12 @@ impl Index {
         } else if path.last().is_none_or(|&last| last == 0) {
             return Err(nix::errno::Errno::EINVAL.into());
         }
-        let (id, mut body) = (self.ids.len() as u32, path.to_vec());
+        let (id, mut body) = (self.path_count, path.to_vec());
         body.resize(path.len().next_multiple_of(4), 0);
         body.extend((!id).to_le_bytes());
         add_record(bytes, 0, &body)?;
         self.ids.insert(path.into(), id);
+        self.path_count += 1;
         Ok(id)
     }
 }

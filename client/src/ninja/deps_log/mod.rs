@@ -7,7 +7,7 @@ use std::io::{self, BufReader, ErrorKind, Seek, SeekFrom};
 
 use bstr::{BStr, BString};
 use lmake_proto::Name;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
 use self::format::{HEADER, Index};
 use super::log_file::{self, Locked, LogFile};
@@ -16,6 +16,7 @@ use super::message;
 pub const NAME: &str = ".ninja_deps";
 /// The file is compacted when it has more records of deps than this, and two in three are dead.
 const MIN_COMPACTED_COUNT: usize = 1000;
+const BATCH_SIZE: usize = 64;
 
 #[derive(Default)]
 pub struct DepsLog {
@@ -119,50 +120,83 @@ fn reader(mut file: &File, offset: u64) -> io::Result<BufReader<&File>> {
     Ok(BufReader::with_capacity(64 << 10, file))
 }
 
-/// Adds records. Of those that are there, it keeps only the paths' ids in memory.
+/// Adds records, a batch at a time. Those that a kill loses only make ninja rebuild.
 pub struct Appender {
     file: LogFile,
     known: Known,
+    /// Outputs, with their dates and their inputs.
+    batch: Vec<(Name, i64, Vec<BString>)>,
 }
 
 #[derive(Default)]
 struct Known {
     index: Index,
-    outputs: FxHashSet<u32>,
+    /// By id.
+    is_output: Vec<bool>,
+    output_count: usize,
     record_count: usize,
 }
 
+fn note_output(is_output: &mut Vec<bool>, id: u32) -> usize {
+    is_output.resize(is_output.len().max(id as usize + 1), false);
+    usize::from(!std::mem::replace(&mut is_output[id as usize], true))
+}
+
 impl Appender {
-    /// The file is opened and read by the first `record`.
+    /// The file is opened and read for the first batch.
     pub fn open(builddir: &[u8]) -> Self {
-        Self { file: LogFile::new(builddir, NAME), known: Known::default() }
+        Self { file: LogFile::new(builddir, NAME), known: Known::default(), batch: Vec::new() }
     }
 
     pub fn record(&mut self, output: &[u8], mtime: i64, inputs: &[BString]) -> io::Result<()> {
+        self.batch.push((output.into(), mtime, inputs.to_vec()));
+        if self.batch.len() < BATCH_SIZE { Ok(()) } else { self.flush() }
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
+        let batch = std::mem::take(&mut self.batch);
+        if batch.is_empty() {
+            return Ok(());
+        }
         let mut locked = self.file.lock()?;
-        // After an error, the next record starts afresh.
+        // After an error, the next batch starts afresh.
         let mut known = std::mem::take(&mut self.known);
-        if locked.is_new || locked.size < known.index.offset {
+        if locked.is_new || locked.size < known.index.offset || known.index.wanted.is_some() {
             known = Known::default();
         }
-        if locked.size > known.index.offset {
-            known.index.read(reader(locked.file, known.index.offset)?, |output, _, _| {
-                known.outputs.insert(output);
-                known.record_count += 1;
+        let Known { index, is_output, output_count, record_count } = &mut known;
+        if index.offset == 0 && batch.len() < BATCH_SIZE {
+            let paths = batch.iter().flat_map(|(output, _, inputs)| inputs.iter().chain([output]));
+            index.wanted = Some(paths.cloned().collect());
+        }
+        if locked.size > index.offset {
+            index.read(reader(locked.file, index.offset)?, |output, _, _| {
+                (*output_count, *record_count) =
+                    (*output_count + note_output(is_output, output), *record_count + 1);
             })?;
         }
-        if locked.size > known.index.offset {
-            locked.cut(known.index.offset)?;
+        if locked.size > index.offset {
+            locked.cut(index.offset)?;
         }
-        let (bytes, id) = known.index.encode(output, mtime, inputs)?;
+        let mut bytes = Vec::new();
+        for (output, mtime, inputs) in &batch {
+            let (record, id) = index.encode(output, *mtime, inputs)?;
+            bytes.extend(record);
+            (*output_count, *record_count) = (*output_count + note_output(is_output, id), *record_count + 1);
+        }
         locked.append(&bytes)?;
-        known.outputs.insert(id);
-        known.record_count += 1;
-        if known.record_count > MIN_COMPACTED_COUNT.max(3 * known.outputs.len()) {
+        if *record_count > MIN_COMPACTED_COUNT.max(3 * *output_count) {
             return compact(locked, |_| true);
         }
         self.known = known;
         Ok(())
+    }
+}
+
+impl Drop for Appender {
+    fn drop(&mut self) {
+        // Whoever can report an error has flushed already.
+        let _ = self.flush();
     }
 }
 
@@ -180,10 +214,13 @@ mod tests {
         let (builddir, path) = (as_bytes(folder.path()), folder.path().join(NAME));
         let mut appender = Appender::open(builddir);
         appender.record(b"dead", 1, &["x".into()]).unwrap();
+        appender.flush().unwrap();
         fs::write(&path, [&fs::read(&path).unwrap()[..], b"\x40\0\0\0torn"].concat()).unwrap();
         appender.record(b"a", 2, &["y".into()]).unwrap();
+        appender.flush().unwrap();
         recompact(builddir, |output| output != b"dead").unwrap();
         appender.record(b"b", 3, &["x".into(), "y".into()]).unwrap();
+        appender.flush().unwrap();
         let log = DepsLog::load(builddir).unwrap();
         let lines = log.records().map(|it| format!("{} {} {:?}", it.output, it.mtime, it.inputs));
         assert_eq!(Vec::from_iter(lines), [r#"a 2 ["y"]"#, r#"b 3 ["x", "y"]"#]);
