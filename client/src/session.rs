@@ -30,6 +30,8 @@ pub struct Session {
 
 impl Session {
     fn open(&mut self, root: &Path, state: Option<&Path>, action: Action) -> Result<Connection> {
+        // The server may be at work before its welcome has come.
+        interrupt::exit_on_signals();
         let watches = self.subscription.is_some();
         let request = Request { environment: environment(), umask: umask(), watches, action };
         Connection::open(
