@@ -120,7 +120,7 @@ fn damaged_store_is_set_aside_and_frozen_marks_survive() {
             match round / 2 {
                 0 => bytes.truncate(bytes.len() / 2),
                 1 => random.fill(&mut bytes),
-                _ if file.ends_with("format") || file.ends_with("conf") => continue,
+                _ if file.ends_with("format") => continue,
                 _ => bytes.iter_mut().step_by(7).for_each(|byte| *byte ^= 1),
             }
             repo.write(&file, bytes);
@@ -144,6 +144,27 @@ fn store_from_a_newer_lmake_is_refused_and_left_untouched() {
     repo.sh("lmake --stop; diff -r LMAKE/db ../before");
 }
 
+/// The archive has a snapshot with segments, and a journal with more.
+#[test]
+fn store_of_format_2_opens_whole() {
+    let repo = Repo::with(COPY, &[("a", "1"), ("b", "2")]);
+    repo.more_rules("class Search(Rule):\n    target = '{N:.}.found'\n    cmd = 'true'\n");
+    repo.write("a.copy", "1");
+    repo.sh(&format!(
+        "mkdir LMAKE; tar -C LMAKE -xf {}/tests/data/store-2.tar.gz",
+        env!("CARGO_MANIFEST_DIR")
+    ));
+    repo.lshow("-i a.copy").says("exec time").never_says("damaged");
+    for (target, last) in [("1.found", "a"), ("2.found", "b")] {
+        let missed = (1..=300).map(|number| format!("missing-{number}"));
+        let shown = repo.lshow(&format!("-a {target}")).stdout;
+        let deps: Vec<_> =
+            shown.split_whitespace().filter(|&it| it.starts_with("missing-") || it == last).collect();
+        assert_eq!(deps, missed.chain([last.to_owned()]).collect::<Vec<_>>());
+    }
+    repo.lmake("a.copy").count("steady", 1).never_says("quarantine");
+}
+
 #[test]
 fn store_of_format_1_opens_whole() {
     let repo = Repo::with(COPY, &[("a", "1"), ("a.copy", "1")]);
@@ -157,6 +178,9 @@ fn store_of_format_1_opens_whole() {
     repo.sh("lfreeze -l").says("thawed.later");
     // The repository has moved, so the job runs again, but over a file that is known to be its own.
     repo.lmake("a.copy").count("steady", 1).never_says("quarantine");
+    repo.holds("LMAKE/db/format", "lmake store format 2\n");
+    repo.lmake("--stop");
+    repo.lmake("a.copy").ran(0);
 }
 
 /// The archive holds a repository, a Knit folder and a cache, as the first release left them in `/mnt`.

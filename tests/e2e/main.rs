@@ -37,6 +37,7 @@ mod python_module;
 mod python_package;
 mod reporting;
 mod resources;
+mod segments;
 mod selection;
 mod showing;
 mod slurm;

@@ -8,8 +8,8 @@ use super::staleness::{Found, Need, Pending, Present};
 use super::walk::Walk;
 use crate::disk::listings::{BuiltEntries, listings};
 use crate::graph::{
-    Dep, DepMarks, EXCUSED, FileId, JobId, JobRecord, LISTED, PREDICTED, Resolution, SEEN_DIRECTORY,
-    Staleness, is_built_entries,
+    Dep, DepMarks, EXCUSED, FileId, FileMarks, JobId, JobRecord, LISTED, PREDICTED, Resolution,
+    SEEN_DIRECTORY, Segment, Staleness, is_built_entries,
 };
 use crate::plan::StaticDep;
 
@@ -41,16 +41,38 @@ impl Present for BuiltDeps<'_, '_> {
         found
     }
 
+    fn is_alike_for_all(&self, dep: &Dep) -> bool {
+        let files = &self.walk.graph.files;
+        let is_unbuilt = match files[dep.file].resolution {
+            Resolution::Source | Resolution::Unbuildable => true,
+            Resolution::Given => !files.name(dep.file).ends_with(b"/"),
+            _ => false,
+        };
+        // A directory that is not there is made for a job that is to run.
+        let is_as_on_disk = match dep.content {
+            SEEN_DIRECTORY => files[dep.file].record.marks.contains(FileMarks::DIRECTORY),
+            content => content == files[dep.file].record.content,
+        };
+        is_unbuilt && is_as_on_disk && !dep.marks.contains(DepMarks::OWN)
+    }
+
+    fn is_matched(&self, segment: &Segment) -> bool {
+        self.walk.graph.is_matched(segment, self.walk.build.viewpoint)
+    }
+
+    fn mark_matched(&mut self, segment: &Segment) {
+        self.walk.graph.mark_matched(segment, self.walk.build.viewpoint);
+    }
+
     fn changed_listing(&mut self, need: Need) -> Result<Option<FileId>, Pending> {
         if !self.has_listings {
             return Ok(None);
         }
         let Self { walk, job, .. } = self;
         let changed = walk.disk.changed_built_entries(walk.graph, *job);
-        let deps = if need == Need::OnDisk { &walk.graph.jobs[*job].record.deps[..] } else { &[] };
-        let built = listings(walk.graph, deps)
-            .into_iter()
-            .filter_map(|it| BuiltEntries::new(walk.graph, *job, deps, it));
+        let deps = || walk.graph.jobs[*job].record.deps.iter();
+        let listings = if need == Need::OnDisk { listings(walk.graph, deps()) } else { Vec::new() };
+        let built = listings.into_iter().filter_map(|it| BuiltEntries::new(walk.graph, *job, deps(), it));
         let mut outcome = Ok(changed);
         for file in built.flat_map(|built| built.files).collect::<Vec<_>>() {
             let maker = walk.graph.files[file].record.made.map(|(maker, _)| maker);

@@ -22,7 +22,7 @@ use crate::client::{Client, ClientId};
 use crate::disk::Dirty;
 use crate::exec::Run;
 use crate::exec::scheduler::{Demand, Priority, Queue};
-use crate::graph::{FileId, Graph, Id, IdSet, JobId, Maker, Staleness, Tick};
+use crate::graph::{FileId, Graph, Id, IdSet, JobId, Maker, Staleness, Tick, Viewpoint};
 use crate::planner::explicit::ExplicitGraph;
 
 mod built_deps;
@@ -194,6 +194,8 @@ pub struct Build {
     pub attempts: FxHashMap<JobId, Attempts>,
     /// By file: when a source was first used, or zero.
     first_use: Vec<Tick>,
+    /// Each build compares a segment once for itself, as it must note the first use of each source.
+    pub viewpoint: Viewpoint,
     /// Files that an event line has spoken of, for what is said once.
     pub reported: FxHashSet<FileId>,
     pub frozen_jobs: IdSet<JobId>,
@@ -255,6 +257,7 @@ impl Build {
             makers: FxHashMap::default(),
             attempts: FxHashMap::default(),
             first_use: vec![0; file_count],
+            viewpoint: Viewpoint::unique(),
             reported: FxHashSet::default(),
             frozen_jobs: IdSet::default(),
             endless_rules: FxHashSet::default(),
@@ -279,11 +282,16 @@ impl Build {
     pub fn likely_files(&self, graph: &Graph) -> Vec<FileId> {
         let (mut files, mut leaves) = (self.targets.clone(), Vec::new());
         let (mut seen_files, mut seen_jobs) = (IdSet::default(), IdSet::default());
+        let mut seen_segments = IdSet::default();
         // With no job to judge, a pass over them all would be most of the request.
         let explicit = self.explicit.iter().filter(|explicit| !explicit.is_clean(graph, &self.passes.goals));
         let definitions = explicit.flat_map(|explicit| &explicit.definitions);
         for definition in definitions.filter(|it| !graph.jobs[it.job].is_clean()) {
-            let recorded = graph.jobs[definition.job].record.deps.iter().map(|dep| dep.file);
+            let recorded = graph.jobs[definition.job]
+                .record
+                .deps
+                .iter_where(|it| seen_segments.insert(it.id))
+                .map(|dep| dep.file);
             leaves.extend(
                 recorded
                     .chain(definition.targets.iter().copied())
@@ -298,7 +306,7 @@ impl Build {
                     graph.jobs[job]
                         .record
                         .deps
-                        .iter()
+                        .iter_where(|it| seen_segments.insert(it.id))
                         .map(|dep| dep.file)
                         .filter(|&dep| seen_files.insert(dep)),
                 ),
@@ -391,8 +399,13 @@ impl Build {
     /// Returns when it was first used.
     pub fn use_source(&mut self, file: FileId, now: Tick) -> Tick {
         let first = self.first_use(file);
-        *first = if *first == 0 { now } else { now.min(*first) };
-        *first
+        let known = *first;
+        *first = if known == 0 { now } else { now.min(known) };
+        // It may have changed since then, which makes a fault of what matched.
+        if now < known {
+            self.viewpoint = Viewpoint::unique();
+        }
+        *self.first_use(file)
     }
 
     pub fn say(&mut self, keyword: Keyword, job: JobName, notes: Vec<Line>) {

@@ -4,7 +4,7 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::flags::DepFlags;
 
 use super::{FileFault, JobFault};
-use crate::graph::{Dep, DepMarks, EXCUSED, FileId, JobRecord, PREDICTED, Staleness, State};
+use crate::graph::{Dep, DepMarks, EXCUSED, FileId, JobRecord, PREDICTED, Segment, Staleness, State};
 use crate::plan::{Plan, StaticDep};
 
 /// The node being examined has been put down as waiting.
@@ -55,6 +55,15 @@ pub trait Present {
     /// `planned` is given for a static dependency.
     fn dep(&mut self, dep: &Dep, planned: Option<&StaticDep>, need: Need) -> Result<Found, Pending>;
 
+    /// For a hidden dependency that was just found as it was read, and stable: whether any job would find it so,
+    /// whatever its `Need`, and with no other effect.
+    fn is_alike_for_all(&self, dep: &Dep) -> bool;
+
+    /// Whether all of its dependencies were found so, and still are.
+    fn is_matched(&self, segment: &Segment) -> bool;
+
+    fn mark_matched(&mut self, segment: &Segment);
+
     /// A listing whose built entries differ. It is asked once all dependencies are up to date.
     fn changed_listing(&mut self, need: Need) -> Result<Option<FileId>, Pending>;
 
@@ -102,6 +111,8 @@ struct Scan {
     fault: Option<(FileId, FileFault)>,
     is_unstable: bool,
     is_pending: bool,
+    /// An error in the dependency at hand does not count.
+    is_doubtful: bool,
 }
 
 impl Scan {
@@ -109,17 +120,85 @@ impl Scan {
         self.stale.is_some() || self.predicted.is_some()
     }
 
-    fn compare(&mut self, dep: &Dep, found: Result<Found, Pending>, is_doubtful: bool) {
-        let Ok(found) = found else { return self.is_pending = true };
+    /// Returns whether it is as it was read, sound and stable.
+    fn compare(&mut self, dep: &Dep, found: Result<Found, Pending>) -> bool {
+        let Ok(found) = found else {
+            self.is_pending = true;
+            return false;
+        };
         self.is_unstable |= !found.stable;
-        if let Some(fault) = found.fault_for(dep.flags).filter(|_| !is_doubtful) {
+        let (fault, matches) = (found.fault_for(dep.flags), found.matches(dep));
+        if let Some(fault) = fault.filter(|_| !self.is_doubtful) {
             self.fault.get_or_insert_with(|| (dep.file, fault.clone()));
         }
         if found.content == PREDICTED && dep.content != Checksum::UNKNOWN {
             self.predicted.get_or_insert(dep.file);
-        } else if !found.matches(dep) {
+        } else if !matches {
             self.stale.get_or_insert(Staleness::DepChanged(dep.file));
         }
+        matches && found.content == dep.content && found.stable && fault.is_none()
+    }
+
+    /// Takes the hidden dependencies in order. `None` if it stops before the last.
+    fn hidden(
+        &mut self,
+        present: &mut impl Present,
+        terms: Terms,
+        need: Need,
+        reads_disk: bool,
+    ) -> Option<()> {
+        let step = |scan: &mut Self, present: &mut _, dep: &Dep, place: usize| {
+            (!reads_disk || scan.stale.is_none()).then_some(())?;
+            scan.reach(present, terms, dep, place)?;
+            Some(scan.compare(dep, Present::dep(present, dep, None, need)))
+        };
+        self.is_doubtful = self.may_be_stale();
+        let mut place = present.record().static_count as usize;
+        while let Some(&dep) = present.record().deps.own().get(place) {
+            step(self, present, &dep, place)?;
+            place += 1;
+        }
+        for index in 0..present.record().deps.segments().len() {
+            let segment = present.record().deps.segments().get(index)?;
+            let start = place;
+            place += segment.deps.len();
+            if present.is_matched(segment) {
+                if segment.deps.iter().any(|dep| !dep.marks.contains(DepMarks::PARALLEL)) {
+                    self.is_doubtful = self.may_be_stale();
+                }
+                continue;
+            }
+            let (segment, mut is_plain) = (segment.clone(), true);
+            for (dep, place) in segment.deps.iter().zip(start..) {
+                is_plain = step(self, present, dep, place)?
+                    && is_plain
+                    && !dep.marks.contains(DepMarks::BARRIER)
+                    && present.is_alike_for_all(dep);
+            }
+            if is_plain {
+                present.mark_matched(&segment);
+            }
+        }
+        Some(())
+    }
+
+    /// `None` if the scan ends before this hidden dependency.
+    fn reach(&mut self, present: &mut impl Present, terms: Terms, dep: &Dep, place: usize) -> Option<()> {
+        if !dep.marks.contains(DepMarks::PARALLEL) {
+            self.is_doubtful = self.may_be_stale();
+        }
+        if self.is_doubtful && terms.skips_doubtful {
+            return None;
+        }
+        if dep.marks.contains(DepMarks::BARRIER) {
+            match self.may_be_stale() {
+                _ if self.is_pending || self.fault.is_some() => return None,
+                true if terms.is_dry => present.pass_barrier(place),
+                true => return None,
+                false => {}
+            }
+        }
+        Some(())
     }
 }
 
@@ -162,42 +241,22 @@ fn scan(
     let mut scan = Scan { stale: first, ..Scan::default() };
     let reads_disk = plan.policy().reads_disk;
     let is_settled = |scan: &Scan| reads_disk && scan.stale.is_some();
-    let static_count = present.record().static_count as usize;
     for (place, planned) in plan.deps.iter().enumerate() {
         if is_settled(&scan) {
             break;
         }
-        let old =
-            present.record().deps.get(place).filter(|dep| place < static_count && dep.file == planned.file);
+        let old = present.record().static_deps().get(place).filter(|dep| dep.file == planned.file);
         let (content, marks) =
             old.map_or((Checksum::UNKNOWN, DepMarks::empty()), |dep| (dep.content, dep.marks));
         let dep = Dep { file: planned.file, content, flags: planned.flags, marks };
-        scan.compare(&dep, present.dep(&dep, Some(planned), need), false);
+        scan.compare(&dep, present.dep(&dep, Some(planned), need));
     }
     if reads_disk {
         scan.stale = scan.stale.or_else(|| own_staleness(present.record(), plan, terms));
     }
 
-    let (is_doomed, mut is_doubtful) = (scan.fault.is_some(), scan.may_be_stale());
-    for place in static_count.. {
-        let Some(&dep) = present.record().deps.get(place).filter(|_| !is_doomed && !is_settled(&scan)) else {
-            break;
-        };
-        if !dep.marks.contains(DepMarks::PARALLEL) {
-            is_doubtful = scan.may_be_stale();
-        }
-        if is_doubtful && terms.skips_doubtful {
-            break;
-        }
-        if dep.marks.contains(DepMarks::BARRIER) {
-            match scan.may_be_stale() {
-                _ if scan.is_pending || scan.fault.is_some() => break,
-                true if terms.is_dry => present.pass_barrier(place),
-                true => break,
-                false => {}
-            }
-        }
-        scan.compare(&dep, present.dep(&dep, None, need), is_doubtful);
+    if scan.fault.is_none() {
+        scan.hidden(present, terms, need, reads_disk);
     }
     if scan.is_pending {
         return Err(Pending);
@@ -255,8 +314,10 @@ pub fn judge(plan: &Plan, terms: Terms, present: &mut impl Present) -> Result<Ju
 mod tests {
     use std::rc::Rc;
 
+    use proptest::prelude::*;
+
     use super::*;
-    use crate::graph::{Failure, Id};
+    use crate::graph::{Deps, Failure, Graph, Id, IdSet, SegmentId};
     use crate::plan::{Policy, Settings};
 
     const SAME: Checksum = Checksum(100);
@@ -266,7 +327,8 @@ mod tests {
         record: JobRecord,
         /// For each dependency: `=` is as read, `c` changed, `e` in error, `p` predicted, `x` excused, `u` unstable,
         /// and `w` awaited. Then for the target: `=`, or `m` for missing.
-        now: &'static [u8],
+        now: Vec<u8>,
+        matched: IdSet<SegmentId>,
     }
 
     impl Present for Case {
@@ -283,6 +345,18 @@ mod tests {
                 b'e' => Found { fault: Some(FileFault::Dangling), ..Found::sound(SAME, true) },
                 letter => Found::sound(SAME, letter != b'u'),
             })
+        }
+
+        fn is_alike_for_all(&self, _: &Dep) -> bool {
+            true
+        }
+
+        fn is_matched(&self, segment: &Segment) -> bool {
+            self.matched.contains(segment.id)
+        }
+
+        fn mark_matched(&mut self, segment: &Segment) {
+            self.matched.insert(segment.id);
         }
 
         fn changed_listing(&mut self, _: Need) -> Result<Option<FileId>, Pending> {
@@ -308,7 +382,7 @@ mod tests {
         let record = JobRecord {
             state,
             command,
-            deps: [0, 1, 2].map(dep).into(),
+            deps: Deps::new([0, 1, 2].map(dep).into()),
             static_count: 1,
             ..JobRecord::default()
         };
@@ -322,7 +396,7 @@ mod tests {
             absence: Default::default(),
         };
         let plan = Plan { settings, deps: [planned].into_iter().collect(), script: None, command: 1 };
-        match judge(&plan, terms, &mut Case { record, now: now.as_bytes() }) {
+        match judge(&plan, terms, &mut Case { record, now: now.into(), matched: IdSet::default() }) {
             Err(Pending) => "waits".into(),
             Ok(Judgement::UpToDate { stable }) => if stable { "clean" } else { "up to date" }.into(),
             Ok(Judgement::Faulty(JobFault::Dep(file, _))) => format!("error in {}", file.index()),
@@ -330,6 +404,42 @@ mod tests {
             Ok(Judgement::Unsure(file)) => format!("unsure of {}", file.index()),
             Ok(Judgement::Stale(reason, _)) => {
                 reason.file().map_or(format!("{reason:?}"), |file| format!("stale for {}", file.index()))
+            }
+        }
+    }
+
+    fn hidden_dep() -> impl Strategy<Value = (u8, DepMarks)> {
+        let rare = |usual: u8, others: &'static [u8]| prop_oneof![15 => Just(usual), 1 => prop::sample::select(others)];
+        (
+            rare(b'=', b"cepxuw"),
+            (rare(0, &[2]), 0..2u8)
+                .prop_map(|(barrier, parallel)| DepMarks::from_bits_retain(barrier | parallel)),
+        )
+    }
+
+    proptest! {
+        #[test]
+        fn segments_change_no_finding_whether_or_not_they_have_matched(
+            hidden in prop::collection::vec(hidden_dep(), 24..60),
+            [is_dry, skips_doubtful, reads_disk, is_stale] in any::<[bool; 4]>(),
+        ) {
+            let mut graph = Graph::default();
+            let dep = |(place, &(_, marks)): (usize, _)| {
+                Dep { file: graph.files.intern(&[place as u8]), content: SAME, flags: DepFlags::TRACED, marks }
+            };
+            let (deps, job): (Vec<_>, _) = (hidden.iter().enumerate().map(dep).collect(), graph.jobs.intern(b""));
+            graph.set_deps(job, &deps, 0);
+            let now: Vec<_> = hidden.iter().map(|&(letter, _)| letter).collect();
+            let case = |record| Case { record, now: now.clone(), matched: IdSet::default() };
+            let finding = |case: &mut Case, is_stale: bool| {
+                let mut scan = Scan { stale: is_stale.then_some(Staleness::Forced), ..Scan::default() };
+                scan.hidden(case, Terms { is_dry, skips_doubtful, ..Terms::default() }, Need::Content, reads_disk);
+                (scan.stale, scan.predicted, scan.fault.map(|(file, _)| file), scan.is_unstable, scan.is_pending)
+            };
+            let mut whole = case(JobRecord { deps: Deps::new(deps.into()), ..JobRecord::default() });
+            let mut cut = case(graph.jobs[job].record.clone());
+            for is_stale in [false, is_stale] {
+                prop_assert_eq!(finding(&mut cut, is_stale), finding(&mut whole, is_stale));
             }
         }
     }

@@ -24,7 +24,12 @@ pub struct BuiltEntries {
 
 impl BuiltEntries {
     /// `None` unless `listing` is one of a directory where jobs write.
-    pub fn new(graph: &Graph, reader: JobId, deps: &[Dep], listing: FileId) -> Option<Self> {
+    pub fn new<'a>(
+        graph: &'a Graph,
+        reader: JobId,
+        deps: impl Iterator<Item = &'a Dep>,
+        listing: FileId,
+    ) -> Option<Self> {
         let directory = inner_directory(graph, listing)?;
         graph.writers(directory)?;
         Some(Self { listing, files: graph.built_below(directory, graph.makers_of(deps).collect(), reader) })
@@ -43,9 +48,14 @@ impl BuiltEntries {
     }
 
     /// Whether a reader with these `deps` saw them all and no other. `sequence` is that of its run; a record
-    /// of format 1 need not say what it saw, which is then what had been made by that time.
-    pub fn were_seen(&self, graph: &Graph, deps: &[Dep], sequence: u64) -> bool {
-        match deps.iter().rfind(|dep| dep.file == self.listing && is_built_entries(graph, dep)) {
+    /// of the first release need not say what it saw, which is then what had been made by that time.
+    pub fn were_seen<'a>(
+        &self,
+        graph: &Graph,
+        mut deps: impl DoubleEndedIterator<Item = &'a Dep>,
+        sequence: u64,
+    ) -> bool {
+        match deps.rfind(|dep| dep.file == self.listing && is_built_entries(graph, dep)) {
             Some(dep) => dep.content == self.digest(graph),
             None => self.makers(graph).all(|maker| graph.jobs[maker].record.run.sequence < sequence),
         }
@@ -53,18 +63,18 @@ impl BuiltEntries {
 }
 
 /// The listings among `deps` whose built entries count. A search passes over files that it did not ask for.
-pub fn listings(graph: &Graph, deps: &[Dep]) -> Vec<FileId> {
-    let whole = deps.iter().filter(|dep| !dep.marks.intersects(DepMarks::BUILT_ENTRIES | DepMarks::PROBED));
+pub fn listings<'a>(graph: &Graph, deps: impl Iterator<Item = &'a Dep>) -> Vec<FileId> {
+    let whole = deps.filter(|dep| !dep.marks.intersects(DepMarks::BUILT_ENTRIES | DepMarks::PROBED));
     whole.map(|dep| dep.file).filter(|&file| inner_directory(graph, file).is_some()).collect()
 }
 
 impl Disk {
     /// Where jobs are not run again for a target that was removed, only those on disk count.
-    pub fn built_entries(
+    pub fn built_entries<'a>(
         &self,
-        graph: &Graph,
+        graph: &'a Graph,
         reader: JobId,
-        deps: &[Dep],
+        deps: impl Iterator<Item = &'a Dep>,
         listing: FileId,
     ) -> Option<BuiltEntries> {
         let mut built = BuiltEntries::new(graph, reader, deps, listing)?;
@@ -76,16 +86,17 @@ impl Disk {
     pub fn changed_built_entries(&self, graph: &Graph, job: JobId) -> Option<FileId> {
         let record = &graph.jobs[job].record;
         listings(graph, record.hidden_deps()).into_iter().find(|&listing| {
-            let built = self.built_entries(graph, job, &record.deps, listing);
-            built.is_some_and(|built| !built.were_seen(graph, &record.deps, record.run.sequence))
+            let built = self.built_entries(graph, job, record.deps.iter(), listing);
+            built.is_some_and(|built| !built.were_seen(graph, record.deps.iter(), record.run.sequence))
         })
     }
 
     /// Completes the dependencies of a run that began at `started_at`.
     pub fn add_built_entries(&self, graph: &Graph, job: JobId, deps: &mut Vec<Dep>, started_at: Tick) {
         let graph = &graph;
-        for listing in listings(graph, deps) {
-            let Some(built) = self.built_entries(graph, job, deps, listing).filter(|it| !it.files.is_empty())
+        for listing in listings(graph, deps.iter()) {
+            let Some(built) =
+                self.built_entries(graph, job, deps.iter(), listing).filter(|it| !it.files.is_empty())
             else {
                 continue;
             };
@@ -103,7 +114,7 @@ impl Disk {
 
     /// The same for untracked files. One that came after the build `began` may be another job's scratch.
     pub fn add_untracked_entries(&mut self, graph: &mut Graph, deps: &mut Vec<Dep>, began: Moment) {
-        for listing in listings(graph, deps) {
+        for listing in listings(graph, deps.iter()) {
             let directory = inner_directory(graph, listing).unwrap_or_default().to_vec();
             for name in entries(&directory).map(|(entry, _)| path::join(&directory, &entry)) {
                 let known = graph.files.find(&name);

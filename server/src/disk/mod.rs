@@ -401,6 +401,7 @@ impl Disk {
         // The stamp is too fresh to prove anything, but a write from now on brings an event.
         let settled = content != Checksum::UNKNOWN && self.cover(graph, file) == Cover::Watched && !is_remote;
         self.record(graph, file, &Observation::known(status, content, settled), content);
+        graph.forget_matches(file);
     }
 
     /// Files that inotify has spoken of since the last call.

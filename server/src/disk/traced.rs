@@ -45,22 +45,22 @@ impl Disk {
     }
 
     /// `search_digest`, if `dep` is a listing in which the job with these `deps` missed a name.
-    pub fn searched_content(
+    pub fn searched_content<'d>(
         &self,
         graph: &Graph,
         dep: &Dep,
-        deps: &[Dep],
+        deps: impl Iterator<Item = &'d Dep>,
         misses: &mut Option<Misses>,
     ) -> Option<Checksum> {
-        self.search_digest(graph, dep.file, self.misses_in(graph, dep, deps, misses)?)
+        self.search_digest(graph, dep.file, self.misses_in(graph, dep, deps, misses)?.iter())
     }
 
     /// The names that the job with these `deps` missed in a listing that it only searched, if it missed any.
-    pub fn misses_in<'a>(
+    pub fn misses_in<'a, 'd>(
         &self,
         graph: &Graph,
         dep: &Dep,
-        deps: &[Dep],
+        deps: impl Iterator<Item = &'d Dep>,
         misses: &'a mut Option<Misses>,
     ) -> Option<&'a [Dep]> {
         if !dep.marks.contains(DepMarks::PROBED) {
@@ -69,7 +69,7 @@ impl Disk {
         let directory = listed_directory(graph.files.name(dep.file))?;
         let misses = misses.get_or_insert_with(|| {
             let mut misses = Misses::default();
-            for dep in deps.iter().filter(|dep| dep.content == Checksum::ABSENT) {
+            for dep in deps.filter(|dep| dep.content == Checksum::ABSENT) {
                 let directory = path::parent(graph.files.name(dep.file));
                 match misses.get_mut(directory.as_bstr()) {
                     Some(others) => others.push(*dep),
@@ -81,15 +81,25 @@ impl Disk {
         misses.get(directory.as_bstr()).map(Vec::as_slice)
     }
 
-    pub fn search_digest(&self, graph: &Graph, listing: FileId, deps: &[Dep]) -> Option<Checksum> {
+    pub fn search_digest<'d>(
+        &self,
+        graph: &Graph,
+        listing: FileId,
+        deps: impl Iterator<Item = &'d Dep>,
+    ) -> Option<Checksum> {
         let directory = listed_directory(graph.files.name(listing))?;
         Some(listing_digest(directory, self.search_filter(graph, directory, deps)))
     }
 
     /// The entries that a search can learn from: the directories, and the names that differ only by their case
     /// from one that the job missed. Where it missed none, it listed for another end, and all count.
-    pub fn search_filter(&self, graph: &Graph, directory: &[u8], deps: &[Dep]) -> impl Fn(&[u8]) -> bool {
-        let missed = deps.iter().filter(|dep| dep.content == Checksum::ABSENT);
+    pub fn search_filter<'d>(
+        &self,
+        graph: &Graph,
+        directory: &[u8],
+        deps: impl Iterator<Item = &'d Dep>,
+    ) -> impl Fn(&[u8]) -> bool {
+        let missed = deps.filter(|dep| dep.content == Checksum::ABSENT);
         let missed = missed.map(|dep| graph.files.name(dep.file));
         let missed: FxHashSet<_> =
             missed.filter(|name| path::parent(name) == directory).map(<[u8]>::to_ascii_lowercase).collect();

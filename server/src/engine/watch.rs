@@ -212,7 +212,7 @@ impl Engine {
         };
         let mut read: Vec<_> = files.into_iter().map(|file| (file, None)).collect();
         for &job in jobs.iter().filter(|_| build.explicit.is_some()) {
-            read.extend(self.graph.jobs[job].record.hidden_deps().iter().map(|dep| {
+            read.extend(self.graph.jobs[job].record.hidden_deps().map(|dep| {
                 let is_listing = listed_directory(self.graph.files.name(dep.file)).is_some();
                 (dep.file, (is_listing && dep.marks.contains(DepMarks::PROBED)).then_some(job))
             }));

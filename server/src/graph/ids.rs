@@ -1,4 +1,4 @@
-//! Dense ids for files and jobs, and containers indexed by them.
+//! Dense ids for files, jobs and segments, and containers indexed by them.
 
 use std::marker::PhantomData;
 use std::num::NonZeroU32;
@@ -30,6 +30,7 @@ macro_rules! define_id {
 
 define_id!(FileId);
 define_id!(JobId);
+define_id!(SegmentId);
 
 pub struct IdSet<I> {
     words: Vec<u64>,

@@ -4,22 +4,27 @@
 //! requests, until `invalidate` reaches it from something that changed. A request stops at clean jobs,
 //! so its cost follows the change and not the size of the graph.
 
+mod deps;
 mod ids;
 mod names;
+mod readers;
 mod records;
+mod segments;
 mod table;
 mod writers;
 
 use std::rc::Rc;
 
 use bitflags::bitflags;
-pub use ids::{FileId, Id, IdSet, JobId};
-use lmake_proto::checksum::Checksum;
+pub use deps::{Deps, Segment};
+pub use ids::{FileId, Id, IdSet, JobId, SegmentId};
 use lmake_proto::event::Line;
 use lmake_proto::stamp::Moment;
 pub use names::{inner_directory, is_built_entries, listed_directory, listing_name};
+use readers::Reader;
 pub use records::*;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
+pub use segments::{Segments, Viewpoint};
 use smallvec::SmallVec;
 pub use table::{Node, Table};
 pub use writers::Writers;
@@ -107,8 +112,8 @@ pub enum Maker {
 pub struct File {
     pub record: FileRecord,
     pub resolution: Resolution,
-    /// Jobs that may be clean and depend on it.
-    readers: SmallVec<[JobId; 4]>,
+    /// Jobs that may be clean and depend on it, and segments that have it.
+    readers: SmallVec<[Reader; 4]>,
     pub ctime: Moment,
     /// When we last found that it had changed.
     pub changed_at: Tick,
@@ -140,7 +145,7 @@ pub struct Job {
     pub ended_at: Tick,
     pub frozen: bool,
     clean: bool,
-    /// It is among the readers of each of its dependencies.
+    /// It is among the readers of each of its own dependencies, and of each of its segments.
     linked: bool,
 }
 
@@ -173,6 +178,7 @@ implement_node!(Job, JobRecord);
 pub struct Graph {
     pub files: Table<FileId, File>,
     pub jobs: Table<JobId, Job>,
+    pub segments: Segments,
     pub globals: Globals,
     /// It changes whenever the built files that a job read, or who wrote a file, may have.
     pub edges_version: u64,
@@ -196,102 +202,10 @@ impl Graph {
         }
     }
 
-    pub fn mark_clean(&mut self, job: JobId) {
-        let node = &mut self.jobs[job];
-        node.clean = true;
-        if !std::mem::replace(&mut node.linked, true) {
-            for dep in &node.record.deps {
-                self.files[dep.file].readers.push(job);
-            }
-        }
-    }
-
-    /// A change to `file`, which is none of the job's dependencies, is to end its being clean too.
-    pub fn keep_reader(&mut self, file: FileId, job: JobId) {
-        if !self.files[file].readers.contains(&job) {
-            self.files[file].readers.push(job);
-        }
-    }
-
-    pub fn set_deps(&mut self, job: JobId, deps: Box<[Dep]>) {
-        let old = std::mem::replace(&mut self.jobs.edit(job).deps, deps);
-        let node = &mut self.jobs[job];
-        let edge = |dep: &Dep| {
-            let file = &self.files[dep.file];
-            (file.is_built() || file.record.made.is_some()).then_some((
-                dep.file,
-                dep.marks,
-                dep.content == Checksum::ABSENT,
-            ))
-        };
-        self.edges_version +=
-            u64::from(!old.iter().filter_map(edge).eq(node.record.deps.iter().filter_map(edge)));
-        if node.linked && !old.iter().map(|dep| dep.file).eq(node.record.deps.iter().map(|dep| dep.file)) {
-            // A header may have 100,000 readers, so only the edges that differ are touched.
-            let files = |deps: &[Dep]| deps.iter().map(|dep| dep.file).collect::<FxHashSet<_>>();
-            let (before, after) = (files(&old), files(&node.record.deps));
-            for &file in before.difference(&after) {
-                let readers = &mut self.files[file].readers;
-                if let Some(index) = readers.iter().position(|&reader| reader == job) {
-                    readers.swap_remove(index);
-                }
-            }
-            for &file in after.difference(&before) {
-                self.files[file].readers.push(job);
-            }
-        }
-    }
-
-    pub fn invalidate_job(&mut self, job: JobId) {
-        if std::mem::take(&mut self.jobs[job].clean) {
-            self.clean_version += 1;
-            self.invalidate(self.jobs[job].offered.to_vec());
-        }
-    }
-
-    /// Nothing that depends on these files is clean any more.
-    pub fn invalidate(&mut self, mut files: Vec<FileId>) {
-        let mut followed = FxHashSet::default();
-        while let Some(file) = files.pop() {
-            let node = &mut self.files[file];
-            if let Resolution::Open(options) = &mut node.resolution {
-                options.chosen = None;
-            }
-            for &reader in &node.readers {
-                if std::mem::take(&mut self.jobs[reader].clean) {
-                    self.clean_version += 1;
-                    files.extend(&self.jobs[reader].offered);
-                }
-            }
-            if let Some(followers) = self.followers.get(&file)
-                && followed.insert(file)
-            {
-                files.extend(followers);
-            }
-        }
-    }
-
-    /// Whether some job in `jobs` depends on `file`, however indirectly. `seen` carries what is known not to
-    /// from one call to the next.
-    pub fn is_read_by(&self, file: FileId, jobs: &IdSet<JobId>, seen: &mut IdSet<JobId>) -> bool {
-        let mut files = vec![file];
-        while let Some(file) = files.pop() {
-            for &reader in &self.files[file].readers {
-                if jobs.contains(reader) {
-                    seen.clear();
-                    return true;
-                }
-                if seen.insert(reader) {
-                    files.extend(&self.jobs[reader].offered);
-                }
-            }
-        }
-        false
-    }
-
     /// The sources, the frozen files or the rules have changed.
     pub fn forget_resolutions(&mut self) {
         self.followers.clear();
+        self.segments.links.iter_mut().for_each(|links| links.matched = None);
         self.clean_version += 1;
         for file in self.files.ids() {
             self.files[file].resolution = Resolution::Unknown;

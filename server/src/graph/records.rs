@@ -9,7 +9,7 @@ use lmake_proto::stamp::{Moment, Stamp};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{FileId, JobId};
+use super::{Deps, FileId, JobId};
 
 bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -30,7 +30,7 @@ bitflags! {
         const BUILT = 1 << 7;
     }
 
-    #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Hash, Serialize, Deserialize)]
     pub struct DepMarks: u8 {
         /// Declared in the same call as the one before.
         const PARALLEL = 1;
@@ -78,7 +78,7 @@ pub const LISTED: Checksum = Checksum(4);
 /// In place of a dependency's content: whatever it holds, that does not make the job stale.
 pub const EXCUSED: Checksum = Checksum(5);
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Dep {
     pub file: FileId,
     /// What the job read; `UNKNOWN` equals nothing.
@@ -184,7 +184,7 @@ pub struct JobRecord {
     pub command: u64,
     pub resources: u64,
     /// Static dependencies, then hidden ones in the order that the job read them.
-    pub deps: Box<[Dep]>,
+    pub deps: Deps,
     pub static_count: u32,
     /// Sorted by file.
     pub targets: SmallVec<[Target; 1]>,
@@ -196,8 +196,12 @@ pub struct JobRecord {
 }
 
 impl JobRecord {
-    pub fn hidden_deps(&self) -> &[Dep] {
-        self.deps.get(self.static_count as usize..).unwrap_or_default()
+    pub fn static_deps(&self) -> &[Dep] {
+        self.deps.own().get(..self.static_count as usize).unwrap_or(self.deps.own())
+    }
+
+    pub fn hidden_deps(&self) -> impl Iterator<Item = &Dep> + Clone {
+        self.deps.iter().skip(self.static_count as usize)
     }
 
     pub fn target(&self, file: FileId) -> Option<&Target> {

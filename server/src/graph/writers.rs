@@ -50,9 +50,9 @@ impl Graph {
     }
 
     /// The jobs that last wrote these dependencies.
-    pub fn makers_of<'a>(&'a self, deps: &'a [Dep]) -> impl Iterator<Item = JobId> {
+    pub fn makers_of<'a>(&'a self, deps: impl Iterator<Item = &'a Dep>) -> impl Iterator<Item = JobId> {
         let is_miss = |dep: &Dep| dep.content == Checksum::ABSENT && dep.marks.contains(DepMarks::PROBED);
-        let asked = deps.iter().filter(move |dep| !dep.marks.contains(DepMarks::OWN) && !is_miss(dep));
+        let asked = deps.filter(move |dep| !dep.marks.contains(DepMarks::OWN) && !is_miss(dep));
         asked.filter_map(|dep| Some(self.files[dep.file].record.made?.0))
     }
 
@@ -66,7 +66,7 @@ impl Graph {
                 return true;
             }
             if unrelated.insert(next) {
-                jobs.extend(self.makers_of(&self.jobs[next].record.deps));
+                jobs.extend(self.makers_of(self.jobs[next].record.deps.iter()));
             }
         }
         false
@@ -92,7 +92,7 @@ impl Graph {
                     }
             };
             files.extend(record.targets.iter().map(|target| target.file).filter(is_there));
-            jobs.extend(self.makers_of(&record.deps).filter(|&maker| seen.insert(maker)));
+            jobs.extend(self.makers_of(record.deps.iter()).filter(|&maker| seen.insert(maker)));
         }
         files
     }

@@ -85,11 +85,9 @@ impl ExplicitGraph {
     /// The hidden dependencies that may bring other jobs in.
     fn orderly_deps<'a>(&self, graph: &'a Graph, index: JobIndex) -> impl Iterator<Item = &'a Dep> + use<'a> {
         let (definition, has_scratch) = (&self[index], self.policy.has_scratch);
-        let deps = match definition.has_command && !definition.is_action(graph) {
-            true => graph.jobs[definition.job].record.hidden_deps(),
-            false => &[],
-        };
-        deps.iter().filter(move |dep| match has_scratch {
+        let has_any = definition.has_command && !definition.is_action(graph);
+        let deps = graph.jobs[definition.job].record.hidden_deps().take_while(move |_| has_any);
+        deps.filter(move |dep| match has_scratch {
             true => graph.files[dep.file].state.contains(FileState::DECLARED) && !is_only_looked_at(dep),
             false => !is_mere_probe(dep),
         })
@@ -110,7 +108,7 @@ impl ExplicitGraph {
         let is_wanted = |dep: &&Dep| !is_mere_probe(dep) || record.state != State::Succeeded;
         let is_removed =
             |&file: &FileId| graph.files[file].record.made.is_some_and(|(_, left)| left == Checksum::ABSENT);
-        let wanted = record.hidden_deps().iter().filter(is_wanted).map(|dep| dep.file);
+        let wanted = record.hidden_deps().filter(is_wanted).map(|dep| dep.file);
         let removed: Vec<_> = wanted.filter(is_removed).collect();
         let wrote_one = |&other: &JobIndex| {
             removed.iter().any(|&file| graph.jobs[self[other].job].record.target(file).is_some())

@@ -192,13 +192,13 @@ impl Planner {
         let origin = flow.origin.take();
         flow.scripting.iter().for_each(|scripting| disk.serve_scripts(scripting));
         // A build is about to ask for these, and other threads look at them meanwhile.
-        let (mut seen, mut explicit) = (IdSet::default(), None);
-        let records = graph.jobs.ids().map(|job| &graph.jobs[job].record);
-        let files = records.flat_map(|record| {
+        let (mut seen, mut seen_segments) = (IdSet::default(), IdSet::default());
+        let (mut files, mut explicit) = (Vec::new(), None);
+        for record in graph.jobs.ids().map(|job| &graph.jobs[job].record) {
+            let read = record.deps.iter_where(|it| seen_segments.insert(it.id)).map(|dep| dep.file);
             let declared = record.targets.iter().filter(|target| target.flags == DECLARED);
-            record.deps.iter().map(|dep| dep.file).chain(declared.map(|target| target.file))
-        });
-        let files = files.filter(|&file| seen.insert(file)).collect();
+            files.extend(read.chain(declared.map(|target| target.file)).filter(|&file| seen.insert(file)));
+        }
         disk.prefetch(graph, files, |graph, _| explicit = ExplicitGraph::new(graph, flow, |_| false));
         self.resident.saved = Some(digest);
         self.resident.replace(graph, disk, Rc::new(explicit?), origin);

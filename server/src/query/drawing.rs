@@ -55,7 +55,7 @@ impl Query<'_> {
             is_static: true,
             is_essential: flags.contains(DepFlags::ESSENTIAL),
         });
-        let hidden = node.record.hidden_deps().iter().filter(|dep| !dep.marks.contains(DepMarks::PROBED));
+        let hidden = node.record.hidden_deps().filter(|dep| !dep.marks.contains(DepMarks::PROBED));
         let hidden = hidden.filter(|dep| dep.content != SEEN_DIRECTORY).filter_map(|dep| {
             // A rule may match a name that the job only tried.
             let maker = self.maker_on_record(dep.file).filter(|&maker| {

@@ -51,8 +51,7 @@ impl Query<'_> {
 
     fn dep_reports(&self, job: JobId) -> Answer {
         let node = &self.graph.jobs[job];
-        let (recorded, hidden) =
-            node.record.deps.split_at((node.record.static_count as usize).min(node.record.deps.len()));
+        let (recorded, hidden) = (node.record.static_deps(), node.record.hidden_deps());
         let mut reports = Vec::new();
         for (index, dep) in self.planner.static_deps(job).iter().enumerate() {
             let content = recorded
@@ -72,9 +71,7 @@ impl Query<'_> {
         reports.extend(unplanned.map(|dep| self.dep_report(dep, Some(String::new()), 0)));
         // An explicit flow records a declared input again if the job read it.
         let declared: FxHashSet<_> = recorded.iter().map(|dep| dep.file).collect();
-        for dep in
-            hidden.iter().filter(|dep| !declared.contains(&dep.file) && !is_built_entries(self.graph, dep))
-        {
+        for dep in hidden.filter(|dep| !declared.contains(&dep.file) && !is_built_entries(self.graph, dep)) {
             level += u32::from(dep.marks.contains(DepMarks::BARRIER));
             reports.push(self.dep_report(dep, None, level));
         }

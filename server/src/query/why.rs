@@ -36,7 +36,7 @@ impl Query<'_> {
     /// For a dependency that no job changed: whether it differs from what the job read. `None` while it is being hashed.
     fn has_changed(&mut self, job: JobId, place: usize) -> Option<bool> {
         let record = &self.graph.jobs[job].record;
-        let (dep, is_declared) = (record.deps[place], place < record.static_count as usize);
+        let (dep, is_declared) = (*record.deps.iter().nth(place)?, place < record.static_count as usize);
         let content = match dep.content {
             LISTED => return Some(status(self.graph.files.name(dep.file)).is_none()),
             _ if is_declared && !self.disk.lists_sources() => {

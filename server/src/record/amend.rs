@@ -11,9 +11,8 @@ fn is_settled(state: &State) -> bool {
 
 pub fn forget(graph: &mut Graph, job: JobId) {
     graph.invalidate_job(job);
-    graph.set_deps(job, Box::default());
+    graph.set_deps(job, &[], 0);
     let record = graph.jobs.edit(job);
-    record.static_count = 0;
     if is_settled(&record.state) {
         record.state = State::Forgotten;
     }
@@ -34,15 +33,16 @@ pub fn note_cleaning(graph: &mut Graph, job: JobId, removed: &IdSet<FileId>) {
 /// Puts these in place of the job's dependencies on the built entries of its listings.
 pub fn set_built_entries(graph: &mut Graph, job: JobId, entries: &[Dep]) {
     if !entries.is_empty() {
-        let others = graph.jobs[job].record.deps.iter().filter(|dep| !is_built_entries(graph, dep));
-        graph.set_deps(job, others.chain(entries).copied().collect());
+        let record = &graph.jobs[job].record;
+        let others = record.deps.iter().filter(|dep| !is_built_entries(graph, dep));
+        let deps: Vec<_> = others.chain(entries).copied().collect();
+        graph.set_deps(job, &deps, record.static_count as usize);
     }
 }
 
 /// Puts on record, after the declared dependencies, those that the last run named as in a depfile.
 pub fn adopt_deps(graph: &mut Graph, job: JobId, deps: &[Dep]) {
     let record = &graph.jobs[job].record;
-    let (declared, traced) = record.deps.split_at(record.static_count as usize);
-    graph.set_deps(job, [declared, deps, traced].concat().into());
-    graph.jobs.edit(job).static_count += deps.len() as u32;
+    let all: Vec<_> = record.static_deps().iter().chain(deps).chain(record.hidden_deps()).copied().collect();
+    graph.set_deps(job, &all, record.static_deps().len() + deps.len());
 }

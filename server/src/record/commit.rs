@@ -303,9 +303,8 @@ impl Recorder<'_> {
             committed.edited_sources =
                 classified.inputs.iter().filter(was_edited).map(|input| input.file).collect();
             let deps = self.deps(job, start, ended, oldest);
-            self.graph.set_deps(job, deps);
-            let record = self.graph.jobs.edit(job);
-            (record.static_count, record.command) = (classified.static_count as u32, plan.command);
+            self.graph.set_deps(job, &deps, classified.static_count);
+            self.graph.jobs.edit(job).command = plan.command;
         }
         self.note_facts(job, result);
         let record = self.graph.jobs.edit(job);

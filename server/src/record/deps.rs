@@ -37,14 +37,16 @@ impl Recorder<'_> {
         let mut misses = None;
         for place in 0..deps.len() {
             let dep = deps[place];
-            let Some(missed) = self.disk.misses_in(self.graph, &dep, deps, &mut misses) else { continue };
+            let Some(missed) = self.disk.misses_in(self.graph, &dep, deps.iter(), &mut misses) else {
+                continue;
+            };
             let directory = listed_directory(self.graph.files.name(dep.file)).unwrap_or_default();
-            let counts = self.disk.search_filter(self.graph, directory, missed);
+            let counts = self.disk.search_filter(self.graph, directory, missed.iter());
             let is_old =
                 |entry: &[u8]| !counts(entry) || was_there(&path::join(directory, entry), started(place));
             if dep.content != Checksum::UNKNOWN || entries(directory).all(|(entry, _)| is_old(&entry)) {
                 deps[place].content =
-                    self.disk.search_digest(self.graph, dep.file, missed).unwrap_or(Checksum::UNKNOWN);
+                    self.disk.search_digest(self.graph, dep.file, missed.iter()).unwrap_or(Checksum::UNKNOWN);
             }
         }
     }
@@ -72,7 +74,7 @@ impl Recorder<'_> {
         }
     }
 
-    pub(super) fn deps(&mut self, job: JobId, start: &Start, ended: &Ended, oldest: Oldest) -> Box<[Dep]> {
+    pub(super) fn deps(&mut self, job: JobId, start: &Start, ended: &Ended, oldest: Oldest) -> Vec<Dep> {
         let Classified { inputs, static_count, .. } = &ended.classified;
         let started = |input: &Input| input.started.unwrap_or(ended.result.started).minus(start.margin);
         let dep = |input: &Input| {
@@ -94,7 +96,7 @@ impl Recorder<'_> {
         }
         // An entry of a cache has all that follows already.
         if self.graph.jobs[job].record.run.is_hit() {
-            return deps.into();
+            return deps;
         }
         if policy.has_scratch {
             self.steady_listings(&mut deps, oldest.run);
@@ -119,6 +121,6 @@ impl Recorder<'_> {
         if !policy.has_scratch {
             self.disk.add_built_entries(self.graph, job, &mut deps, start.tick);
         }
-        deps.into()
+        deps
     }
 }

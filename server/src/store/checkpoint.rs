@@ -1,104 +1,90 @@
-//! Folds journals into the pages, a slice at a time, on another thread.
+//! Writes a new snapshot beside a running build: a slice with each commit, and the wait for the disk on another thread.
 
-use std::collections::BTreeSet;
+use std::io;
 use std::thread::JoinHandle;
-use std::{fs, io};
 
 use lmake_proto::removal::OwnPath;
 
 use super::journal;
-use super::pages::{FILES, Head, JOBS, Pages, Slice};
+use super::snapshot::{self, Draft};
 use crate::graph::Graph;
 
-/// sled needs several times this much memory to write it.
-const SLICE_SIZE: usize = 1 << 20;
-
-struct Checkpoint {
-    head: Head,
-    files: BTreeSet<usize>,
-    jobs: BTreeSet<usize>,
-    is_begun: bool,
-}
+/// It takes a few milliseconds.
+const SLICE_SIZE: u64 = 1 << 20;
 
 #[derive(Default)]
 pub struct Checkpointer {
-    unwritten: Option<Checkpoint>,
-    writer: Option<JoinHandle<io::Result<()>>>,
-    /// A later checkpoint would lack this one's pages, so the journals are kept for the next server.
+    draft: Option<Draft>,
+    publisher: Option<JoinHandle<io::Result<()>>>,
+    /// The next one would most likely fail too, so the journals are kept for the next server.
     has_failed: bool,
-    /// How much the latest checkpoint has written, in bytes.
-    pub last_size: u64,
+    /// Of the latest snapshot, in bytes.
+    pub snapshot_size: u64,
 }
 
-/// With `folded`, the slice ends a checkpoint that makes the journals before that one useless.
-fn write(directory: &OwnPath, slice: Slice, is_start: bool, folded: Option<u64>) -> io::Result<()> {
-    let generations = journal::generations(directory)?;
-    // Or a power cut could leave pages that are newer than the journals.
-    for &generation in &generations {
-        fs::File::open(journal::path(directory, generation))?.sync_all()?;
-    }
-    let is_new = is_start && generations.contains(&0);
-    if is_new { Pages::create(directory) } else { Pages::open(directory) }?.save(slice)?;
-    let useless = generations.into_iter().filter(|&generation| Some(generation) < folded);
-    useless.into_iter().try_for_each(|generation| journal::path(directory, generation).remove())
+fn publish(directory: &OwnPath, draft: Draft) -> io::Result<()> {
+    let first = draft.generation;
+    draft.publish(directory).inspect_err(|_| snapshot::remove_draft(directory))?;
+    journal::remove_unless(directory, |generation| generation >= first)
 }
 
 impl Checkpointer {
-    pub fn is_writing(&self) -> bool {
-        self.writer.as_ref().is_some_and(|writer| !writer.is_finished())
+    pub fn new(snapshot_size: u64) -> Self {
+        Self { snapshot_size, ..Self::default() }
     }
 
-    fn fail(&mut self, error: io::Error) {
+    pub fn is_publishing(&self) -> bool {
+        self.publisher.as_ref().is_some_and(|publisher| !publisher.is_finished())
+    }
+
+    fn fail(&mut self, error: &io::Error) {
         tracing::error!(%error, "the checkpoint failed, so the journals stay");
-        (self.has_failed, self.unwritten) = (true, None);
+        self.has_failed = true;
     }
 
-    /// Waits for the slice that is being written, and tells whether another checkpoint can begin.
+    /// Waits for the snapshot that is being published, and tells whether another checkpoint can begin.
     pub fn is_ready(&mut self) -> bool {
-        let outcome = self.writer.take().map(JoinHandle::join);
-        if let Some(Err(error)) =
-            outcome.map(|outcome| outcome.unwrap_or_else(|_| Err(io::Error::other("sled panicked"))))
-        {
-            self.fail(error);
+        if let Some(Ok(Err(error))) = self.publisher.take().map(JoinHandle::join) {
+            self.fail(&error);
         }
-        !self.has_failed && self.unwritten.is_none()
+        !self.has_failed && self.draft.is_none()
     }
 
-    pub fn begin(&mut self, graph: &Graph, generation: u64, [files, jobs]: [BTreeSet<usize>; 2]) {
-        self.last_size = 0;
-        self.unwritten =
-            Some(Checkpoint { head: Head::new(graph, generation), files, jobs, is_begun: false });
+    /// Leaves the files of the store to the caller.
+    pub fn abandon(&mut self) {
+        self.draft = None;
+        self.is_ready();
     }
 
-    fn start_writer(
-        &mut self,
-        mut checkpoint: Checkpoint,
-        graph: &Graph,
-        directory: &OwnPath,
-    ) -> io::Result<()> {
-        let mut slice = Slice::default();
-        let mut folded = None;
-        while slice.size < SLICE_SIZE && folded.is_none() {
-            if let Some(page) = checkpoint.files.pop_first() {
-                slice.add(FILES, &graph.files, page)?;
-            } else if let Some(page) = checkpoint.jobs.pop_first() {
-                slice.add(JOBS, &graph.jobs, page)?;
-            } else {
-                slice.add_head(&checkpoint.head)?;
-                folded = Some(checkpoint.head.generation);
+    pub fn begin(&mut self, directory: &OwnPath, graph: &Graph, generation: u64) {
+        self.draft = Draft::begin(directory, graph, generation).inspect_err(|error| self.fail(error)).ok();
+    }
+
+    pub fn note_edits(&mut self, graph: &Graph) {
+        self.draft.iter_mut().for_each(|draft| draft.note_edits(graph));
+    }
+
+    fn extend(&mut self, mut draft: Draft, directory: &OwnPath, graph: &Graph) -> io::Result<()> {
+        let end = draft.size + SLICE_SIZE;
+        while draft.write_page(graph)? {
+            if draft.size >= end {
+                self.draft = Some(draft);
+                return Ok(());
             }
         }
-        self.last_size += slice.size as u64;
-        let (directory, is_start) = (directory.to_owned(), !checkpoint.is_begun);
-        self.writer =
-            Some(std::thread::Builder::new().spawn(move || write(&directory, slice, is_start, folded))?);
-        self.unwritten = folded.is_none().then_some(Checkpoint { is_begun: true, ..checkpoint });
+        self.snapshot_size = draft.size;
+        let directory = directory.to_owned();
+        self.publisher = Some(std::thread::Builder::new().spawn(move || publish(&directory, draft))?);
         Ok(())
     }
 
-    /// Call it after `is_ready`, with the graph committed. Returns whether it started on a slice.
-    pub fn write_slice(&mut self, graph: &Graph, directory: &OwnPath) -> bool {
-        let started = self.unwritten.take().map(|checkpoint| self.start_writer(checkpoint, graph, directory));
-        started.is_some_and(|started| started.map_err(|error| self.fail(error)).is_ok())
+    /// The graph must be committed. Returns whether there was one to write.
+    pub fn write_slice(&mut self, directory: &OwnPath, graph: &Graph) -> bool {
+        let Some(draft) = self.draft.take() else { return false };
+        if let Err(error) = self.extend(draft, directory, graph) {
+            self.fail(&error);
+            snapshot::remove_draft(directory);
+        }
+        true
     }
 }

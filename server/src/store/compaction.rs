@@ -5,17 +5,15 @@
 //!
 //! 1. The dead jobs' records are blanked in the old store, after which nothing refers to their logs.
 //! 2. Those logs are replaced by copies of the logs of the jobs that move.
-//! 3. The new graph is renamed to `journal.0`, beside which pages and later journals do not count.
-//! 4. The logs under the old ids are removed, and a checkpoint writes new pages.
+//! 3. A snapshot of the new graph is renamed into place, beside which the old journals do not count.
+//! 4. The logs under the old ids are removed.
 
-use std::{fs, io};
+use std::io;
 
-use lmake_proto::removal::OwnPath;
 use rustc_hash::FxHashMap;
 
 use super::garbage::Live;
-use super::journal::Journal;
-use super::{Logs, Progress, Store, journal};
+use super::{Logs, Store, journal, snapshot};
 use crate::graph::{FileId, Graph, Id, JobId, JobRecord, RunFacts, Staleness};
 
 /// For each new id, the job's old one.
@@ -65,59 +63,41 @@ fn renumber(old: &Graph, live: &Live, jobs: &[JobId]) -> Option<Graph> {
     }
     for job in jobs {
         let mut record = old.jobs[*job].record.clone();
-        for file in files_of(&mut record) {
+        let (mut deps, static_count) = (std::mem::take(&mut record.deps).to_vec(), record.static_count);
+        for file in deps.iter_mut().map(|dep| &mut dep.file).chain(other_files(&mut record)) {
             *file = file_ids[file.index()]?;
         }
         *graph.jobs.edit(job_ids[job]) = record;
+        graph.set_deps(job_ids[job], &deps, static_count as usize);
     }
     Some(graph)
 }
 
-fn files_of(record: &mut JobRecord) -> impl Iterator<Item = &mut FileId> {
+/// Those that are no dependencies.
+fn other_files(record: &mut JobRecord) -> impl Iterator<Item = &mut FileId> {
     use Staleness::{DepChanged, TargetMissing, TargetOverwritten};
     let reason = match &mut record.run.reason {
         DepChanged(file) | TargetMissing(file) | TargetOverwritten(file) => Some(file),
         _ => None,
     };
-    let targets = record.targets.iter_mut().map(|target| &mut target.file);
-    record.deps.iter_mut().map(|dep| &mut dep.file).chain(targets).chain(reason)
-}
-
-/// Step 3. The old store must be all in its pages, as its journal is given up.
-pub(super) fn replace(directory: &OwnPath, graph: &mut Graph, old_generation: u64) -> io::Result<Store> {
-    let (files, jobs) = (Progress::default(), Progress::default());
-    let mut store = Store::new(directory, Journal::draft(directory, 0)?, files, jobs, &Graph::default());
-    store.append(graph)?;
-    store.journal.sync()?;
-    store.journal.publish(directory)?;
-    // Or a power cut could keep the removals that follow, and not the rename.
-    fs::File::open(directory)?.sync_all()?;
-    journal::path(directory, old_generation).remove()?;
-    Ok(store)
+    record.targets.iter_mut().map(|target| &mut target.file).chain(reason)
 }
 
 impl Store {
     pub(super) fn compact(mut self, graph: &mut Graph, live: &Live, files: &mut Logs) -> io::Result<()> {
         blank_dead_jobs(graph, live);
-        // Even with nothing to say, so that a checkpoint follows.
         self.append(graph)?;
-        self.fold(graph);
-        let generation = self.journal.generation;
-        if generation == 0
-            || journal::generations(&self.directory)? != [generation]
-            || self.journal.size() > 0
-        {
-            return Err(io::Error::other("the checkpoint failed, so the store is not compacted"));
-        }
+        self.checkpointer.abandon();
+        journal::sync_all(&self.directory)?;
         let jobs = arrange_jobs(graph, live);
-        let mut compact =
+        let compact =
             renumber(graph, live, &jobs).ok_or_else(|| io::Error::other("a live record names a dead one"))?;
 
         files.remove_unless(|job| live.jobs.contains(job))?;
         let moves = jobs.iter().copied().zip(compact.jobs.ids()).filter(|(from, to)| from != to);
         files.copy_logs(&moves.collect())?;
-        let mut store = replace(&self.directory, &mut compact, generation)?;
-        store.fold(&compact);
+        let generation = snapshot::write_whole(&self.directory, &compact)?;
+        journal::remove_unless(&self.directory, |other| other == generation)?;
         files.remove_unless(|job| job.index() < jobs.len())?;
         let ran = jobs.iter().filter(|&&job| live.jobs.contains(job));
         files.compilations.retain(ran.map(|&job| graph.jobs.name(job)))

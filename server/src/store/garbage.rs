@@ -11,7 +11,7 @@ use std::io::ErrorKind;
 use lmake_proto::checksum::Checksum;
 
 use crate::files::directory_path;
-use crate::graph::{FileId, FileMarks, FileState, Graph, IdSet, JobId, JobRecord, State};
+use crate::graph::{FileId, FileMarks, FileState, Graph, IdSet, JobId, JobRecord, SegmentId, State};
 
 /// Less garbage than this is not worth a rewrite of the store.
 const MIN_NAMES: usize = 1000;
@@ -62,6 +62,8 @@ struct Census<'a> {
     graph: &'a Graph,
     is_flow: bool,
     live: Live,
+    /// Those whose files are kept already.
+    segments: IdSet<SegmentId>,
 }
 
 impl Census<'_> {
@@ -94,7 +96,7 @@ impl Census<'_> {
                 continue;
             }
             let node = &self.graph.jobs[job];
-            let read = node.record.deps.iter().map(|dep| dep.file);
+            let read = node.record.deps.iter_where(|it| self.segments.insert(it.id)).map(|dep| dep.file);
             let written = node.record.targets.iter().map(|target| target.file);
             // The next server would only add these again.
             let planned = node.offered.iter().copied();
@@ -172,7 +174,7 @@ pub fn find_live(
     is_flow: bool,
     is_in_use: impl Fn(JobId) -> bool,
 ) -> Option<Live> {
-    let mut census = Census { graph, is_flow, live: Live::default() };
+    let mut census = Census { graph, is_flow, live: Live::default(), segments: IdSet::default() };
     let (used, unused): (Vec<_>, Vec<_>) = graph.jobs.ids().partition(|&job| is_in_use(job));
     if Extent::of(graph) == opened && !census.may_have_many_dead(&unused) {
         return None;

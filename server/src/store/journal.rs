@@ -12,6 +12,7 @@ use std::path::Path;
 use lmake_proto::removal::OwnPath;
 use nix::sys::uio::pwritev;
 
+use super::damaged;
 use crate::sealed::{seal, unseal};
 
 const HEADER_SIZE: usize = 16;
@@ -21,6 +22,8 @@ pub struct Journal {
     file: File,
     pub generation: u64,
     length: u64,
+    /// The size of the earlier journals that were replayed before it.
+    earlier: u64,
 }
 
 pub fn path(directory: &OwnPath, generation: u64) -> OwnPath {
@@ -42,33 +45,55 @@ fn header(length: u64) -> io::Result<Vec<u8>> {
     seal(&length.to_le_bytes())
 }
 
-pub fn is_empty(directory: &OwnPath, generation: u64) -> bool {
+fn is_empty(directory: &OwnPath, generation: u64) -> bool {
     fs::read(path(directory, generation)).ok() == header(HEADER_SIZE as u64).ok()
+}
+
+/// Gives each sound entry from the journal `first` on to `apply`. Returns the last journal that it read, and whether
+/// that was all that had been committed.
+pub fn replay(
+    directory: &OwnPath,
+    first: u64,
+    mut apply: impl FnMut(&[u8]) -> bool,
+) -> io::Result<(Journal, bool)> {
+    let generations = generations(directory)?;
+    if !generations.contains(&first) {
+        return Err(damaged("its snapshot and its journal do not agree"));
+    }
+    let (mut journal, mut is_whole) = Journal::open(directory, first, &mut apply)?;
+    while is_whole && generations.contains(&(journal.generation + 1)) {
+        let earlier = journal.backlog();
+        (journal, is_whole) = Journal::open(directory, journal.generation + 1, &mut apply)?;
+        journal.earlier = earlier;
+    }
+    // In format 1, a compaction that was cut short leaves the old store's last journal.
+    let mut later = generations.into_iter().filter(|&generation| generation > journal.generation);
+    is_whole &= later.all(|generation| first == 0 && is_empty(directory, generation));
+    Ok((journal, is_whole))
+}
+
+pub fn remove_unless(directory: &OwnPath, stays: impl Fn(u64) -> bool) -> io::Result<()> {
+    let mut useless = generations(directory)?.into_iter().filter(|&generation| !stays(generation));
+    useless.try_for_each(|generation| path(directory, generation).remove())
+}
+
+pub fn sync_all(directory: &OwnPath) -> io::Result<()> {
+    generations(directory)?
+        .into_iter()
+        .try_for_each(|generation| File::open(path(directory, generation))?.sync_all())
 }
 
 impl Journal {
     pub fn create(directory: &OwnPath, generation: u64) -> io::Result<Self> {
-        let journal = Self::draft(directory, generation)?;
-        journal.publish(directory).map(|()| journal)
-    }
-
-    /// It is no part of the store until `publish`.
-    pub fn draft(directory: &OwnPath, generation: u64) -> io::Result<Self> {
-        let file = directory.join(DRAFT).create()?;
+        let draft = directory.join(DRAFT);
+        let file = draft.create()?;
         file.write_all_at(&header(HEADER_SIZE as u64)?, 0)?;
-        Ok(Self { file, generation, length: HEADER_SIZE as u64 })
-    }
-
-    pub fn publish(&self, directory: &OwnPath) -> io::Result<()> {
-        directory.join(DRAFT).rename(&path(directory, self.generation))
-    }
-
-    pub fn sync(&self) -> io::Result<()> {
-        self.file.sync_all()
+        draft.rename(&path(directory, generation))?;
+        Ok(Self { file, generation, length: HEADER_SIZE as u64, earlier: 0 })
     }
 
     /// Gives each sound entry to `replay`, and tells whether that was all that had been committed.
-    pub fn open(
+    fn open(
         directory: &OwnPath,
         generation: u64,
         mut replay: impl FnMut(&[u8]) -> bool,
@@ -86,11 +111,12 @@ impl Journal {
             length += size.len() + entry.len();
         }
         let file = File::options().write(true).open(path)?;
-        Ok((Self { file, generation, length: length as u64 }, committed == Some(length as u64)))
+        Ok((Self { file, generation, length: length as u64, earlier: 0 }, committed == Some(length as u64)))
     }
 
-    pub fn size(&self) -> u64 {
-        self.length - HEADER_SIZE as u64
+    /// How much a server that started now would replay, if no checkpoint has failed.
+    pub fn backlog(&self) -> u64 {
+        self.earlier + self.length - HEADER_SIZE as u64
     }
 
     /// On an error, the journal is as it was.

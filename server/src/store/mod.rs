@@ -1,7 +1,7 @@
-//! Keeps the graph on disk, in `db`: a `format` number, pages in sled, and journals of later changes.
+//! Keeps the graph on disk, in `db`: a `format` number, a `snapshot`, and journals of later changes.
 //!
-//! Every commit goes to the journal at once, so killing the server loses nothing. From time to time
-//! another thread folds the journal into the pages. They count once `journal.0` is gone.
+//! Every commit goes to the journal at once, so killing the server loses nothing. Once the journal is large beside
+//! the snapshot, a checkpoint writes a new snapshot. Until the first one, there is only `journal.0`.
 //!
 //! A store that is closed with much `garbage` in it goes through a `compaction`.
 
@@ -9,36 +9,35 @@ pub mod admin;
 mod checkpoint;
 mod compaction;
 pub mod compilations;
+mod entry;
+mod format_1;
 mod garbage;
 mod job_files;
 mod journal;
-mod pages;
+mod rows;
+mod snapshot;
 
-use std::collections::BTreeSet;
+use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::{fs, mem, panic};
 
-use bstr::{BStr, BString};
 use checkpoint::Checkpointer;
+use entry::Stored;
 use garbage::Extent;
 pub use job_files::Logs;
 use journal::Journal;
 use lmake_proto::removal::OwnPath;
-use pages::{PAGE_SIZE, Pages};
-use serde::{Deserialize, Serialize};
 
-use crate::graph::{FileMarks, FileRecord, Globals, Graph, Id, IdSet, JobId, JobRecord, Node, Table};
-use crate::sealed::{seal, unseal};
+use crate::graph::{FileMarks, Graph, IdSet, JobId};
+use crate::sealed::{Durability, replace_file};
 
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const FORMAT_LABEL: &str = "lmake store format ";
 
-/// Past this size a journal is folded into the pages, so that it is small beside them and quick to replay.
-/// Where pages are large it grows with them, as sled is slow to reclaim those that are rewritten.
-fn journal_limit(graph: &Graph, last_checkpoint_size: u64) -> u64 {
-    (100 * graph.jobs.len() as u64).clamp(256 << 10, 4 << 20).max(last_checkpoint_size.min(16 << 20))
-}
+/// A journal grows as large as the snapshot, so that all checkpoints together write about as much as the commits do.
+const LEAST_JOURNAL_LIMIT: u64 = 256 << 10;
+/// A server that exits leaves a journal of at most one part in this many, so that the next one starts quickly.
+const CLOSING_SHARE: u64 = 16;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -48,66 +47,10 @@ pub enum OpenError {
     Disk(PathBuf, io::Error),
 }
 
-/// The new names and the edited records of one table.
-#[derive(Serialize, Deserialize)]
-struct Changes<Name, Record> {
-    names: Vec<Name>,
-    records: Vec<(u32, Record)>,
-}
-
-type Entry = (Changes<BString, FileRecord>, Changes<BString, JobRecord>, Option<Globals>);
-
-/// How much of one table is stored.
-#[derive(Default)]
-struct Progress {
-    named: usize,
-    /// Pages that differ from the checkpoint.
-    stale_pages: BTreeSet<usize>,
-}
-
-impl Progress {
-    fn changes<'a, I: Id, N: Node>(&self, table: &'a Table<I, N>) -> Changes<&'a BStr, &'a N::Record> {
-        Changes {
-            names: (self.named..table.len())
-                .map(|index| BStr::new(table.name(I::from_index(index))))
-                .collect(),
-            records: table.edited().iter().map(|&id| (id.index() as u32, table[id].record())).collect(),
-        }
-    }
-
-    fn is_behind<I: Id, N: Node>(&self, table: &Table<I, N>) -> bool {
-        self.named < table.len() || !table.edited().is_empty()
-    }
-
-    fn advance<I: Id, N: Node>(&mut self, table: &mut Table<I, N>) {
-        if self.named < table.len() {
-            self.stale_pages.extend(self.named / PAGE_SIZE..table.len().div_ceil(PAGE_SIZE));
-        }
-        self.stale_pages.extend(table.edited().iter().map(|id| id.index() / PAGE_SIZE));
-        self.named = table.len();
-        table.mark_stored();
-    }
-
-    fn replay<I: Id, N: Node>(&mut self, table: &mut Table<I, N>, changes: Changes<BString, N::Record>) {
-        for name in changes.names {
-            table.push(&name, N::default());
-        }
-        for (index, record) in changes.records {
-            if (index as usize) < table.len() {
-                *table.edit(I::from_index(index as usize)) = record;
-            }
-        }
-        self.advance(table);
-    }
-}
-
 pub struct Store {
     directory: OwnPath,
-
     journal: Journal,
-    files: Progress,
-    jobs: Progress,
-    globals: Globals,
+    stored: Stored,
     checkpointer: Checkpointer,
     /// As it was loaded.
     extent: Extent,
@@ -131,7 +74,24 @@ fn is_disk_trouble(error: &io::Error) -> bool {
     use ErrorKind::*;
     matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge | PermissionDenied | ReadOnlyFilesystem)
         || error.raw_os_error().is_some_and(|code| [nix::libc::EMFILE, nix::libc::ENFILE].contains(&code))
-        || pages::is_locked(error)
+        || format_1::is_locked(error)
+}
+
+fn format_text() -> String {
+    format!("{FORMAT_LABEL}{FORMAT}\n")
+}
+
+/// A power cut takes the end of the journal. What comes before is still true, so it is kept.
+fn salvage(directory: &OwnPath, broken: &Journal, graph: &mut Graph) -> io::Result<String> {
+    graph.globals.sources_digest = 0;
+    let aside = directory.with_suffix("damaged-journal");
+    aside.write(fs::read(journal::path(directory, broken.generation))?)?;
+    for file in graph.files.ids() {
+        if graph.files[file].record.made.is_some() {
+            graph.files.edit(file).marks.insert(FileMarks::DOUBTED);
+        }
+    }
+    Ok(format!("the store was damaged: its last records are set aside in {}, and rebuilt", aside.display()))
 }
 
 impl Store {
@@ -139,6 +99,7 @@ impl Store {
     pub fn is_at(directory: &Path) -> bool {
         fs::read(directory.join("format")).is_ok_and(|text| text.starts_with(FORMAT_LABEL.as_bytes()))
     }
+
     pub fn open(directory: &OwnPath) -> Result<Opened, OpenError> {
         let disk = |error| OpenError::Disk(directory.to_path_buf(), error);
         if directory.symlink_metadata().is_err() {
@@ -148,9 +109,14 @@ impl Store {
             str::from_utf8(&text).ok()?.strip_prefix(FORMAT_LABEL)?.strip_suffix('\n')?.parse::<u32>().ok()
         });
         let loaded = match format {
-            // sled can panic on files that it did not write.
-            Ok(Some(FORMAT)) => panic::catch_unwind(|| Self::load(directory))
-                .unwrap_or_else(|_| Err(damaged("its pages cannot be read"))),
+            Ok(Some(FORMAT)) => Self::load(directory),
+            Ok(Some(1)) => match format_1::load(directory) {
+                Ok((graph, notice)) => {
+                    Self::migrate(directory, graph).map_err(disk)?;
+                    Self::load(directory).map(|opened| Opened { notice, ..opened })
+                }
+                Err(error) => Err(error),
+            },
             Ok(Some(format)) if format > FORMAT => {
                 return Err(OpenError::Newer(directory.to_path_buf(), format));
             }
@@ -175,137 +141,79 @@ impl Store {
     fn create(directory: &OwnPath) -> io::Result<()> {
         let draft = directory.with_suffix("new");
         let _ = draft.remove();
-        draft.join("format").write(format!("{FORMAT_LABEL}{FORMAT}\n"))?;
+        draft.join("format").write(format_text())?;
         Journal::create(&draft, 0)?;
 
         draft.rename(directory)
     }
 
-    fn new(directory: &OwnPath, journal: Journal, files: Progress, jobs: Progress, graph: &Graph) -> Self {
-        let (directory, globals, extent) = (directory.to_owned(), graph.globals.clone(), Extent::of(graph));
-        let (checkpointer, requested) = Default::default();
-        Self { directory, journal, files, jobs, globals, checkpointer, extent, requested }
+    /// The store is a whole one of format 1 until its number changes: that format knows no snapshot, and one more
+    /// empty journal changes nothing for it.
+    fn migrate(directory: &OwnPath, graph: Graph) -> io::Result<()> {
+        snapshot::write_whole(directory, &graph)?;
+        replace_file(&directory.join("format"), format_text().as_bytes(), Durability::UserData)?;
+        fs::File::open(directory)?.sync_all()
     }
 
     fn load(directory: &OwnPath) -> io::Result<Opened> {
-        let generations = journal::generations(directory)?;
-        let pages = (!generations.contains(&0)).then(|| Pages::open(directory)).transpose()?;
-        let (mut graph, first) = pages.map(Pages::load).transpose()?.unwrap_or_default();
-        let mut files = Progress { named: graph.files.len(), ..Progress::default() };
-        let mut jobs = Progress { named: graph.jobs.len(), ..Progress::default() };
-        let mut replay = |entry: &[u8]| {
-            let Ok((file_changes, job_changes, globals)) = unseal::<Entry>(entry) else { return false };
-            files.replay(&mut graph.files, file_changes);
-            jobs.replay(&mut graph.jobs, job_changes);
-            if let Some(globals) = globals {
-                graph.globals = globals;
-            }
-            true
+        let (mut graph, first, snapshot_size) = snapshot::load(directory)?.unwrap_or_default();
+        let (journal, is_whole) =
+            journal::replay(directory, first, |bytes| entry::replay(bytes, &mut graph))?;
+        // Before anything is added, or a later journal would be replayed after it.
+        journal::remove_unless(directory, |generation| (first..=journal.generation).contains(&generation))?;
+        format_1::remove_pages(directory);
+        snapshot::remove_draft(directory);
+        let mut store = Self {
+            directory: directory.to_owned(),
+            journal,
+            stored: Stored::all_of(&mut graph),
+            checkpointer: Checkpointer::new(snapshot_size),
+            extent: Extent::of(&graph),
+            requested: IdSet::default(),
         };
-        if !generations.contains(&first) {
-            return Err(damaged("its pages and its journal do not agree"));
+        let notice = (!is_whole).then(|| salvage(directory, &store.journal, &mut graph)).transpose()?;
+        if !is_whole {
+            store.append(&mut graph)?;
         }
-        let (mut journal, mut is_whole) = Journal::open(directory, first, &mut replay)?;
-        while is_whole && generations.contains(&(journal.generation + 1)) {
-            (journal, is_whole) = Journal::open(directory, journal.generation + 1, &mut replay)?;
-        }
-        for &generation in &generations {
-            if !(first..=journal.generation).contains(&generation) {
-                // A compaction that was cut short leaves the old store's last journal.
-                is_whole &= generation < first || first == 0 && journal::is_empty(directory, generation);
-                journal::path(directory, generation).remove()?;
-            }
-        }
-        let mut store = Self::new(directory, journal, files, jobs, &graph);
-        let notice = if is_whole { None } else { Some(store.salvage(&mut graph)?) };
         Ok(Opened { store, graph, notice })
     }
 
-    /// A power cut takes the end of the journal. What comes before is still true, so it is kept.
-    fn salvage(&mut self, graph: &mut Graph) -> io::Result<String> {
-        let (file_count, job_count) = (graph.files.len(), graph.jobs.len());
-        let is_job_sound = |record: &JobRecord| {
-            let named =
-                record.deps.iter().map(|dep| dep.file).chain(record.targets.iter().map(|target| target.file));
-            named.chain(record.run.reason.file()).all(|file| file.index() < file_count)
-        };
-        if !graph.jobs.ids().all(|job| is_job_sound(&graph.jobs[job].record))
-            || graph
-                .files
-                .ids()
-                .any(|file| graph.files[file].record.made.is_some_and(|(job, _)| job.index() >= job_count))
-        {
-            return Err(damaged("its pages are newer than its journal"));
-        }
-        graph.globals.sources_digest = 0;
-        let broken = journal::path(&self.directory, self.journal.generation);
-        let aside = self.directory.with_suffix("damaged-journal");
-        aside.write(fs::read(broken)?)?;
-        for file in graph.files.ids() {
-            if graph.files[file].record.made.is_some() {
-                graph.files.edit(file).marks.insert(FileMarks::DOUBTED);
-            }
-        }
-        self.append(graph)?;
-        Ok(format!(
-            "the store was damaged: its last records are set aside in {}, and rebuilt",
-            aside.display()
-        ))
-    }
-
     fn append(&mut self, graph: &mut Graph) -> io::Result<()> {
-        let globals = Some(&graph.globals).filter(|&globals| *globals != self.globals);
-        self.journal.append(&seal(&(
-            self.files.changes(&graph.files),
-            self.jobs.changes(&graph.jobs),
-            globals,
-        ))?)?;
-        if let Some(globals) = globals {
-            self.globals = globals.clone();
-        }
-        self.files.advance(&mut graph.files);
-        self.jobs.advance(&mut graph.jobs);
+        self.journal.append(&self.stored.entry(graph)?)?;
+        self.checkpointer.note_edits(graph);
+        self.stored.advance(graph);
         Ok(())
     }
 
     /// On an error, the changes stay in the graph for the next commit.
     pub fn commit(&mut self, graph: &mut Graph) -> io::Result<()> {
-        if self.files.is_behind(&graph.files)
-            || self.jobs.is_behind(&graph.jobs)
-            || graph.globals != self.globals
-        {
+        if self.stored.is_behind(graph) {
             self.append(graph)?;
         }
-        if !self.checkpointer.is_writing() {
-            self.advance_checkpoint(graph, journal_limit(graph, self.checkpointer.last_size));
+        if !self.checkpointer.is_publishing() {
+            self.advance_checkpoint(graph, self.checkpointer.snapshot_size.max(LEAST_JOURNAL_LIMIT));
         }
         Ok(())
     }
 
     /// The graph must be committed. Returns whether there is more to do.
-    fn advance_checkpoint(&mut self, graph: &Graph, journal_limit: u64) -> bool {
-        if self.checkpointer.is_ready() && self.journal.size() > journal_limit {
+    fn advance_checkpoint(&mut self, graph: &mut Graph, journal_limit: u64) -> bool {
+        if self.checkpointer.is_ready() && self.journal.backlog() > journal_limit {
             match Journal::create(&self.directory, self.journal.generation + 1) {
                 Ok(journal) => {
-                    let pages =
-                        [&mut self.files, &mut self.jobs].map(|table| mem::take(&mut table.stale_pages));
-                    self.checkpointer.begin(graph, journal.generation, pages);
+                    graph.sweep_segments();
+                    self.checkpointer.begin(&self.directory, graph, journal.generation);
                     self.journal = journal;
                 }
                 Err(error) => tracing::error!(%error, "cannot start a journal"),
             }
         }
-        self.checkpointer.write_slice(graph, &self.directory)
-    }
-
-    /// Leaves all of the committed graph in the pages, unless a checkpoint fails.
-    fn fold(&mut self, graph: &Graph) {
-        while self.advance_checkpoint(graph, 0) {}
+        self.checkpointer.write_slice(&self.directory, graph)
     }
 
     pub fn close(mut self, graph: &mut Graph) -> io::Result<()> {
         self.commit(graph)?;
-        self.fold(graph);
+        while self.advance_checkpoint(graph, self.checkpointer.snapshot_size / CLOSING_SHARE) {}
         Ok(())
     }
 

@@ -1,8 +1,9 @@
+use bstr::BString;
 use lmake_proto::checksum::Checksum;
 use proptest::prelude::*;
 
 use super::*;
-use crate::graph::{Dep, JobId, State};
+use crate::graph::{Dep, FileId, FileRecord, Id, JobRecord, State};
 
 type Rows<Record> = Vec<(BString, Record)>;
 
@@ -16,6 +17,10 @@ fn make(graph: &mut Graph, name: &[u8], content: u64) {
     let (file, job) = (graph.files.intern(name), graph.jobs.intern(name));
     graph.files.edit(file).made = Some((job, Checksum(content)));
     graph.jobs.edit(job).state = State::Succeeded;
+    let (content, count, (flags, marks)) =
+        (Checksum(content.wrapping_sub(1) % 3), content % 97, Default::default());
+    let dep = |index| Dep { file: FileId::from_index(index), content, flags, marks };
+    graph.set_deps(job, &(0..graph.files.len()).rev().take(count as usize).map(dep).collect::<Vec<_>>(), 0);
 }
 
 proptest! {
@@ -37,7 +42,9 @@ proptest! {
                 store.commit(&mut graph).unwrap();
             }
             expected = contents(&graph);
-            if !crashes {
+            if crashes {
+                store.checkpointer.abandon();
+            } else {
                 store.close(&mut graph).unwrap();
             }
         }
@@ -67,51 +74,100 @@ fn lost_end_of_the_journal_keeps_the_rest_and_doubts_every_target() {
 }
 
 #[test]
-fn pages_that_went_back_in_time_are_noticed() {
-    let folder = tempfile::tempdir().unwrap();
-    let directory = OwnPath::trusted(folder.path().join("db"));
-    let Opened { store, mut graph, .. } = Store::open(&directory).unwrap();
-    make(&mut graph, b"file", 7);
-    store.close(&mut graph).unwrap();
-    fs::write(directory.join("pages/db"), "").unwrap();
+fn snapshot_that_went_back_in_time_or_is_damaged_is_noticed() {
+    for damage in 0..5 {
+        let folder = tempfile::tempdir().unwrap();
+        let directory = OwnPath::trusted(folder.path().join("db"));
+        let path = directory.join("snapshot");
+        let [old, mut new] = [7, 8].map(|content| {
+            let Opened { store, mut graph, .. } = Store::open(&directory).unwrap();
+            make(&mut graph, b"file", content);
+            store.close(&mut graph).unwrap();
+            fs::read(&path).unwrap()
+        });
+        match damage {
+            0 => path.write(old),
+            1 => path.write(""),
+            2 => path.write(&new[..new.len() - 1]),
+            3 => path.remove(),
+            _ => {
+                *new.last_mut().unwrap() ^= 1;
+                path.write(new)
+            }
+        }
+        .unwrap();
 
-    let opened = Store::open(&directory).unwrap();
-    assert!(opened.notice.unwrap().contains("set aside"));
-    assert_eq!(opened.graph.files.len(), 0);
+        let opened = Store::open(&directory).unwrap();
+        assert!(opened.notice.unwrap().contains("set aside"));
+        assert_eq!(opened.graph.files.len(), 0);
+    }
 }
 
 #[test]
-fn large_pages_are_not_rewritten_for_every_few_jobs() {
+fn large_snapshot_is_not_rewritten_for_every_few_jobs() {
     let folder = tempfile::tempdir().unwrap();
-    let Opened { mut store, mut graph, .. } =
-        Store::open(&OwnPath::trusted(folder.path().join("db"))).unwrap();
+    let directory = OwnPath::trusted(folder.path().join("db"));
+    let Opened { mut store, mut graph, .. } = Store::open(&directory).unwrap();
     let (file, content) = (graph.files.intern(b"header"), Checksum(u64::MAX));
     let dep = Dep { file, content, flags: Default::default(), marks: Default::default() };
-    let jobs: Vec<_> = (0..PAGE_SIZE).map(|number| graph.jobs.intern(&number.to_le_bytes())).collect();
-    for job in jobs {
-        graph.jobs.edit(job).deps = vec![dep; 1000].into();
+    for number in 0..256u32 {
+        let job = graph.jobs.intern(&number.to_le_bytes());
+        graph.set_deps(job, &[dep; 1000], 1000);
         store.commit(&mut graph).unwrap();
         store.checkpointer.is_ready();
     }
-    // The one page ends at 3 MB: twelve times the least limit, but only four doublings of it.
+    // It ends at 3 MB: twelve times the least limit, but only four doublings of it.
     assert!((1..=4).contains(&store.journal.generation), "{} checkpoints", store.journal.generation);
+    store.close(&mut graph).unwrap();
+
+    let generations = journal::generations(&directory).unwrap();
+    let Opened { store, mut graph, .. } = Store::open(&directory).unwrap();
+    make(&mut graph, b"small change", 7);
+    store.close(&mut graph).unwrap();
+    assert_eq!(journal::generations(&directory).unwrap(), generations);
+}
+
+#[test]
+fn edits_during_a_checkpoint_come_back_wherever_it_stops() {
+    for page_count in 0..12 {
+        let folder = tempfile::tempdir().unwrap();
+        let directory = OwnPath::trusted(folder.path().join("db"));
+        let Opened { mut store, mut graph, .. } = Store::open(&directory).unwrap();
+        (0..1200u64).for_each(|number| make(&mut graph, &(number % 600).to_le_bytes(), number));
+        store.append(&mut graph).unwrap();
+        store.journal = Journal::create(&directory, 1).unwrap();
+        graph.sweep_segments();
+        let mut draft = snapshot::Draft::begin(&directory, &graph, 1).unwrap();
+        let mut is_whole = false;
+        for page in 0..page_count {
+            (0..9u64).for_each(|step| make(&mut graph, &(step * 80 + page).to_le_bytes(), page + step + 50));
+            draft.note_edits(&graph);
+            store.append(&mut graph).unwrap();
+            is_whole = !draft.write_page(&graph).unwrap();
+        }
+        assert!(is_whole || page_count < 11);
+        if is_whole {
+            draft.publish(&directory).unwrap();
+        }
+        let opened = Store::open(&directory).unwrap();
+        assert_eq!((opened.notice, contents(&opened.graph)), (None, contents(&graph)));
+    }
 }
 
 #[test]
 fn crash_just_after_a_compaction_takes_effect_leaves_the_new_graph_whole() {
-    for checkpoints in 1..=3 {
+    for checkpoints in 0..=2 {
         let folder = tempfile::tempdir().unwrap();
         let directory = OwnPath::trusted(folder.path().join("db"));
-        for content in 0..checkpoints {
-            let Opened { store, mut graph, .. } = Store::open(&directory).unwrap();
+        for content in 0..=checkpoints {
+            let Opened { mut store, mut graph, .. } = Store::open(&directory).unwrap();
             make(&mut graph, b"old", content);
-            store.close(&mut graph).unwrap();
+            if content < checkpoints { store.close(&mut graph) } else { store.commit(&mut graph) }.unwrap();
         }
         let mut compact = Graph::default();
         make(&mut compact, b"new", 7);
-        compaction::replace(&directory, &mut compact, checkpoints).unwrap();
-        // The old journal had yet to be removed.
-        Journal::create(&directory, checkpoints).unwrap();
+        // The old journal has yet to be removed.
+        snapshot::write_whole(&directory, &compact).unwrap();
 
         for _ in 0..2 {
             let Opened { store, mut graph, notice } = Store::open(&directory).unwrap();
@@ -120,4 +176,53 @@ fn crash_just_after_a_compaction_takes_effect_leaves_the_new_graph_whole() {
             store.close(&mut graph).unwrap();
         }
     }
+}
+
+fn store_of_format_1() -> (tempfile::TempDir, OwnPath) {
+    let folder = tempfile::tempdir().unwrap();
+    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/data/store-1.tar.gz");
+    let status = std::process::Command::new("tar").args(["-xf", archive]).current_dir(&folder).status();
+    assert!(status.unwrap().success());
+    let directory = OwnPath::trusted(folder.path().join("db"));
+    (folder, directory)
+}
+
+#[test]
+fn migration_that_stops_at_any_step_loses_nothing() {
+    for steps in 0..5 {
+        let (_folder, directory) = store_of_format_1();
+        let (old, _) = format_1::load(&directory).unwrap();
+        let expected = (contents(&old), old.globals.clone());
+        assert!(old.jobs.len() > 1);
+        match steps {
+            0 => {}
+            1 => {
+                drop(Journal::create(&directory, 2).and_then(|_| snapshot::Draft::begin(&directory, &old, 2)))
+            }
+            2 => _ = snapshot::write_whole(&directory, &old).unwrap(),
+            3 => Store::migrate(&directory, old).unwrap(),
+            _ => {
+                // As a full disk would, this makes it fail.
+                fs::create_dir(directory.join("format.new")).unwrap();
+                assert!(matches!(Store::open(&directory), Err(OpenError::Disk(..))));
+                directory.join("format.new").remove().unwrap();
+            }
+        }
+        for _ in 0..2 {
+            let Opened { graph, notice, .. } = Store::open(&directory).unwrap();
+            assert_eq!((notice, &(contents(&graph), graph.globals)), (None, &expected));
+            assert_eq!(fs::read_dir(&directory).unwrap().count(), 3, "the format, a snapshot and a journal");
+        }
+    }
+}
+
+#[test]
+fn store_of_format_1_that_lost_the_end_of_its_journal_keeps_the_rest() {
+    let (_folder, directory) = store_of_format_1();
+    let journal = fs::File::options().write(true).open(journal::path(&directory, 1)).unwrap();
+    journal.set_len(journal.metadata().unwrap().len() - 1).unwrap();
+    let Opened { graph, notice, .. } = Store::open(&directory).unwrap();
+    assert!(notice.unwrap().contains("its last records"));
+    assert!(graph.files[graph.files.find(b"a.copy").unwrap()].record.marks.contains(FileMarks::DOUBTED));
+    assert_eq!(Store::open(&directory).unwrap().notice, None);
 }

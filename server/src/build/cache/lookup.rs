@@ -159,10 +159,11 @@ impl Walk<'_> {
             return Err(Pending);
         }
         let graph = &self.graph;
-        let mut built = listings(graph, &deps)
+        let mut built = listings(graph, deps.iter())
             .into_iter()
-            .filter_map(|it| self.disk.built_entries(self.graph, job, &deps, it));
-        if !self.plan(job).policy().has_scratch && !built.all(|built| built.were_seen(graph, &deps, 0)) {
+            .filter_map(|it| self.disk.built_entries(self.graph, job, deps.iter(), it));
+        if !self.plan(job).policy().has_scratch && !built.all(|built| built.were_seen(graph, deps.iter(), 0))
+        {
             return Ok(None);
         }
         Ok(self.add_counterparts(job, entry, &mut deps)?.then_some(deps))

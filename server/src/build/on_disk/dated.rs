@@ -42,7 +42,7 @@ impl OnDisk<'_, '_> {
     /// ones alone, so only a new run makes it a traced one.
     pub(super) fn has_dropped_input(&self) -> bool {
         let (record, plan) = (self.record(), &self.explicit[self.index].plan);
-        let declared = &record.deps[..record.static_count as usize];
+        let declared = record.static_deps();
         if plan.dep_files().eq(declared.iter().map(|dep| dep.file)) {
             return false;
         }
@@ -54,7 +54,7 @@ impl OnDisk<'_, '_> {
     pub(super) fn is_as_generated(&mut self) -> Result<bool, Pending> {
         let record = self.record();
         let is_dated_target = |dep: &&Dep| dep.marks.contains(DepMarks::OWN | DepMarks::NAMED);
-        let targets: Vec<_> = record.hidden_deps().iter().filter(is_dated_target).copied().collect();
+        let targets: Vec<_> = record.hidden_deps().filter(is_dated_target).copied().collect();
         let mut is_same = !targets.is_empty()
             && !matches!(record.state, State::NeverRan | State::Started | State::Killed)
             && self.explicit[self.index].plan.has_command(record.command);

@@ -18,7 +18,7 @@ use super::staleness::{Found, Judgement, Need, Pending, Present, Terms};
 use super::walk::Walk;
 use crate::disk::traced::Misses;
 use crate::graph::{
-    Dep, DepMarks, EXCUSED, FileId, FileMarks, Graph, JobId, JobRecord, Staleness, State, Target,
+    Dep, DepMarks, EXCUSED, FileId, FileMarks, Graph, JobId, JobRecord, Segment, Staleness, State, Target,
 };
 use crate::plan::StaticDep;
 use crate::planner::explicit::{Definition, ExplicitGraph};
@@ -83,8 +83,8 @@ impl OnDisk<'_, '_> {
     fn recorded(&mut self, file: FileId) -> Option<(Dep, bool)> {
         let record = &self.walk.graph.jobs[self.job].record;
         let all = || {
-            let deps = record.deps.iter().enumerate().rev();
-            deps.map(|(place, dep)| (dep.file, (*dep, place < record.static_count as usize))).collect()
+            let deps = record.deps.iter().rev().zip((0..record.deps.len()).rev());
+            deps.map(|(dep, place)| (dep.file, (*dep, place < record.static_count as usize))).collect()
         };
         self.by_file.get_or_insert_with(all).get(&file).copied()
     }
@@ -165,11 +165,11 @@ impl OnDisk<'_, '_> {
         self.last_writer(dep.file, content).is_some_and(|writer| {
             let updates_too = || {
                 let record = &graph.jobs[writer].record;
-                record.hidden_deps().iter().any(|it| it.file == dep.file && it.marks.contains(DepMarks::OWN))
+                record.hidden_deps().any(|it| it.file == dep.file && it.marks.contains(DepMarks::OWN))
                     || record
                         .target(dep.file)
                         .is_some_and(|target| !target.flags.contains(TargetFlags::MATCH))
-                        && !graph.makers_of(&self.record().deps).any(|maker| maker == writer)
+                        && !graph.makers_of(self.record().deps.iter()).any(|maker| maker == writer)
             };
             let is_circular =
                 |&writer: &JobIndex| self.walk.build.passes.order.is_circular(self.index, writer);
@@ -221,6 +221,22 @@ impl Present for OnDisk<'_, '_> {
             Some(planned) => self.declared_input(dep, planned.is_discovered),
             None => self.traced(dep),
         }
+    }
+
+    fn is_alike_for_all(&self, dep: &Dep) -> bool {
+        let node = &self.walk.graph.files[dep.file];
+        !self.explicit.policy.compares_dates
+            && !dep.marks.contains(DepMarks::IN_PATH)
+            && !node.is_built()
+            && node.record.made.is_none()
+    }
+
+    fn is_matched(&self, segment: &Segment) -> bool {
+        self.walk.graph.is_matched(segment, self.walk.build.viewpoint)
+    }
+
+    fn mark_matched(&mut self, segment: &Segment) {
+        self.walk.graph.mark_matched(segment, self.walk.build.viewpoint);
     }
 
     fn changed_listing(&mut self, _: Need) -> Result<Option<FileId>, Pending> {

@@ -58,7 +58,7 @@ impl Walk<'_> {
             let job = explicit[maker].job;
             maker == index || self.build.concluded.contains(job) && self.graph.jobs[job].ended_at < began
         };
-        let made = record.hidden_deps().iter().filter(is_wanted);
+        let made = record.hidden_deps().filter(is_wanted);
         let made = made.filter_map(|dep| Some((*dep, *explicit.makers.get(&dep.file)?)));
         let unlisted = if has_failed { self.unlisted_files(explicit, index) } else { Vec::new() };
         made.chain(unlisted).filter(|&(_, maker)| !was_ready(maker)).collect()

@@ -18,7 +18,7 @@ impl Walk<'_> {
     /// The listings among its dependencies where jobs write, each with its directory.
     pub(super) fn project_listings(&self, explicit: &ExplicitGraph, index: JobIndex) -> Vec<(FileId, &[u8])> {
         let definition = &explicit[index];
-        let deps = self.graph.jobs[definition.job].record.hidden_deps().iter();
+        let deps = self.graph.jobs[definition.job].record.hidden_deps();
         let whole = deps.filter(|dep| !dep.marks.contains(DepMarks::BUILT_ENTRIES));
         let listings =
             whole.filter_map(|dep| Some((dep.file, listed_directory(self.graph.files.name(dep.file))?)));
@@ -78,7 +78,7 @@ impl Walk<'_> {
     ) -> Option<FileId> {
         let recorded = self.graph.jobs[explicit[index].job].record.hidden_deps();
         let is_recorded =
-            |now: &Dep| recorded.iter().rev().any(|dep| dep == now && is_built_entries(self.graph, dep));
+            |now: &Dep| recorded.clone().any(|dep| dep == now && is_built_entries(self.graph, dep));
         self.built_entry_deps(explicit, index, false).iter().find(|now| !is_recorded(now)).map(|dep| dep.file)
     }
 }

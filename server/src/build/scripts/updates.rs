@@ -11,7 +11,7 @@ use lmake_proto::script::{Finished, Reason, Started, Update};
 use super::Stage;
 use crate::build::walk::Walk;
 use crate::build::{Build, FileFault, JobFault, Unreported};
-use crate::graph::{DepMarks, FileMarks, JobId, Staleness, State};
+use crate::graph::{DepMarks, FileId, FileMarks, JobId, Staleness, State};
 use crate::planner::explicit::ExplicitGraph;
 
 fn plain_text(lines: &[Line]) -> BString {
@@ -117,9 +117,13 @@ impl Walk<'_> {
             _ if record.state == State::NeverRan && !is_generator => Reason::NotOnRecord,
             Staleness::DepChanged(file) => {
                 let (name, found) = (files.name(file).into(), &files[file].record);
-                let place = record.deps.iter().position(|dep| dep.file == file);
-                let is_dated = |place: usize| {
-                    let marks = record.deps[place].marks;
+                let place = record
+                    .deps
+                    .iter()
+                    .map(|dep| (dep.file, dep.marks))
+                    .enumerate()
+                    .find(|(_, (it, _))| *it == file);
+                let is_dated = |(place, (_, marks)): (usize, (FileId, DepMarks))| {
                     marks.contains(DepMarks::PROBED)
                         && (place < record.static_count as usize || marks.contains(DepMarks::NAMED))
                 };
