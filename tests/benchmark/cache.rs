@@ -3,11 +3,14 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Instant;
 
-use crate::Result;
-use crate::measure::median;
-use crate::report::{line, seconds, table};
+use crate::process::{output, timed};
+use crate::rounds::{Figure, Results, Round};
+use crate::setup::{Setup, scratch};
+use crate::{Result, report};
+
+const BUILT: &str = "built and stored";
+const SERVED: &str = "second checkout, from the cache";
 
 const RULES: &str = "\
 import glob
@@ -34,14 +37,6 @@ const MAIN: &str = r#"#include "lauxlib.h"
 int main(void) { luaL_openlibs(luaL_newstate()); return 0; }
 "#;
 
-fn output(command: &mut Command) -> Result<String> {
-    let output = command.env_remove("LD_LIBRARY_PATH").output()?;
-    if !output.status.success() {
-        return Err(format!("{command:?} failed: {}", String::from_utf8_lossy(&output.stderr)).into());
-    }
-    Ok(String::from_utf8(output.stdout)?)
-}
-
 /// The `lua-src` crate does not say where its files are, but Cargo does.
 fn lua_sources() -> Result<PathBuf> {
     let mut command = Command::new(env!("CARGO"));
@@ -55,35 +50,31 @@ fn lua_sources() -> Result<PathBuf> {
 }
 
 /// In a new checkout, so with the start of the server and the reading of Lmakefile.py. With it, the output.
-fn build(lmake: &Path, lua: &Path, root: &Path) -> Result<(f64, String)> {
+fn build(lmake: &Path, lua: &Path, root: &Path) -> Result<(Round, String)> {
     fs::create_dir(root)?;
     fs::write(root.join("Lmakefile.py"), RULES)?;
     fs::write(root.join("main.c"), MAIN)?;
     output(Command::new("cp").arg("-r").arg(lua).arg(root.join("lua")))?;
     output(Command::new("sh").args(["-c", "git init -q && git add ."]).current_dir(root))?;
-    let began = Instant::now();
-    let said = output(Command::new(lmake).arg("run").current_dir(root))?;
-    let elapsed = began.elapsed().as_secs_f64();
+    let (time, said) = timed(|| output(Command::new(lmake).arg("run").current_dir(root)))?;
     output(Command::new(lmake).arg("--stop").current_dir(root))?;
-    Ok((elapsed, said))
+    Ok(([(Figure::Full, time)].into(), said))
 }
 
-pub fn run(lmake: &Path, runs: usize) -> Result<String> {
-    let lua = lua_sources()?;
+pub fn run(setup: &Setup) -> Result<()> {
+    let (lmake, lua) = (setup.program("lmake"), lua_sources()?);
     let (mut built, mut served) = (Vec::new(), Vec::new());
-    for run in 1..=runs {
-        eprintln!("cache: run {run} of {runs}");
-        let scratch = tempfile::Builder::new().prefix("lmake-benchmark-").tempdir()?;
+    for round in 1..=setup.rounds {
+        eprintln!("cache: round {round} of {}", setup.rounds);
+        let scratch = scratch()?;
         fs::create_dir(scratch.path().join("cache"))?;
-        built.push(build(lmake, &lua, &scratch.path().join("first"))?.0);
-        let (elapsed, said) = build(lmake, &lua, &scratch.path().join("second"))?;
+        built.push(build(&lmake, &lua, &scratch.path().join("first"))?.0);
+        let (second, said) = build(&lmake, &lua, &scratch.path().join("second"))?;
         if said.contains("in useful jobs") {
             return Err(format!("jobs ran in the second checkout:\n{said}").into());
         }
-        served.push(elapsed);
+        served.push(second);
     }
-    let (built, served) = (median(built), median(served));
-    let titles = ["Built and stored", "Second checkout, from the cache (ratio)"].map(String::from);
-    let cells = [seconds(built), format!("{} ({:.3})", seconds(served), served / built)];
-    Ok(table(vec![line("Project", titles.into_iter()), line("Lua, gcc -O2", cells.into_iter())]))
+    report::print("Lua, gcc -O2", &Results(vec![(BUILT.into(), built), (SERVED.into(), served)]), BUILT);
+    Ok(())
 }

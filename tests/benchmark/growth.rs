@@ -2,15 +2,14 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-use std::time::Instant;
 
 use clap::ValueEnum;
 
-use crate::Result;
-use crate::measure::server_memory;
-use crate::report::{line, megabytes, seconds, table};
+use crate::project::{Project, alike_jobs, top_rule};
+use crate::rounds::{Figure, Round};
+use crate::setup::{Setup, scratch};
+use crate::tool::Tool;
+use crate::{Result, report};
 
 /// The small flow is this many times smaller.
 const SCALE: usize = 10;
@@ -32,107 +31,71 @@ pub enum Growth {
     Rounds,
 }
 
-struct Flow {
-    root: PathBuf,
-    lmake: PathBuf,
-}
-
-/// A rule for `all` that needs `out0` and so on.
-fn top(count: usize) -> String {
-    format!(
-        "class Top(Rule):\n    target = 'all'\n    deps = {{f'D{{n}}': f'out{{n}}' for n in range({count})}}\n    cmd = 'true'\n"
-    )
-}
-
-fn each_output(command: &str) -> String {
-    format!("class Out(Rule):\n    target = 'out{{N:[0-9]+}}'\n    cmd = '{command}'\n")
-}
-
-impl Flow {
-    /// Every flow has the source `edited`, which all its work depends on.
-    fn write(&self, growth: Growth, count: usize) -> Result<()> {
-        let mut sources = vec!["edited".to_owned()];
-        let mut add_sources = |count: usize| -> Result<()> {
-            fs::create_dir(self.root.join("in"))?;
-            sources.extend((0..count).map(|index| format!("in/{index}")));
-            Ok(sources[1..].iter().try_for_each(|name| fs::write(self.root.join(name), name))?)
-        };
-        let rules = match growth {
-            Growth::Rules => format!(
+/// Every flow has the source `edited`, which all its work depends on. Gives the number of jobs.
+fn write(project: &Project, growth: Growth, count: usize) -> Result<usize> {
+    let mut sources = vec!["edited".to_owned()];
+    let mut add_sources = |count: usize| -> Result<()> {
+        fs::create_dir(project.root.join("in"))?;
+        sources.extend((0..count).map(|index| format!("in/{index}")));
+        Ok(sources[1..].iter().try_for_each(|name| fs::write(project.root.join(name), name))?)
+    };
+    let (rules, jobs) = match growth {
+        Growth::Rules => {
+            let rules = format!(
                 "for n in range({count}):\n    class Out(Rule):\n        name = f'Out{{n}}'\n        \
-                 target = f'{{{{Name:[a-z]+}}}}{{n}}'\n        cmd = 'cat edited'\n{}",
-                top(count)
-            ),
-            Growth::Deps => {
-                add_sources(count)?;
-                format!(
-                    "class Top(Rule):\n    target = 'all'\n    cmd = 'seq -f in/%.0f 0 {} | xargs cat edited'\n",
-                    count - 1
-                )
-            }
-            Growth::Stars => format!(
+                 target = f'{{{{Name:[a-z]+}}}}{{n}}'\n        cmd = 'cat edited'\n"
+            );
+            (rules + &top_rule("out{n}", count), count + 1)
+        }
+        Growth::Deps => {
+            add_sources(count)?;
+            let command = format!("seq -f in/%.0f 0 {} | xargs cat edited", count - 1);
+            (format!("class Top(Rule):\n    target = 'all'\n    cmd = '{command}'\n"), 1)
+        }
+        Growth::Stars => {
+            let rule = format!(
                 "class Split(Rule):\n    targets = {{'PARTS': 'part/{{*:[0-9]+}}'}}\n    \
-                 cmd = 'read v < edited; for ((n = 0; n < {count}; n++)); do echo $v > part/$n; done'\n\
-                 class Top(Rule):\n    target = 'all'\n    deps = {{f'D{{n}}': f'part/{{n}}' for n in range({count})}}\n    cmd = 'true'\n"
-            ),
-            Growth::Headers => {
-                add_sources(HEADERS)?;
-                each_output(&format!("cat {}", sources.join(" "))) + &top(count)
-            }
-            Growth::Large => {
-                let mut file = File::create(self.root.join("large"))?;
-                (0..count * 40).try_for_each(|_| file.write_all(&[7; 1_000_000]))?;
-                sources.push("large".into());
-                each_output("head -c 9 edited large") + &top(count)
-            }
-            Growth::Rounds => each_output("cat edited") + &top(10),
-        };
-        self.edit(0)?;
-        fs::write(self.root.join("Manifest"), sources.join("\n"))?;
-        Ok(fs::write(self.root.join("Lmakefile.py"), format!("from lmake import Rule\n{rules}"))?)
-    }
-
-    fn edit(&self, value: usize) -> Result<()> {
-        Ok(fs::write(self.root.join("edited"), format!("{value}\n"))?)
-    }
-
-    /// Gives its length in seconds.
-    fn lmake(&self, argument: &str) -> Result<f64> {
-        let started = Instant::now();
-        let status =
-            Command::new(&self.lmake).arg(argument).current_dir(&self.root).stdout(Stdio::null()).status()?;
-        if status.success() {
-            Ok(started.elapsed().as_secs_f64())
-        } else {
-            Err(format!("lmake {argument}: {status}").into())
+                 cmd = 'read v < edited; for ((n = 0; n < {count}; n++)); do echo $v > part/$n; done'\n"
+            );
+            (rule + &top_rule("part/{n}", count), 2)
         }
-    }
-
-    fn store_size(&self) -> Result<f64> {
-        let output = Command::new("du").args(["-sk", "LMAKE/db"]).current_dir(&self.root).output()?;
-        Ok(String::from_utf8(output.stdout)?.split('\t').next().unwrap_or_default().parse::<f64>()? * 1024.0)
-    }
-
-    /// Seconds for the first build, a warm no-op, an edit and a cold no-op; then the bytes of memory and store.
-    fn measure(&self, growth: Growth, count: usize) -> Result<[f64; 6]> {
-        self.write(growth, count)?;
-        let full = self.lmake("all")?;
-        self.lmake("all")?;
-        let warm = self.lmake("all")?;
-        let mut edit = 0.0;
-        for round in 1..=if growth == Growth::Rounds { count } else { 1 } {
-            self.edit(round)?;
-            edit = self.lmake("all")?;
+        Growth::Headers => {
+            add_sources(HEADERS)?;
+            (alike_jobs(&format!("cmd = 'cat {}'", sources.join(" ")), count), count + 1)
         }
-        let (memory, store) = (server_memory(&self.root)? as f64, self.store_size()?);
-        self.lmake("--stop")?;
-        Ok([full, warm, edit, self.lmake("all")?, memory, store])
-    }
+        Growth::Large => {
+            let mut file = File::create(project.root.join("large"))?;
+            (0..count * 40).try_for_each(|_| file.write_all(&[7; 1_000_000]))?;
+            sources.push("large".into());
+            (alike_jobs("cmd = 'head -c 9 edited large'", count), count + 1)
+        }
+        Growth::Rounds => (alike_jobs("cmd = 'cat edited'", 10), 11),
+    };
+    project.write("edited", "0\n")?;
+    project.write_rules(&rules, &sources)?;
+    Ok(jobs)
 }
 
-pub fn run(shapes: &[Growth], lmake: &Path) -> Result<String> {
-    let titles = ["Count", "First build", "Warm no-op", "All redone", "Cold no-op", "Peak memory", "Store"];
-    let mut lines = vec![line("Shape", titles.map(String::from).into_iter())];
+pub fn measure(setup: &Setup, growth: Growth, count: usize) -> Result<Round> {
+    let scratch = scratch()?;
+    let project = Project::new(setup, Tool::Auto, scratch.path().join("project"))?;
+    let jobs = write(&project, growth, count)?;
+    let mut round = project.first_build(jobs)?;
+    project.build(0)?;
+    round.insert(Figure::Warm, project.build(0)?.time);
+    for edit in 1..=if growth == Growth::Rounds { count } else { 1 } {
+        project.edit("edited", &format!("{edit}\n"))?;
+        let build = project.build(jobs)?;
+        round.extend([(Figure::Rebuild, build.time), (Figure::Memory, build.memory.into())]);
+    }
+    round.extend(project.sizes()?);
+    round.insert(Figure::Cold, project.build(0)?.time);
+    Ok(round)
+}
+
+pub fn run(setup: &Setup, shapes: &[Growth], shrink: usize) -> Result<()> {
+    let figures = [Figure::Full, Figure::Warm, Figure::Rebuild, Figure::Cold, Figure::Memory, Figure::Store];
+    let mut lines = Vec::new();
     for &growth in shapes {
         let (name, count) = match growth {
             Growth::Rules => ("Rules", 1000),
@@ -142,17 +105,20 @@ pub fn run(shapes: &[Growth], lmake: &Path) -> Result<String> {
             Growth::Large => ("Readers of one file, of 40 MB for each", 50),
             Growth::Rounds => ("Rounds of edit and build", 1000),
         };
-        for count in [count / SCALE, count] {
+        for count in [count / SCALE, count].map(|count| count.div_ceil(shrink)) {
             eprintln!("{name}: {count}");
-            let scratch = tempfile::Builder::new().prefix("lmake-benchmark-").tempdir()?;
-            let flow = Flow { root: scratch.path().to_owned(), lmake: lmake.to_owned() };
-            let figures = flow.measure(growth, count);
-            flow.lmake("--stop")?;
-            let [full, warm, edit, cold, memory, store] = figures?;
-            let times = [full, warm, edit, cold].map(seconds);
-            let sizes = [memory, store].map(megabytes);
-            lines.push(line(name, [count.to_string()].into_iter().chain(times).chain(sizes)));
+            let round = measure(setup, growth, count)?;
+            let cell =
+                |figure: Figure| round.get(&figure).map(|it| figure.show(it.value)).unwrap_or_default();
+            let [full, warm, redone, cold, memory, store] = figures.map(cell);
+            lines.push([name.into(), count.to_string(), full, warm, redone, cold, memory, store]);
         }
     }
-    Ok(table(lines))
+    let [full, warm, redone, cold, memory, store] = figures.map(Figure::title);
+    report::print_table(
+        "Extreme shapes",
+        ["Shape", "Count", full, warm, redone, cold, memory, store],
+        &lines,
+    );
+    Ok(())
 }

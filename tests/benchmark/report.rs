@@ -1,81 +1,99 @@
 //! The results, as Markdown tables.
 
-use crate::measure::{Figure, Samples};
-use crate::tool::Tool;
-use crate::tree::Shape;
+use std::collections::BTreeSet;
 
-type Rows = Vec<(Tool, Samples)>;
+use crate::rounds::{Figure, Results, Spread};
 
-fn title(figure: Figure) -> String {
-    let title = match figure {
-        Figure::Full => "Full build",
-        Figure::Warm => "Warm no-op",
-        Figure::Cold => "Cold no-op",
-        Figure::Edit => "One header edited",
-        Figure::Memory => "Peak memory",
-    };
-    title.to_owned()
-}
+pub const LEGEND: &str = "\
+Each figure is the median of the rounds, with the lowest and the highest in brackets. A ratio is that of the medians,
+with the lowest and the highest within a round. Processor time is the busy time of the whole machine during a build,
+from /proc/stat: it covers the tool, its server, its runners and all jobs, but also whatever else runs.";
 
-fn median(rows: &Rows, tool: Tool, figure: Figure) -> Option<f64> {
-    rows.iter().find(|row| row.0 == tool)?.1.median(figure)
-}
+/// In seconds. A shorter build lasts too few clock ticks for its processor time to mean anything.
+const SHORTEST_COUNTED: f64 = 0.05;
 
-fn ratio(rows: &Rows, tool: Tool, figure: Figure) -> Option<String> {
-    let ratio = median(rows, tool, figure)? / median(rows, Tool::Ninja, figure)?;
-    Some(if ratio < 0.1 { format!("{ratio:.4}") } else { format!("{ratio:.2}") })
-}
+impl Figure {
+    pub fn title(self) -> &'static str {
+        match self {
+            Self::Full => "Full build",
+            Self::Rebuild => "All redone",
+            Self::Warm => "Warm no-op",
+            Self::Cold => "Cold no-op",
+            Self::Edit => "One header edited",
+            Self::Memory => "Peak memory",
+            Self::RunnerMemory => "Memory of all runners (PSS)",
+            Self::State => "State on disk",
+            Self::Store => "Store",
+            Self::ServerTime => "Server's time for a job",
+        }
+    }
 
-pub fn megabytes(bytes: f64) -> String {
-    format!("{:.1} MB", bytes / 1e6)
-}
-
-pub fn seconds(time: f64) -> String {
-    if time < 1.0 { format!("{:.1} ms", time * 1e3) } else { format!("{time:.2} s") }
-}
-
-fn cell(rows: &Rows, tool: Tool, figure: Figure) -> String {
-    let value = match median(rows, tool, figure) {
-        None => return String::new(),
-        Some(bytes) if figure == Figure::Memory => megabytes(bytes),
-        Some(time) => seconds(time),
-    };
-    match ratio(rows, tool, figure) {
-        Some(ratio) if tool != Tool::Ninja => format!("{value} ({ratio})"),
-        _ => value,
+    pub fn show(self, value: f64) -> String {
+        match self {
+            Self::Memory | Self::RunnerMemory | Self::State | Self::Store => format!("{:.2} MB", value / 1e6),
+            _ => seconds(value),
+        }
     }
 }
 
-pub fn by_tool(figures: &[Figure], rows: &Rows) -> String {
-    let mut lines = vec![line("Tool", figures.iter().copied().map(title))];
-    for &(tool, _) in rows {
-        lines.push(line(tool, figures.iter().map(|&figure| cell(rows, tool, figure))));
+impl Spread {
+    pub fn show(self, show: impl Fn(f64) -> String) -> String {
+        let [lowest, median, highest] = [self.lowest, self.median, self.highest].map(show);
+        if lowest == highest { median } else { format!("{median} ({lowest} to {highest})") }
     }
-    table(lines)
 }
 
-/// `None` unless both ninja and `tool` ran.
-pub fn headline(tool: Tool, figures: &[Figure], results: &[(Shape, Rows)]) -> Option<String> {
-    let mut lines = vec![line("Figure", results.iter().map(|(shape, _)| shape.to_string()))];
-    for &figure in figures {
-        let ratios: Option<Vec<_>> = results.iter().map(|(_, rows)| ratio(rows, tool, figure)).collect();
-        lines.push(line(title(figure), ratios?.into_iter()));
+fn seconds(time: f64) -> String {
+    match time {
+        ..0.001 => format!("{:.3} ms", time * 1e3),
+        ..1.0 => format!("{:.1} ms", time * 1e3),
+        _ => format!("{time:.2} s"),
     }
-    Some(table(lines))
 }
 
-pub fn line(label: impl ToString, cells: impl Iterator<Item = String>) -> Vec<String> {
-    [label.to_string()].into_iter().chain(cells).collect()
+pub fn ratio(ratio: f64) -> String {
+    if ratio < 0.1 { format!("{ratio:.4}") } else { format!("{ratio:.3}") }
 }
 
-pub fn table(mut lines: Vec<Vec<String>>) -> String {
-    let width = |column: usize| lines.iter().map(|line| line[column].len()).max().unwrap_or(0);
-    let widths: Vec<_> = (0..lines[0].len()).map(width).collect();
-    lines.insert(1, widths.iter().map(|&width| "-".repeat(width)).collect());
-    let format = |line: &Vec<String>| {
-        let cells: String =
-            line.iter().zip(&widths).map(|(cell, width)| format!("| {cell:width$} ")).collect();
-        cells + "|\n"
+/// Ratios are to the contender named `peer`.
+pub fn print(title: &str, results: &Results, peer: &str) {
+    let rounds = results.0.iter().flat_map(|row| &row.1);
+    let figures: BTreeSet<_> = rounds.flat_map(|round| round.keys().copied()).collect();
+    let mut lines = Vec::new();
+    for figure in figures {
+        for (name, _) in &results.0 {
+            let Some(value) = results.value(name, figure) else { continue };
+            let processor = results.processor(name, figure).filter(|_| value.median >= SHORTEST_COUNTED);
+            let to_peer = results.ratio(name, peer, figure).filter(|_| name != peer);
+            lines.push([
+                figure.title().to_owned(),
+                name.clone(),
+                value.show(|value| figure.show(value)),
+                processor.map(seconds).unwrap_or_default(),
+                to_peer.map(|spread| spread.show(ratio)).unwrap_or_default(),
+            ]);
+        }
+    }
+    let count = results.0.first().map_or(0, |row| row.1.len());
+    let title = if count == 1 { format!("{title}: one round") } else { format!("{title}: {count} rounds") };
+    print_table(
+        &title,
+        ["Figure", "Tool", "Measured", "Processor time", &format!("Ratio to {peer}")],
+        &lines,
+    );
+}
+
+/// Leaves out the columns that are empty.
+pub fn print_table<const N: usize>(title: &str, headings: [&str; N], lines: &[[String; N]]) {
+    let width = |column: usize| {
+        let widest = lines.iter().map(|line| line[column].len()).max().filter(|&widest| widest > 0)?;
+        Some(widest.max(headings[column].len()))
     };
-    lines.iter().map(format).collect()
+    let widths: [_; N] = std::array::from_fn(width);
+    let rules = widths.map(|width| "-".repeat(width.unwrap_or(0)));
+    println!("\n{title}\n");
+    for line in [headings.map(String::from), rules].iter().chain(lines) {
+        let cells = line.iter().zip(widths).filter_map(|(cell, width)| Some(format!("| {cell:0$} ", width?)));
+        println!("{}|", cells.collect::<String>());
+    }
 }

@@ -1,18 +1,18 @@
 //! The contenders: how each is told about the tree, and how it reports a job.
 
+use std::fmt;
 use std::fs;
 use std::io::Write;
-use std::ops::Range;
 use std::process::Command;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::{fmt, thread};
 
 use clap::ValueEnum;
 
 use crate::Result;
-use crate::tree::{SOURCES, TOP_TARGET, Tree, executable, objects};
+use crate::process::run_all;
+use crate::project::TOP_TARGET;
+use crate::tree::{SOURCES, Tree, executable, objects};
 
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 #[value(rename_all = "snake_case")]
 pub enum Tool {
     Ninja,
@@ -22,6 +22,8 @@ pub enum Tool {
     /// lmake with its default tracing
     #[value(alias = "lmake")]
     Auto,
+    /// The same, where the top job has a Python `cmd`
+    PythonTop,
     /// lmake with no tracing, which cannot see an edited header
     None,
     LdPreload,
@@ -41,8 +43,11 @@ impl Tool {
 
     /// For an Lmakefile.py, the value of `autodep`.
     pub fn method(self) -> Option<String> {
-        (!matches!(self, Self::Ninja | Self::Make | Self::Floor | Self::Knit | Self::LmakeNinja))
-            .then(|| self.name())
+        match self {
+            Self::Ninja | Self::Make | Self::Floor | Self::Knit | Self::LmakeNinja => None,
+            Self::PythonTop => Some(Self::Auto.name()),
+            _ => Some(self.name()),
+        }
     }
 
     pub fn has_server(self) -> bool {
@@ -60,7 +65,7 @@ impl Tool {
             Self::Make => write_makefile(tree),
             Self::Floor => Ok(()),
             Self::Knit => write_knitfile(tree),
-            _ => write_lmakefile(tree, &self.name()),
+            _ => write_lmakefile(tree, self),
         }
     }
 
@@ -91,14 +96,15 @@ fn joined(names: impl Iterator<Item = String>) -> String {
 }
 
 fn write_ninja_file(tree: &Tree) -> Result<()> {
+    let (compile, suffix) = (tree.compile_words().join(" "), tree.shape.suffix());
     let (compiler, mut file) = (&tree.compiler, tree.create("build.ninja")?);
-    writeln!(file, "rule compile\n  command = {compiler} -c -MMD -MF $out.d -o $out $in")?;
+    writeln!(file, "rule compile\n  command = {compile} -c -MMD -MF $out.d -o $out $in")?;
     writeln!(file, "  depfile = $out.d\n  deps = gcc")?;
     writeln!(file, "rule link\n  command = {compiler} -o $out $in")?;
     writeln!(file, "rule top\n  command = echo built > $out")?;
     for program in 0..tree.shape.programs {
         for index in 0..SOURCES {
-            writeln!(file, "build p{program}/s{index}.o: compile ../src/p{program}/s{index}.c")?;
+            writeln!(file, "build p{program}/s{index}.o: compile ../src/p{program}/s{index}.{suffix}")?;
         }
         writeln!(file, "build {}: link {}", executable(program), joined(objects(program)))?;
     }
@@ -107,10 +113,11 @@ fn write_ninja_file(tree: &Tree) -> Result<()> {
 }
 
 fn write_makefile(tree: &Tree) -> Result<()> {
+    let (compile, suffix) = (tree.compile_words().join(" "), tree.shape.suffix());
     let (compiler, mut file) = (&tree.compiler, tree.create("Makefile")?);
     writeln!(file, "MAKEFLAGS += --no-builtin-rules")?;
     writeln!(file, "{TOP_TARGET}: {}\n\techo built > $@", joined((0..tree.shape.programs).map(executable)))?;
-    writeln!(file, "%.o: %.c\n\t{compiler} -c -MMD -MF $@.d -o $@ $<")?;
+    writeln!(file, "%.o: %.{suffix}\n\t{compile} -c -MMD -MF $@.d -o $@ $<")?;
     for program in 0..tree.shape.programs {
         writeln!(file, "{}: {}\n\t{compiler} -o $@ $^", executable(program), joined(objects(program)))?;
     }
@@ -118,7 +125,11 @@ fn write_makefile(tree: &Tree) -> Result<()> {
     Ok(file.flush()?)
 }
 
-fn write_lmakefile(tree: &Tree, method: &str) -> Result<()> {
+fn write_lmakefile(tree: &Tree, tool: Tool) -> Result<()> {
+    let method = tool.method().unwrap_or_default();
+    let top =
+        if tool == Tool::PythonTop { "def cmd():\n        print('built')" } else { "cmd = 'echo built'" };
+    let (compile, suffix) = (tree.compile_words().join(" "), tree.shape.suffix());
     let (compiler, programs) = (&tree.compiler, tree.shape.programs);
     let text = format!(
         "import lmake
@@ -128,8 +139,8 @@ class Base(lmake.Rule):
 
 class Compile(Base):
     targets = {{'OBJ': '{{File:.+}}.o'}}
-    deps = {{'SRC': '{{File}}.c'}}
-    cmd = '{compiler} -c -o $OBJ $SRC'
+    deps = {{'SRC': '{{File}}.{suffix}'}}
+    cmd = '{compile} -c -o $OBJ $SRC'
 
 class Link(Base):
     targets = {{'EXE': '{{Dir:p[0-9]+}}/prog'}}
@@ -139,13 +150,14 @@ class Link(Base):
 class Top(Base):
     target = '{TOP_TARGET}'
     deps = {{f'EXE{{n}}': f'p{{n}}/prog' for n in range({programs})}}
-    cmd = 'echo built'
+    {top}
 "
     );
     Ok(fs::write(tree.root.join("Lmakefile.py"), text)?)
 }
 
 fn write_knitfile(tree: &Tree) -> Result<()> {
+    let (compile, suffix) = (tree.compile_words().join(" "), tree.shape.suffix());
     let (compiler, programs) = (&tree.compiler, tree.shape.programs);
     let text = format!(
         "local programs, links = {{}}, {{}}
@@ -164,8 +176,8 @@ end
 return b{{
     $ {TOP_TARGET}: $programs
         echo built > $output
-    $ %.o: %.c
-        {compiler} -c -o $output $input
+    $ %.o: %.{suffix}
+        {compile} -c -o $output $input
     links
 }}
 "
@@ -173,38 +185,26 @@ return b{{
     Ok(fs::write(tree.root.join("Knitfile"), text)?)
 }
 
-/// Compiles the first `sources` of each program, links them, and gives the number of jobs run.
-pub fn build_directly(tree: &Tree, programs: usize, sources: usize, parallelism: usize) -> Result<usize> {
-    let compiled = run_all(tree, 0..programs * sources, parallelism, |job| {
-        let stem = format!("p{}/s{}", job / sources, job % sources);
-        vec!["-c".into(), "-o".into(), format!("{stem}.o"), format!("{stem}.c")]
-    });
-    let linked = run_all(tree, 0..programs, parallelism, |program| {
-        ["-o".into(), executable(program)].into_iter().chain(objects(program)).collect()
-    });
-    fs::write(tree.root.join(TOP_TARGET), "built\n")?;
-    Ok(compiled + linked + 1)
-}
-
-/// Gives the number of jobs that succeeded.
-fn run_all(
-    tree: &Tree,
-    jobs: Range<usize>,
-    parallelism: usize,
-    arguments: impl Fn(usize) -> Vec<String> + Sync,
-) -> usize {
-    let (next, succeeded) = (AtomicUsize::new(jobs.start), AtomicUsize::new(0));
-    let work = || {
-        let taken = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
-        for job in taken.take_while(|job| jobs.contains(job)) {
-            let status = Command::new(&tree.compiler).args(arguments(job)).current_dir(&tree.root).status();
-            succeeded.fetch_add(status.is_ok_and(|status| status.success()).into(), Ordering::Relaxed);
-        }
+/// Compiles the first `sources` of each program, and links them.
+pub fn build_directly(tree: &Tree, programs: usize, sources: usize, parallelism: usize) -> Result<()> {
+    let (compile, suffix) = (tree.compile_words(), tree.shape.suffix());
+    let command = |arguments: Vec<String>| {
+        let mut command = Command::new(&tree.compiler);
+        command.args(arguments).current_dir(&tree.root);
+        command
     };
-    thread::scope(|scope| {
-        for _ in 0..parallelism {
-            scope.spawn(work);
-        }
+    let compiled = run_all(programs * sources, parallelism, |job| {
+        let stem = format!("p{}/s{}", job / sources, job % sources);
+        command(
+            [&compile[1..], &["-c".into(), "-o".into(), format!("{stem}.o"), format!("{stem}.{suffix}")]]
+                .concat(),
+        )
     });
-    succeeded.into_inner()
+    let linked = run_all(programs, parallelism, |program| {
+        command(["-o".into(), executable(program)].into_iter().chain(objects(program)).collect())
+    });
+    if compiled + linked != programs * (sources + 1) {
+        return Err("a command failed".into());
+    }
+    Ok(fs::write(tree.root.join(TOP_TARGET), "built\n")?)
 }

@@ -8,30 +8,52 @@ use std::process::Command;
 use std::str::FromStr;
 
 use crate::Result;
+use crate::project::TOP_TARGET;
 
 pub const SOURCES: usize = 11;
-pub const TOP_TARGET: &str = "all";
-/// Where lmake-ninja keeps what it knows.
-pub const NINJA_STATE: &str = ".ninja_lmake";
 const INCLUDES: usize = 5;
 const JOBS_PER_PROGRAM: usize = SOURCES + 1;
 /// In the first program. Sources 0 to `INCLUDES - 1` read it.
 const EDITED_HEADER: usize = INCLUDES - 1;
 pub const READERS_OF_EDITED_HEADER: usize = INCLUDES;
+/// For C++. The compiler looks in each for every standard header.
+const INCLUDE_DIRECTORIES: usize = 30;
+/// Every C++ source reads it.
+pub const COMMON_HEADER: &str = "include/d0/library0.h";
+
+const CXX_PROLOGUE: &str = r#"#include <algorithm>
+#include <iostream>
+#include <map>
+#include <memory>
+#include <string>
+#include <vector>
+#include "library0.h"
+static int tally(std::vector<int> values) {
+    std::sort(values.begin(), values.end());
+    auto totals = std::make_unique<std::map<std::string, int>>();
+    for (int value : values) (*totals)["all"] += value;
+    return totals->at("all");
+}
+"#;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Compiler {
     StandIn,
     Gcc,
+    Cxx,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Shape {
     pub compiler: Compiler,
     pub programs: usize,
 }
 
 impl Shape {
+    pub fn new(compiler: Compiler, jobs: usize) -> Self {
+        Self { compiler, programs: jobs.div_ceil(JOBS_PER_PROGRAM).max(1) }
+    }
+
     /// Without the top job.
     pub fn jobs(self) -> usize {
         self.programs * JOBS_PER_PROGRAM
@@ -41,7 +63,17 @@ impl Shape {
         match self.compiler {
             Compiler::StandIn => "stand-in",
             Compiler::Gcc => "gcc",
+            Compiler::Cxx => "c++",
         }
+    }
+
+    pub fn suffix(self) -> &'static str {
+        if self.compiler == Compiler::Cxx { "cpp" } else { "c" }
+    }
+
+    fn include_directories(self) -> impl Iterator<Item = String> {
+        let count = if self.compiler == Compiler::Cxx { INCLUDE_DIRECTORIES } else { 0 };
+        (0..count).map(|index| format!("include/d{index}"))
     }
 }
 
@@ -52,10 +84,11 @@ impl FromStr for Shape {
         let (compiler, jobs) = match text.split_once(':') {
             Some(("stand-in", jobs)) => (Compiler::StandIn, jobs),
             Some(("gcc", jobs)) => (Compiler::Gcc, jobs),
-            _ => return Err("write stand-in:JOBS or gcc:JOBS".into()),
+            Some(("c++", jobs)) => (Compiler::Cxx, jobs),
+            _ => return Err("write stand-in:JOBS, gcc:JOBS or c++:JOBS".into()),
         };
         let jobs: usize = jobs.parse().map_err(|_| format!("{jobs} is not a number of jobs"))?;
-        Ok(Self { compiler, programs: jobs.div_ceil(JOBS_PER_PROGRAM).max(1) })
+        Ok(Self::new(compiler, jobs))
     }
 }
 
@@ -80,6 +113,7 @@ impl Tree {
     pub fn prepare(folder: &Path, shape: Shape, owner: &str, has_build_folder: bool) -> Result<Self> {
         let compiler = match shape.compiler {
             Compiler::Gcc => "gcc".to_owned(),
+            Compiler::Cxx => "g++".to_owned(),
             Compiler::StandIn => stand_in(folder)?,
         };
         let root = folder.join(format!("{}-{}-{owner}", shape.compiler_name(), shape.jobs()));
@@ -93,6 +127,13 @@ impl Tree {
         Ok(tree)
     }
 
+    /// The compiler, then the flags that it has for every source.
+    pub fn compile_words(&self) -> Vec<String> {
+        let prefix = if self.sources == self.root { "" } else { "../src/" };
+        let flags = self.shape.include_directories().map(|directory| format!("-I{prefix}{directory}"));
+        [self.compiler.clone()].into_iter().chain(flags).collect()
+    }
+
     pub fn create(&self, name: &str) -> Result<BufWriter<File>> {
         Ok(BufWriter::new(File::create(self.root.join(name))?))
     }
@@ -101,12 +142,20 @@ impl Tree {
         fs::create_dir_all(&self.sources)?;
         let mut manifest = BufWriter::new(File::create(self.sources.join("Manifest.partial"))?);
         writeln!(manifest, "Lmakefile.py\nManifest")?;
+        for (index, directory) in self.shape.include_directories().enumerate() {
+            fs::create_dir_all(self.sources.join(&directory))?;
+            let name = format!("{directory}/library{index}.h");
+            fs::write(self.sources.join(&name), "#pragma once\n")?;
+            writeln!(manifest, "{name}")?;
+        }
         for program in 0..self.shape.programs {
             fs::create_dir_all(self.sources.join(format!("p{program}")))?;
             for index in 0..SOURCES {
-                let (source_name, header_name) =
-                    (format!("p{program}/s{index}.c"), format!("p{program}/h{index}.h"));
-                fs::write(self.sources.join(&source_name), source(program, index))?;
+                let (source_name, header_name) = (
+                    format!("p{program}/s{index}.{}", self.shape.suffix()),
+                    format!("p{program}/h{index}.h"),
+                );
+                fs::write(self.sources.join(&source_name), source(self.shape.compiler, program, index))?;
                 fs::write(self.sources.join(&header_name), header(program, index, 0))?;
                 writeln!(manifest, "{source_name}\n{header_name}")?;
             }
@@ -115,28 +164,18 @@ impl Tree {
         Ok(fs::rename(self.sources.join("Manifest.partial"), self.sources.join("Manifest"))?)
     }
 
-    /// Removes all that any of the tools makes.
-    pub fn clean(&self) -> Result<()> {
+    pub fn remove_outputs(&self) -> Result<()> {
         let outputs = (0..self.shape.programs).flat_map(|program| {
             let compiled = objects(program).flat_map(|object| [format!("{object}.d"), object]);
             compiled.chain([executable(program)])
         });
-        for name in outputs.chain([TOP_TARGET, ".ninja_log", ".ninja_deps"].map(String::from)) {
+        for name in outputs.chain([TOP_TARGET.to_owned()]) {
             match fs::remove_file(self.root.join(name)) {
                 Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
                 _ => {}
             }
         }
-        let states = [self.root.join("LMAKE"), self.root.join(NINJA_STATE), self.cache()];
-        for state in states.into_iter().filter(|state| state.exists()) {
-            fs::remove_dir_all(state)?;
-        }
         Ok(())
-    }
-
-    /// It stands for the user's cache directory, where a Knitfile's state is.
-    pub fn cache(&self) -> PathBuf {
-        self.root.with_extension("cache")
     }
 
     fn edited_header(&self) -> PathBuf {
@@ -156,7 +195,7 @@ impl Tree {
     pub fn check(&self) -> Result<()> {
         let (program, value) = (self.root.join(executable(0)), self.edited_value()?);
         let is_fresh = match self.shape.compiler {
-            Compiler::Gcc => {
+            Compiler::Gcc | Compiler::Cxx => {
                 Command::new(program).output()?.stdout == format!("{}\n", value * INCLUDES).as_bytes()
             }
             Compiler::StandIn => {
@@ -181,14 +220,18 @@ fn header(program: usize, index: usize, value: usize) -> String {
     format!("#pragma once\nint p{program}_f{index}(void);\n#define VALUE{index} {value}\n")
 }
 
-fn source(program: usize, index: usize) -> String {
+fn source(compiler: Compiler, program: usize, index: usize) -> String {
     let included = || (0..INCLUDES).map(|offset| (index + offset) % SOURCES);
     let includes: String = included().map(|header| format!("#include \"h{header}.h\"\n")).collect();
     let mut terms: Vec<_> = included().map(|header| format!("VALUE{header}")).collect();
     if index + 1 < SOURCES {
         terms.push(format!("p{program}_f{}()", index + 1));
     }
-    let mut text = format!("{includes}int p{program}_f{index}(void) {{ return {}; }}\n", terms.join(" + "));
+    let (prologue, sum) = match compiler {
+        Compiler::Cxx => (CXX_PROLOGUE, format!("tally({{{}}})", terms.join(", "))),
+        _ => ("", terms.join(" + ")),
+    };
+    let mut text = format!("{prologue}{includes}int p{program}_f{index}(void) {{ return {sum}; }}\n");
     if index == 0 {
         text += &format!("#include <stdio.h>\nint main(void) {{ printf(\"%d\\n\", p{program}_f0()); }}\n");
     }
