@@ -147,6 +147,7 @@ hooks! {
     system | popen () => following(Execute, c"/bin/sh".as_ptr() as u64);
     dlopen (path) => loading(path);
     dlclose () => Unload;
+    fork () => Meaning::Fork;
     syscall (number, first, second, third, fourth, fifth) => by_number(number, [first, second, third, fourth, fifth]);
 }
 

@@ -27,6 +27,7 @@ pub enum Meaning {
     Temporary([u64; 3]),
     /// A library may be about to go.
     Unload,
+    Fork,
     Nothing,
 }
 
@@ -79,6 +80,7 @@ impl Hook {
             Meaning::OpenStream(path, mode, flags) if next.is_plain && job.has_net => {
                 open_stream(job, path, mode, flags)
             }
+            Meaning::Fork => crate::warm::fork(job).map(conclude),
             _ if job.has_net => None,
             Meaning::OpenStream(path, _, flags) => {
                 job.announce(&request(Call::Open, [AT_FDCWD as u64, path, flags, 0, 0]));

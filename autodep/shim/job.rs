@@ -1,7 +1,7 @@
 //! The job that this process belongs to, learnt once from the environment, which the process may then clear.
 
 use core::cell::UnsafeCell;
-use core::sync::atomic::{AtomicU8, Ordering};
+use core::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 
 use crate::imports::variable;
 use crate::kernel::{SHMAT, SHMDT};
@@ -19,7 +19,7 @@ pub struct Address {
 
 pub struct Job {
     pub has_net: bool,
-    pub serial: u64,
+    serial: AtomicU64,
     pub cookie: u64,
     pub journal: Option<Journal>,
     pub address: Address,
@@ -72,12 +72,24 @@ impl Job {
         let cookie = journal.map_or(0, |journal| journal.header().cookie.load(Ordering::Relaxed));
         let mut address = Address { family: AF_UNIX, name: [0; 108] };
         address.name.iter_mut().skip(1).zip(name).for_each(|(to, from)| *to = *from);
+        let serial = AtomicU64::new(serial);
         Some(Self { has_net, serial, cookie, journal, address, address_size: 3 + name.len() as u64 })
+    }
+
+    pub fn serial(&self) -> u64 {
+        self.serial.load(Ordering::Relaxed)
+    }
+
+    /// For a process that a warm interpreter has just made, which belongs to the runner's present job.
+    pub fn join_current(&self) {
+        if let Some(journal) = self.journal {
+            self.serial.store(journal.header().serial.load(Ordering::Relaxed), Ordering::Relaxed);
+        }
     }
 
     /// Whether this process has outlived its job.
     pub fn is_over(&self) -> bool {
-        self.journal.is_some_and(|journal| journal.header().serial.load(Ordering::Relaxed) != self.serial)
+        self.journal.is_some_and(|journal| journal.header().serial.load(Ordering::Relaxed) != self.serial())
     }
 
     pub fn has_setting(&self, setting: u32) -> bool {

@@ -1,6 +1,6 @@
 //! System call numbers and errors, as the shim has no `libc` crate.
 
-const fn number(x86_64: u64, aarch64: u64) -> u64 {
+pub const fn number(x86_64: u64, aarch64: u64) -> u64 {
     if cfg!(target_arch = "aarch64") { aarch64 } else { x86_64 }
 }
 

@@ -22,3 +22,4 @@ mod runtime;
 mod shared;
 mod symbols;
 mod trampoline;
+mod warm;

@@ -156,7 +156,7 @@ impl Job {
         sized.places[1].path = paths[1].len() as u64;
         let words = sized.to_words();
         let size = 8 + size_of_val(&words) + paths[0].len() + paths[1].len();
-        let head = [u64::from(u32::from_le_bytes(SHIM_TAG)) | (size as u64) << 32, self.serial];
+        let head = [u64::from(u32::from_le_bytes(SHIM_TAG)) | (size as u64) << 32, self.serial()];
         // SAFETY: each pointer is to a live value of the size that comes with it, and the socket is ours.
         unsafe {
             let socket = self.call(kernel::SOCKET, [AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0, 0, 0]);

@@ -20,6 +20,8 @@ use crate::{Environment, Name};
 
 /// Set in every job, whatever the method.
 pub const JOB_VARIABLE: &str = "LMAKE_AUTODEP_ENV";
+/// In a job of a rule, a number that no other run has.
+pub const SEQUENCE_VARIABLE: &str = "SEQUENCE_ID";
 /// Of each of a job's two outputs, this much is kept on disk.
 pub const KEPT_OUTPUT_SIZE: u64 = 64 << 20;
 /// Of a job's stderr, this much travels with its result.
@@ -173,6 +175,8 @@ pub struct JobSpec {
     pub shares_terminal: bool,
     /// Processes that it leaves behind go on, even if they stay in the session.
     pub spares_stragglers: bool,
+    /// Its script is that of a Python `cmd`, so it may be forked from an interpreter that has already started.
+    pub may_fork: bool,
     pub timeout: Option<Duration>,
     /// Sent one a second, where 0 is a pause, then `SIGKILL`.
     pub kill_signals: Vec<i32>,

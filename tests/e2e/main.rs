@@ -35,6 +35,7 @@ mod python_commands;
 mod python_imports;
 mod python_module;
 mod python_package;
+mod python_warm;
 mod reporting;
 mod resources;
 mod segments;

@@ -90,6 +90,8 @@ pub fn serve(mut stream: TcpStream) -> io::Result<()> {
         }
     };
     add_devices(&mut spec);
+    // There is no next job.
+    spec.may_fork = false;
     let mut result = engine.run(&spec, Some(&mut server));
     let scope = engine.cancellation_scope(Some(&server));
     check_outside_files(&spec, &mut result);

@@ -8,6 +8,6 @@ mod resolve;
 mod tree;
 
 pub use compiler::may_compile;
-pub use recorder::Recorder;
+pub use recorder::{Recorder, StartUp};
 pub use resolve::{Location, Origin};
 pub use tree::{SCRIPT_SUFFIX, Tree};

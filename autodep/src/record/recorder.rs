@@ -3,6 +3,7 @@
 mod compiling;
 mod neighbours;
 mod searches;
+mod start_up;
 
 use std::os::unix::ffi::OsStrExt;
 use std::sync::LazyLock;
@@ -18,6 +19,7 @@ use lmake_proto::path::{as_bytes, as_path, below};
 use lmake_proto::stamp::{Kind, Stamp, Status};
 use nix::unistd::{AccessFlags, Pid};
 
+pub use self::start_up::StartUp;
 use super::compiler::may_compile;
 use super::ledger::{Entry, Ledger, file_stamp};
 use super::program::{Format, candidates};
@@ -48,6 +50,8 @@ pub struct Recorder<'a> {
     late: Option<Outcome>,
     /// The shim's path, which is no input of the job.
     pub shim: Option<BString>,
+    /// While it is there, it must hear of every access, even one that is not tracked.
+    pub start_up: Option<StartUp>,
     calls: compiling::Calls,
     searches: searches::Searches,
     source_directories: Vec<Name>,
@@ -87,6 +91,7 @@ impl<'a> Recorder<'a> {
             started: SystemTime::now(),
             late: None,
             shim: None,
+            start_up: None,
             calls: compiling::Calls::default(),
             searches: searches::Searches::new(spec),
             source_directories: spec.source_directories.clone(),
@@ -117,6 +122,10 @@ impl<'a> Recorder<'a> {
 
     /// Whether an operation is worth the cost of fetching its paths.
     pub fn wants(&self, operation: Operation) -> bool {
+        self.start_up.is_some() || self.counts(operation)
+    }
+
+    fn counts(&self, operation: Operation) -> bool {
         match operation {
             Operation::Inspect => !self.tracing.ignore_stat,
             Operation::List => self.tracing.track_listings,
@@ -133,7 +142,10 @@ impl<'a> Recorder<'a> {
 
     /// Records what a process is about to do. The second location counts if the operation has two paths.
     pub fn record(&mut self, operation: Operation, [first, second]: [Location; 2]) {
-        if !self.wants(operation) || self.shim.as_ref().is_some_and(|shim| shim == first.path) {
+        if self.start_up.is_some() {
+            self.note_start_up(operation, first);
+        }
+        if !self.counts(operation) || self.shim.as_ref().is_some_and(|shim| shim == first.path) {
             return;
         }
         match operation {

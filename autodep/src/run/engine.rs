@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lmake_proto::cancel;
-use lmake_proto::job::{Ending, JobResult, JobSpec, Method};
+use lmake_proto::job::{Ending, JobResult, JobSpec, Method, Tracing, TrackOutside};
 use lmake_proto::path::as_bytes;
 use lmake_proto::stamp::Moment;
 use nix::sys::signal::{SigSet, Signal};
@@ -26,6 +26,7 @@ use super::plan::{
 use super::prepare::{self, Tmp, in_root};
 use super::server::Server;
 use super::supervise::{Conclusion, Senses, Supervision, is_told_to_stop, wait_for};
+use super::warm::{Candidate, Interpreters};
 use crate::record::{Recorder, SCRIPT_SUFFIX, Tree};
 use crate::shared::{MODE_ALONE, MODE_WITH_NET};
 use crate::trace::journal::Reader;
@@ -45,6 +46,7 @@ pub struct Engine {
     tree: Option<Tree>,
     tmp: Tmp,
     tracer: Option<Tracer>,
+    interpreters: Interpreters,
     /// The last one that a job asked for.
     umask: Option<u32>,
     /// A signal has told the runner to stop.
@@ -68,6 +70,7 @@ impl Engine {
             tree: None,
             tmp: Tmp::default(),
             tracer: None,
+            interpreters: Interpreters::default(),
             umask: None,
             is_interrupted: false,
         })
@@ -75,8 +78,11 @@ impl Engine {
 
     /// Waits between jobs, until the server says something or we are told to stop.
     pub fn wait_for_server(&mut self, server: &mut Server) {
-        let [signaled, ordered] =
-            wait_for([Some(self.signals.as_fd()), Some(server.as_fd())], [].into_iter(), None);
+        let [signaled, ordered] = wait_for(
+            [Some(self.signals.as_fd()), Some(server.as_fd())],
+            [].into_iter(),
+            self.interpreters.expire(),
+        );
         self.is_interrupted |= signaled && is_told_to_stop(&self.signals);
         if ordered {
             server.fill();
@@ -133,6 +139,7 @@ impl Engine {
         self.tmp.empty(&spec.tmp)?;
         let before = prepare::expected_stamps(spec);
 
+        self.interpreters.follow_net(self.means.net().map_or(0, |net| net.cookie));
         self.listener.serial += 1;
         let net = self.means.net().filter(|_| choice.method == Method::Auto);
         let cookie = net.map_or(0, |net| net.cookie);
@@ -163,19 +170,37 @@ impl Engine {
             let tokens = spec.jobserver.as_ref().map(TokenPipe::open).transpose()?;
             let (tracer, filter) = (choice.method == Method::Ptrace).then(Tracer::new).unzip();
             self.tracer = tracer;
-            let launch = Arc::new(Launch::new(Plan {
-                program: find_program(spec, &mut observer.recorder)?,
-                arguments: arguments(spec)?,
+            let program = find_program(spec, &mut observer.recorder)?;
+            let has_streams = server.is_some() && !spec.shares_terminal;
+            let shim =
+                choice.shim.as_ref().filter(|_| net.is_some() && observer.journal.is_some() && has_streams);
+            let mut kind = shim.and_then(|(_, shim)| self.interpreters.kind_of(spec, &program, shim));
+            let mut plan = Plan {
+                program,
+                arguments: arguments(spec, None)?,
                 environment: environment(spec, &choice, variable.as_bytes(), tokens.as_ref())?,
                 directory: c_string(as_bytes(&in_root(spec, &spec.command.directory)))?,
                 chroot,
-                streams: (server.is_some() && !spec.shares_terminal).then_some(streams),
+                streams: has_streams.then_some(streams),
+                channel: None,
                 cookie,
                 filter: filter.zip(self.tracer.as_ref().map(Tracer::needs_filter)),
-            }));
-            match net {
-                Some(net) => net.launch(launch.clone())?,
-                None => start_here(&launch, self.tracer.as_ref())?,
+            };
+            let forked = kind
+                .as_mut()
+                .and_then(|kind| kind.fork(spec, variable.as_bytes(), streams, &mut observer.recorder));
+            let mut candidate =
+                kind.as_mut().filter(|_| forked.is_none()).and_then(|kind| kind.candidate(spec, streams));
+            if let Some(candidate) = &mut candidate {
+                (plan.arguments, plan.channel) =
+                    (arguments(spec, Some(&candidate.script))?, Some(candidate.its_end()));
+                observe_start_up(candidate, &mut observer, self.listener.serial, cookie, spec);
+            }
+            let launch = Arc::new(Launch::new(plan));
+            match (forked, net) {
+                (Some(process), _) => launch.adopt(process),
+                (None, Some(net)) => net.launch(launch.clone())?,
+                (None, None) => start_here(&launch, self.tracer.as_ref())?,
             }
             let (signals, listener) = (&self.signals, &self.listener);
             let senses = Senses {
@@ -185,8 +210,12 @@ impl Engine {
                 pipes: &mut self.pipes,
                 tracer: self.tracer.as_mut(),
                 server,
+                candidate,
             };
-            let conclusion = Supervision::new(senses, &mut observer, spec, &launch).run();
+            let mut conclusion = Supervision::new(senses, &mut observer, spec, &launch).run();
+            if let Some((kind, interpreter)) = kind.zip(conclusion.interpreter.take()) {
+                kind.interpreter = Some(interpreter);
+            }
             let failure = launch.failure().map(|(step, error)| explain(spec, step, error));
             if conclusion.usage.is_none() {
                 // The process was never waited for, and may still be running on this memory.
@@ -210,8 +239,8 @@ impl Engine {
     /// Serves the processes that outlive a job until the last is gone: with nobody to answer the kernel,
     /// their calls would fail, and with nobody to read their output, they would be killed.
     pub fn linger(self) {
-        let Self { signals, mut pipes, means, mut tracer, listener, tree, .. } = self;
-        drop((listener, tree));
+        let Self { signals, mut pipes, means, mut tracer, listener, tree, interpreters, .. } = self;
+        drop((listener, tree, interpreters));
         let _ = std::env::set_current_dir("/");
         // Beside a client, we must neither hold its pipes open nor die with its terminal.
         let _ = nix::unistd::setsid();
@@ -245,6 +274,24 @@ impl Engine {
                 .for_each(|(pipe, _)| _ = pipe.read());
         }
     }
+}
+
+/// A warm interpreter goes stale by any file that it looked at, whatever the rule ignores.
+fn observe_start_up(
+    candidate: &mut Candidate,
+    observer: &mut Observer,
+    serial: u64,
+    cookie: u64,
+    spec: &JobSpec,
+) {
+    let everything = Tracing {
+        ignore_stat: false,
+        track_listings: true,
+        track_outside: TrackOutside::All,
+        ..spec.tracing
+    };
+    observer.journal.iter_mut().for_each(|journal| journal.open(serial, cookie, &everything));
+    observer.recorder.start_up = candidate.start_up.take();
 }
 
 /// Starts the job from this thread, which has no filter.

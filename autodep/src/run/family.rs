@@ -1,11 +1,85 @@
 //! The processes that descend from the runner. As it is a subreaper, none can slip out from under it.
 
+use std::cell::RefCell;
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
 use bstr::ByteSlice;
 use nix::unistd::{Pid, getpid, getsid};
 use rustc_hash::FxHashMap;
+
+thread_local! {
+    static RESIDENTS: RefCell<Residents> = RefCell::default();
+}
+
+#[derive(Default)]
+struct Residents {
+    /// Those that have not been waited for, so that their ids are still theirs.
+    processes: Vec<Pid>,
+    /// The kernel's list of children, for each of our threads.
+    lists: Vec<fs::File>,
+}
+
+/// A child that belongs to no job, and that the functions here pass over. It is killed when this is dropped.
+pub struct Resident(Pid);
+
+impl Resident {
+    pub fn new(process: Pid) -> Option<Self> {
+        let lists = open_lists()?;
+        read_lists(&lists)?.contains(&process).then_some(())?;
+        RESIDENTS.with_borrow_mut(|residents| {
+            residents.processes.push(process);
+            residents.lists = lists;
+        });
+        Some(Self(process))
+    }
+}
+
+impl Drop for Resident {
+    fn drop(&mut self) {
+        if is_resident(self.0) {
+            signal(self.0, libc::SIGKILL);
+            let _ = nix::sys::wait::waitpid(self.0, None);
+            forget(self.0);
+        }
+    }
+}
+
+fn is_resident(process: Pid) -> bool {
+    RESIDENTS.with_borrow(|residents| residents.processes.contains(&process))
+}
+
+fn forget(process: Pid) {
+    RESIDENTS.with_borrow_mut(|residents| residents.processes.retain(|&other| other != process));
+}
+
+fn open_lists() -> Option<Vec<fs::File>> {
+    let threads = fs::read_dir("/proc/self/task").ok()?;
+    threads.map(|thread| fs::File::open(thread.ok()?.path().join("children")).ok()).collect()
+}
+
+/// The first few, without the residents. Only our own waiting shortens a list.
+fn read_lists(lists: &[fs::File]) -> Option<Vec<Pid>> {
+    let (mut text, mut found) = ([0; 256], Vec::new());
+    for list in lists {
+        let size = list.read_at(&mut text, 0).ok()?;
+        let numbers = text[..size].split_str(" ").filter_map(|number| number.to_str().ok()?.parse().ok());
+        found.extend(numbers.map(Pid::from_raw).filter(|&process| !is_resident(process)));
+    }
+    Some(found)
+}
+
+/// Alive, or not yet waited for. `None` if the kernel does not tell.
+pub fn children() -> Option<Vec<Pid>> {
+    read_lists(&open_lists()?)
+}
+
+fn has_only_residents() -> bool {
+    RESIDENTS.with_borrow(|residents| {
+        !residents.processes.is_empty()
+            && read_lists(&residents.lists).is_some_and(|others| others.is_empty())
+    })
+}
 
 pub struct Relative {
     pub process: Pid,
@@ -42,7 +116,7 @@ pub fn descendants() -> Vec<Relative> {
     while let Some(parent) = pending.pop() {
         for (process, line) in children.remove(&parent).unwrap_or_default() {
             pending.push(process);
-            if !line.is_dead {
+            if !line.is_dead && !is_resident(process) {
                 found.push(Relative { process, is_in_session: Some(line.session) == session });
             }
         }
@@ -80,8 +154,12 @@ pub fn wait() -> Waited {
         (libc::wait4(-1, &raw mut status, libc::WNOHANG | libc::__WALL, &raw mut usage), usage)
     };
     match thread {
+        0 if has_only_residents() => Waited::NoChildren,
         0 => Waited::Nothing,
         ..0 => Waited::NoChildren,
-        _ => Waited::Changed { thread: Pid::from_raw(thread), status, usage },
+        _ => {
+            forget(Pid::from_raw(thread));
+            Waited::Changed { thread: Pid::from_raw(thread), status, usage }
+        }
     }
 }

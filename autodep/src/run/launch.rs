@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicI32, AtomicU32, Ordering::SeqCst};
 use nix::errno::Errno;
 use nix::unistd::Pid;
 
+use crate::shared::WARM_CHANNEL;
 use crate::shared::system::marked;
 use crate::trace::filter::Filter;
 
@@ -55,6 +56,8 @@ pub struct Plan {
     pub chroot: Option<Chroot>,
     /// The standard input, output and error. With `None` the job keeps ours, and our process group.
     pub streams: Option<[RawFd; 3]>,
+    /// It becomes `WARM_CHANNEL`.
+    pub channel: Option<RawFd>,
     /// Marks the calls made here, which the runner has recorded already.
     pub cookie: u64,
     /// For ptrace: the child waits for `Launch::release`, then installs this, which may be optional.
@@ -115,6 +118,11 @@ impl Launch {
         Errno::result(result).inspect_err(|&error| self.fail(Step::Create, error as i32)).is_ok()
     }
 
+    /// In place of `start`, for a child of ours that a warm interpreter has made.
+    pub fn adopt(&self, process: Pid) {
+        self.process.store(process.as_raw(), SeqCst);
+    }
+
     fn fail(&self, step: Step, error: i32) {
         self.failure.store((step as u32) << 16 | error as u32, SeqCst);
     }
@@ -158,6 +166,9 @@ impl Launch {
             // The pipes serve job after job, and the last one may have made them non-blocking.
             self.call(libc::SYS_fcntl, [1, libc::F_SETFL as u64, 0, 0]);
             self.call(libc::SYS_fcntl, [2, libc::F_SETFL as u64, 0, 0]);
+        }
+        if let Some(channel) = plan.channel {
+            self.call(libc::SYS_dup3, [channel as u64, WARM_CHANNEL as u64, 0, 0]);
         }
         if let error @ ..0 = self.call(libc::SYS_chdir, [plan.directory.as_ptr() as u64, 0, 0, 0]) {
             return (Step::Directory, error);

@@ -11,3 +11,4 @@ pub mod prepare;
 mod questions;
 pub mod server;
 mod supervise;
+mod warm;

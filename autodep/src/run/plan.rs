@@ -21,7 +21,7 @@ use crate::trace::method::Choice;
 use crate::trace::shim::{AUDIT, PRELOAD};
 
 /// The kernel's limit on one argument, with its NUL.
-const MAX_ARGUMENT_SIZE: usize = 128 << 10;
+pub const MAX_ARGUMENT_SIZE: usize = 128 << 10;
 const DEFAULT_PATH: &[u8] = b"/bin:/usr/bin";
 
 pub fn explain(spec: &JobSpec, step: Step, error: Errno) -> String {
@@ -93,14 +93,15 @@ pub fn long_script(spec: &JobSpec) -> Option<&BString> {
     spec.command.script.as_ref().filter(|script| script.len() >= MAX_ARGUMENT_SIZE)
 }
 
-pub fn arguments(spec: &JobSpec) -> Result<Strings, String> {
+/// `script` takes the place of the job's own, if that is short.
+pub fn arguments(spec: &JobSpec, script: Option<&BString>) -> Result<Strings, String> {
     let file = long_script(spec).map(|script| {
         let path = spec.tmp.with_suffix(SCRIPT_SUFFIX);
         path.write(script).map_err(|error| format!("cannot write {path} ({error}); make room there"))?;
         Ok::<_, String>(path)
     });
     let file = file.transpose()?;
-    let last: &[&[u8]] = match (&file, &spec.command.script) {
+    let last: &[&[u8]] = match (&file, script.or(spec.command.script.as_ref())) {
         (Some(file), _) => &[file.as_bytes()],
         (None, Some(script)) => &[b"-c", script],
         (None, None) => &[],

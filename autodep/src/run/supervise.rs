@@ -12,6 +12,7 @@ use super::launch::Launch;
 use super::output::{Output, Pipe};
 use super::questions::Questions;
 use super::server::Server;
+use super::warm::{Candidate, Interpreter};
 use crate::trace::net::Net;
 use crate::trace::ptrace::Tracer;
 use crate::trace::socket::Listener;
@@ -49,6 +50,7 @@ pub struct Senses<'a> {
     pub pipes: &'a mut [Pipe; 2],
     pub tracer: Option<&'a mut Tracer>,
     pub server: Option<&'a mut Server>,
+    pub candidate: Option<Candidate>,
 }
 
 pub struct Conclusion {
@@ -60,6 +62,8 @@ pub struct Conclusion {
     pub killed_stragglers: bool,
     /// The runner was told to stop, by a signal.
     pub is_interrupted: bool,
+    /// What the candidate has left.
+    pub interpreter: Option<Interpreter>,
 }
 
 pub struct Supervision<'a, 'b> {
@@ -117,6 +121,7 @@ impl<'a, 'b> Supervision<'a, 'b> {
             has_survivors: false,
             killed_stragglers: false,
             is_interrupted: false,
+            interpreter: None,
         };
         let alarm = spec.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         let (questions, phase) = (Questions::default(), Phase::Running);
@@ -151,7 +156,7 @@ impl<'a, 'b> Supervision<'a, 'b> {
     }
 
     fn listen(&mut self) {
-        let Senses { signals, listener, net, pipes, server, .. } = &self.senses;
+        let Senses { signals, listener, net, pipes, server, candidate, .. } = &self.senses;
         // Signals come first: when they say that a process has ended, the others show all that it did.
         let watched = [
             Some(signals.as_fd()),
@@ -160,10 +165,11 @@ impl<'a, 'b> Supervision<'a, 'b> {
             Some(pipes[0].reader.as_fd()),
             Some(pipes[1].reader.as_fd()),
             server.as_ref().filter(|server| !server.is_gone()).map(|server| server.as_fd()),
+            candidate.as_ref().map(AsFd::as_fd),
         ];
         let left = self.alarm.map_or(JOURNAL_PERIOD, |alarm| alarm.saturating_duration_since(Instant::now()));
         let connections = self.questions.connections.iter().map(|connection| connection.interest());
-        let [signaled, trapped, called, stdout, stderr, ordered] =
+        let [signaled, trapped, called, stdout, stderr, ordered, has_started] =
             wait_for(watched, connections, Some(left.min(JOURNAL_PERIOD)));
         match self.senses.net {
             Some(net) if trapped => net.answer(Some(self.observer)),
@@ -192,6 +198,18 @@ impl<'a, 'b> Supervision<'a, 'b> {
             self.reap();
         }
         self.obey();
+        if has_started {
+            self.answer_candidate();
+        }
+    }
+
+    fn answer_candidate(&mut self) {
+        let is_silent = (0..2).all(|index| !self.pump(index) && self.conclusion.outputs[index].size == 0);
+        let candidate =
+            self.senses.candidate.take().filter(|_| is_silent && matches!(self.phase, Phase::Running));
+        self.conclusion.interpreter =
+            candidate.zip(self.launch.process()).and_then(|(it, process)| it.answer(process, self.observer));
+        self.observer.recorder.start_up = None;
     }
 
     /// Says whether there was anything.

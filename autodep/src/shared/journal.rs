@@ -16,6 +16,8 @@ pub const IGNORE_LISTINGS: u32 = 1 << 1;
 pub const AUTO_MKDIR: u32 = 1 << 2;
 /// Some process has changed its root, so a path means nothing without the process that used it.
 pub const ROOTS_VARY: u32 = 1 << 3;
+/// The next `fork` is to leave a warm interpreter.
+pub const KEEP_WARM: u32 = 1 << 15;
 
 /// In `Header::writers`, while the runner empties the journal.
 pub const REWINDING: u32 = 1 << 31;

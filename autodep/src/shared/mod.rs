@@ -21,4 +21,9 @@ pub const COMMAND_TAG: [u8; 4] = *b"LMKc";
 /// The fourth argument, unless null, points to one more `Request`, as words.
 pub const DOORBELL: i32 = -0x4c4d4b;
 
+/// The descriptor of a warm interpreter's socket.
+pub const WARM_CHANNEL: i32 = 3;
+/// How many come on it for each job: the job's first four, of which the last holds its script, then its directory.
+pub const WARM_DESCRIPTORS: usize = 5;
+
 pub const PATH_MAX: usize = 4096;

@@ -68,6 +68,12 @@ impl Reader {
         self.journal.header().settings.fetch_or(journal::ROOTS_VARY, SeqCst);
     }
 
+    pub fn keep_warm(&self, is_wanted: bool) {
+        let settings = &self.journal.header().settings;
+        settings.fetch_and(!journal::KEEP_WARM, SeqCst);
+        settings.fetch_or(if is_wanted { journal::KEEP_WARM } else { 0 }, SeqCst);
+    }
+
     pub fn drain(&mut self, recorder: &mut Recorder) {
         if self.read_all(recorder).is_none() {
             recorder.give_up(

@@ -186,6 +186,7 @@ impl Planner {
             hash_only: has_unhashed.then(|| named(TargetFlags::CRC).collect()),
             tmp_variables: instance.tmp_variables(),
             keep_tmp: facts.kept_tmp,
+            may_fork: rule.recipe.is_python,
             timeout: rule.settings.timeout,
             kill_signals: rule.recipe.kill_sigs.clone(),
             ..base

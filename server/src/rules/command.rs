@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt::Write;
 
 use bstr::BString;
-use lmake_proto::job::Command;
+use lmake_proto::job::{Command, SEQUENCE_VARIABLE};
 use lmake_proto::{Environment, Name, path};
 
 use super::description::{JobValues, Template};
@@ -76,7 +76,7 @@ impl<'a> Instance<'a> {
     pub fn command(&self, run: RunValues, installation: &Installation) -> (Command, Environment) {
         let recipe = &self.rule.recipe;
         let mut environment = installation.job_environment();
-        environment.push(("SEQUENCE_ID".into(), run.sequence.to_string().into()));
+        environment.push((SEQUENCE_VARIABLE.into(), run.sequence.to_string().into()));
         environment.push(("SMALL_ID".into(), run.slot.to_string().into()));
         let declared = recipe.environment.iter();
         environment.extend(declared.map(|variable| (to_bytes(&variable.name), to_bytes(&variable.value))));
