@@ -34,6 +34,22 @@ fn explicit_list_beats_a_manifest_which_beats_git() {
 }
 
 #[test]
+fn edit_to_the_rules_keeps_the_list_unless_they_change_it() {
+    let repo = Repo::with(COPY, &[("a", ""), ("b", ""), ("Manifest", "a\n")]);
+    repo.lmake("a.copy");
+    repo.remove("LMAKE/sources");
+    repo.more_rules("# a remark");
+    repo.lmake_fails("b.copy");
+    assert!(!repo.exists("LMAKE/sources"));
+    repo.more_rules("open('Manifest', 'w').write('b')");
+    repo.lmake("b.copy");
+    repo.holds("LMAKE/sources", "b\n");
+    repo.rules(COPY);
+    repo.remove("Manifest");
+    repo.lmake("a.copy b.copy");
+}
+
+#[test]
 fn submodules_and_worktrees_give_their_sources() {
     let mut repo = Repo::with(COPY, &[("a", "")]);
     repo.sh(&format!(

@@ -15,6 +15,7 @@ from ._reader import variables
 sources: list[str] = []
 
 _SUBMODULE_MODE = b"160000"
+# The server's `makefile/sources.rs` has the same list.
 _GIT_VARIABLES = (
     *("PATH", "HOME", "XDG_CONFIG_HOME", "GIT_DIR", "GIT_COMMON_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE"),
     *("GIT_CEILING_DIRECTORIES", "GIT_DISCOVERY_ACROSS_FILESYSTEM", "GIT_CONFIG_GLOBAL", "GIT_CONFIG_SYSTEM"),

@@ -1,10 +1,12 @@
 //! Has Python read Lmakefile.py and list the sources, and remembers the result until an input changes.
 //!
-//! The default sources are a second step with inputs of its own, so `git add` does not import the rules.
+//! The default sources are a second step with inputs of its own, so `git add` does not import the rules, and an
+//! edit to the rules does not list the sources.
 
 pub mod evaluator;
 
 mod python;
+mod sources;
 
 use std::rc::Rc;
 use std::{fs, io, mem};
@@ -61,7 +63,7 @@ fn cache_key(installation: &Installation) -> u64 {
 }
 
 fn write_lines<'a>(path: &str, names: impl Iterator<Item = &'a Name>) -> io::Result<()> {
-    let text: Vec<u8> = names.flat_map(|name| name.iter().chain(b"\n")).copied().collect();
+    let text = names.flat_map(|name| [name.as_slice(), b"\n"]).collect::<Vec<_>>().concat();
     replace_file(&OwnPath::admin(path), &text, Durability::Cache)
 }
 
@@ -86,7 +88,7 @@ impl Makefile {
         read.sort_by_key(|name| (is_absolute(name), *name));
         read.dedup();
         write_lines("makefiles", read.into_iter())?;
-        write_lines("sources", self.sources.iter().flatten())?;
+        self.sources.iter().try_for_each(|sources| write_lines("sources", sources.iter()))?;
         let bytes = [&cache_key(installation).to_le_bytes()[..], &seal(self)?].concat();
         replace_file(&OwnPath::admin(CACHE_FILE), &bytes, Durability::Cache)
     }
@@ -129,10 +131,18 @@ impl Makefile {
         // They are listed with the sources, which come next.
         description.source_directories =
             old.as_ref().map(|old| old.description.source_directories.clone()).unwrap_or_default();
-        let description = match old {
-            Some(old) if *old.description == description => old.description,
+        let description = match &old {
+            Some(old) if *old.description == description => old.description.clone(),
             _ => Rc::new(description),
         };
+        // Only now, as Lmakefile.py may have changed them.
+        if let Some(mut old) = old.filter(|_| sources.is_none())
+            && let Some(inputs) = &mut old.sources_inputs
+            && inputs.are_current(python.environment)
+        {
+            python.read.extend(&inputs.files);
+            return Ok(Self { description, rules_inputs, ..old });
+        }
         Ok(Self { description, sources_digest: 0, sources, rules_inputs, sources_inputs: None })
     }
 
@@ -140,20 +150,29 @@ impl Makefile {
         let mut makefile = match (old, step) {
             (Some(old), Step::Sources) => {
                 python.read.extend(&old.rules_inputs.files);
-                Self { sources: None, ..old }
+                Self { sources: None, sources_inputs: None, ..old }
             }
             (old, _) => Self::read_rules(python, old).await?,
         };
-        if makefile.sources.is_none() {
-            let (sources, inputs) =
-                python.read(&makefile.description.python, "sources", &Contents::default()).await?;
-            (makefile.sources, makefile.sources_inputs) = (Some(source_names(sources)), Some(inputs));
+        if makefile.sources.is_none() && makefile.sources_inputs.is_none() {
+            let (names, inputs) = match sources::list(python).await {
+                Some(listed) => listed,
+                None => {
+                    let (texts, inputs) =
+                        python.read(&makefile.description.python, "sources", &Contents::default()).await?;
+                    (source_names(texts), inputs)
+                }
+            };
+            (makefile.sources, makefile.sources_inputs) = (Some(names), Some(inputs));
         }
-        makefile.sources_digest = digest(&makefile.sources);
-        let directories: Vec<_> =
-            makefile.sources.iter().flatten().filter(|name| name.ends_with(b"/")).cloned().collect();
-        if directories != makefile.description.source_directories {
-            Rc::make_mut(&mut makefile.description).source_directories = directories;
+        if let Some(names) = &mut makefile.sources {
+            names.sort_unstable();
+            names.dedup();
+            let directories: Vec<_> = names.iter().filter(|name| name.ends_with(b"/")).cloned().collect();
+            if directories != makefile.description.source_directories {
+                Rc::make_mut(&mut makefile.description).source_directories = directories;
+            }
+            makefile.sources_digest = digest(&makefile.sources);
         }
         makefile.save(python.installation).map_err(cannot_write)?;
         Ok(makefile)
@@ -173,8 +192,5 @@ impl Makefile {
 }
 
 fn source_names(sources: Vec<String>) -> Vec<Name> {
-    let mut names: Vec<_> = sources.iter().map(|name| to_bytes(name)).collect();
-    names.sort_unstable();
-    names.dedup();
-    names
+    sources.iter().map(|name| to_bytes(name)).collect()
 }

@@ -21,33 +21,46 @@ use crate::rules::description::Reading;
 use crate::rules::installation::{Installation, unpack_python};
 
 const SHOWN_OUTPUT_SIZE: u64 = 1 << 20;
+const ANSWER: &str = "json";
 
 pub struct Python<'a> {
     pub installation: &'a Installation,
-    environment: &'a Environment,
+    pub environment: &'a Environment,
+    /// When the step at hand was asked for.
+    pub began: Moment,
     pub output: BString,
     pub warning: Option<String>,
     /// By all the steps so far, even one that failed.
     pub read: Files,
 }
 
+/// Or a file saved just before `moment` could not be told from one saved during the reading.
+pub async fn next_tick(moment: Moment) {
+    for _ in 0..20 {
+        if Moment::file_clock() <= moment {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+}
+
 impl<'a> Python<'a> {
     pub fn new(installation: &'a Installation, environment: &'a Environment) -> Self {
-        Self { installation, environment, output: BString::default(), warning: None, read: Files::default() }
+        Self {
+            installation,
+            environment,
+            began: Moment::now(),
+            output: BString::default(),
+            warning: None,
+            read: Files::default(),
+        }
     }
 
     /// Dropping the future closes the socket, on which the runner kills Python.
     async fn run(&self, spec: JobSpec) -> io::Result<JobResult> {
-        let asked = Moment::now();
         // A cleaner may have taken it since the server started.
         unpack_python()?;
         let (_runner, mut stream) = spawn_runner(&self.installation.runner())?;
-        // Or a file saved just now could not be told from one saved during the reading.
-        for _ in 0..20 {
-            if Moment::file_clock() <= asked {
-                tokio::time::sleep(Duration::from_millis(1)).await;
-            }
-        }
+        next_tick(self.began).await;
         let mut message = Vec::new();
         frame::append(&ToRunner::Run(Box::new(spec)), &mut message)?;
         stream.write_all(&message).await?;
@@ -57,36 +70,60 @@ impl<'a> Python<'a> {
         }
     }
 
+    fn file(&self, suffix: &str) -> OwnPath {
+        self.prefix().with_suffix(suffix)
+    }
+
+    fn prefix(&self) -> OwnPath {
+        // The runner has another current directory.
+        OwnPath::trusted(as_path(&self.installation.root).join(OwnPath::admin("reading")))
+    }
+
+    /// With what it left in the file `ANSWER`, and what it printed.
+    async fn trace(&self, command: Command) -> (io::Result<JobResult>, io::Result<Vec<u8>>, Vec<u8>) {
+        let [answer, stdout, stderr] = [ANSWER, "stdout", "stderr"].map(|suffix| self.file(suffix));
+        let spec = JobSpec {
+            root: self.installation.root.clone(),
+            command,
+            environment: self.installation.python_environment(self.environment),
+            tracing: Tracing { track_outside: TrackOutside::All, track_listings: true, ..Tracing::default() },
+            hash_only: Some(Vec::new()),
+            tmp: self.file("tmp"),
+            output_prefix: self.prefix(),
+            ..JobSpec::default()
+        };
+        let remove_leftovers = || [&answer, &stdout, &stderr].map(OwnPath::remove);
+        let _ = remove_leftovers();
+        let (result, mut printed) = (self.run(spec).await, Vec::new());
+        for name in [&stdout, &stderr] {
+            let _ =
+                fs::File::open(name).and_then(|file| file.take(SHOWN_OUTPUT_SIZE).read_to_end(&mut printed));
+        }
+        let answer = fs::read(&answer);
+        let _ = remove_leftovers();
+        (result, answer, printed)
+    }
+
+    /// What a program other than Python prints, and what it read. `None` if anything goes wrong.
+    pub async fn output_of(&mut self, words: &[&str]) -> Option<(Vec<u8>, Files)> {
+        let arguments = words.iter().map(|&word| word.into()).collect();
+        let stdout = Some(self.file(ANSWER).as_bytes().into());
+        let (result, output, _) = self.trace(Command { arguments, stdout, ..Command::default() }).await;
+        let result = result.ok().filter(|it| it.ending == Ending::Exited(0) && it.incomplete.is_none())?;
+        self.warning = result.warning.or(self.warning.take());
+        Some((output.ok()?, Files::traced(result.accesses, result.started, &Contents::default())))
+    }
+
     pub async fn read<T: DeserializeOwned>(
         &mut self,
         python: &str,
         mode: &str,
         before: &Contents,
     ) -> Result<(T, Inputs), Vec<Line>> {
-        // The runner has another current directory.
-        let prefix = OwnPath::trusted(as_path(&self.installation.root).join(OwnPath::admin("reading")));
-        let [answer, stdout, stderr] = ["json", "stdout", "stderr"].map(|suffix| prefix.with_suffix(suffix));
         let mut arguments = self.installation.python_command(python, mode);
-        arguments.push(answer.as_bytes().into());
-        let spec = JobSpec {
-            root: self.installation.root.clone(),
-            command: Command { arguments, ..Command::default() },
-            environment: self.installation.python_environment(self.environment),
-            tracing: Tracing { track_outside: TrackOutside::All, track_listings: true, ..Tracing::default() },
-            hash_only: Some(Vec::new()),
-            tmp: prefix.with_suffix("tmp"),
-            output_prefix: prefix,
-            ..JobSpec::default()
-        };
-        let remove_leftovers = || [&answer, &stdout, &stderr].map(OwnPath::remove);
-        let _ = remove_leftovers();
-        let result = self.run(spec).await;
-        for name in [&stdout, &stderr] {
-            let _ = fs::File::open(name)
-                .and_then(|file| file.take(SHOWN_OUTPUT_SIZE).read_to_end(&mut self.output));
-        }
-        let json = fs::read(&answer);
-        let _ = remove_leftovers();
+        arguments.push(self.file(ANSWER).as_bytes().into());
+        let (result, json, printed) = self.trace(Command { arguments, ..Command::default() }).await;
+        self.output.extend(printed);
 
         let failure = |cause: String, hint: &str| {
             vec![Line::new(format!("cannot read Lmakefile.py: {cause}")), Line::new(format!("  {hint}"))]
@@ -96,6 +133,10 @@ impl<'a> Python<'a> {
         self.warning = result.warning.or(self.warning.take());
         // Our own package never changes under its name, but Python caches its bytecode there.
         let mut accesses = result.accesses;
+        if accesses.iter().any(|access| access.written.is_some()) {
+            // The next step may read that.
+            self.began = Moment::now();
+        }
         accesses.retain(|access| !as_path(&access.name).starts_with(&self.installation.python_path));
         let mut files = Files::traced(accesses, result.started, before);
         if result.incomplete.is_some() {
