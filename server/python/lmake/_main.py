@@ -1,5 +1,6 @@
 """What the server runs: `rules OUT`, `sources OUT` or `evaluate`, as its `description.rs` lays out."""
 
+import gc
 import os
 import sys
 
@@ -29,6 +30,8 @@ def main() -> None:
 
         serve()
     else:
+        # Our own code makes many objects and little garbage. Lmakefile.py runs with the collector on.
+        gc.disable()
         from lmake._reader.reading import read
 
         read(mode, os.path.abspath(arguments[0]))

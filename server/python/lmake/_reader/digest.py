@@ -18,16 +18,16 @@ def rules_text(rules: list[dict[str, Any]]) -> str:
     return "\n".join(config_text({rule["name"]: _rule(rule)}) for rule in ordered)
 
 
-def _tree(entries: Mapping[str, Any]) -> Iterator[str]:
+def _tree(entries: Mapping[str, Any], indent: str = "") -> Iterator[str]:
     for key, value in entries.items():
-        if isinstance(value, Mapping):
-            yield f"{key} :"
-            yield from (f"  {line}" for line in _tree(value))
+        if type(value) is not str and isinstance(value, Mapping):
+            yield f"{indent}{key} :"
+            yield from _tree(value, f"{indent}  ")
         elif "\n" in str(value):
-            yield f"{key} :"
-            yield from (f"  {line}" for line in str(value).splitlines())
+            yield f"{indent}{key} :"
+            yield from (f"{indent}  {line}" for line in str(value).splitlines())
         else:
-            yield f"{key} : {value}"
+            yield f"{indent}{key} : {value}"
 
 
 def _rule(rule: dict[str, Any]) -> dict[str, Any]:
@@ -45,8 +45,9 @@ def _rule(rule: dict[str, Any]) -> dict[str, Any]:
     }
     if recipe is None:
         return entries
+    flags = {bits: _flags(bits, DEP_FLAGS) for bits in {dep["flags"] for dep in recipe["deps"]}}
     entries["deps"] = {
-        dep["key"]: _template(dep["name"], stems) + _flags(dep["flags"], DEP_FLAGS) for dep in recipe["deps"]
+        dep["key"]: _template(dep["name"], stems) + flags[dep["flags"]] for dep in recipe["deps"]
     }
     entries["env"] = {each["name"]: f"{each['value']}  ({each['tag']})" for each in recipe["environment"]}
     entries["resources"] = {name: _template(amount, stems) for name, amount in recipe["resources"]}

@@ -22,6 +22,8 @@ class MakefileError(Exception):
 
 
 def show_file(file: str) -> str:
+    if file.startswith(f"{lmake.root_dir}/") and os.path.normpath(file) == file:
+        return file[len(lmake.root_dir) + 1 :]
     if file.startswith("<") or not is_in_repository(file):
         return file
     return os.path.relpath(file, lmake.root_dir)

@@ -97,7 +97,7 @@ class Attributes:
                     if value is None and not keeps_none:
                         items.pop(key, None)
                     else:
-                        items[key] = layer._replace(value=value)
+                        items[key] = Entry(value, layer.owner, layer.attribute)
         return items
 
     def look_up(self, name: str, module_globals: dict[str, Any]) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import os
 import sys
 from typing import Any, Iterable
@@ -29,6 +30,7 @@ def read(mode: str, output: str) -> None:
         result = {"Err": ["cannot read Lmakefile.py", *describe_exception(error)]}
     with open(output, "wb") as file:
         file.write(wire.encode({"result": result, "variables": variables.consulted()}))
+    gc.enable()
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(Exception):
             stream.flush()
@@ -42,7 +44,9 @@ def _describe() -> dict[str, Any]:
 
     lmake.fix_imports()
     sys.path.insert(0, lmake.root_dir)
+    gc.enable()
     __import__("Lmakefile")
+    gc.disable()
     os.chdir(lmake.root_dir)
     config = check_config()
     rules = translate_rules(lmake.rules, config)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from types import CodeType
 from typing import Any, Callable, Collection, NamedTuple
@@ -136,6 +137,12 @@ def constant_text(template: dict[str, Any]) -> str | None:
     return "".join(piece["text"] for piece in pieces)
 
 
+# Many deps name the same few stems.
+@functools.lru_cache(maxsize=None)
+def _compile(source: str) -> CodeType:
+    return compile(source, "<f-string>", "eval", dont_inherit=True)
+
+
 def _next_field(text: str, start: int) -> tuple[_Field, int]:
     """The field ends at the first closing brace with which Python accepts it."""
     problem = "a { is not closed"
@@ -144,7 +151,7 @@ def _next_field(text: str, start: int) -> tuple[_Field, int]:
         quote = '"""' if "'''" in field else "'''"
         source = f"rf{quote}{field}{quote}"
         try:
-            code = compile(source, "<f-string>", "eval", dont_inherit=True)
+            code = _compile(source)
         except SyntaxError as error:
             problem = error.msg
             continue

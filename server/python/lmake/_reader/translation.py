@@ -282,12 +282,18 @@ class _Translation:
     def _deps(self, templates: Templates) -> list[dict[str, Any]]:
         entries = self.attributes.items("deps")
         for key, entry in entries.items():
-            with self.attributes.blame(entry, key):
-                checks.identifier(key)
+            if type(key) is not str or not key.isidentifier():
+                with self.attributes.blame(entry, key):
+                    checks.identifier(key)
         if self.attributes.entry("dep").value is not None:
             entries[STDIN] = self.attributes.entry("dep")
-        deps = []
+        deps, usual_bits = [], sum(DEP_FLAGS.values())
         for key, entry in entries.items():
+            # A rule may list thousands of plain names.
+            text = entry.value
+            if type(text) is str and text and "{" not in text and "}" not in text and "\0" not in text:
+                deps.append({"key": key, "name": _constant(text), "flags": usual_bits})
+                continue
             with self.attributes.blame(entry, key):
                 text, flags = checks.flagged(entry.value, DEP_FLAGS)
                 name = templates.template(text, self._place(entry, key))

@@ -11,7 +11,7 @@ RAW_BYTE_SHIFT = 0x10FF00 - 0xDC00
 
 def encode(value: Any) -> bytes:
     text = json.dumps(value, ensure_ascii=False, allow_nan=False)
-    return re.sub("[\ud800-\udfff]", _shift_up, text).encode() + b"\n"
+    return (text if text.isascii() else re.sub("[\ud800-\udfff]", _shift_up, text)).encode() + b"\n"
 
 
 def decode(line: bytes) -> Any:
