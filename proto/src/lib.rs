@@ -16,6 +16,7 @@ pub mod near;
 pub mod neighbourhood;
 pub mod origin;
 pub mod path;
+pub mod plain;
 pub mod remote;
 pub mod removal;
 pub mod report;

@@ -11,6 +11,7 @@ use lmake_proto::job::{
     Access, Command, Ending, JobSpec, Method, Read, Seen, Tracing, TrackOutside, Written,
 };
 use lmake_proto::path::{self, as_bytes, as_path, shell_quote};
+use lmake_proto::plain::drop_posix_shell;
 use lmake_proto::removal::Made;
 use lmake_proto::stamp::Status;
 use lmake_proto::{Environment, Name};
@@ -73,7 +74,9 @@ impl Program {
 fn environment(directory: &Path, added: Environment) -> Environment {
     let mut environment = session::environment();
     // A shell keeps a `PWD` that goes through links, if it leads to the right place.
-    let is_right = |value: &[u8]| as_path(value).canonicalize().is_ok_and(|real| real == directory);
+    let is_right = |value: &[u8]| {
+        as_path(value) == directory || as_path(value).canonicalize().is_ok_and(|real| real == directory)
+    };
     for (_, value) in environment.iter_mut().filter(|(name, value)| name == "PWD" && !is_right(value)) {
         *value = as_bytes(directory).into();
     }
@@ -126,7 +129,7 @@ impl<'a> ClientRun<'a> {
         }
         self.script.push_str(program.as_script());
         let Program { arguments, script, directory, method, track_outside, is_captured, .. } = program;
-        let spec = JobSpec {
+        let mut spec = JobSpec {
             root: as_bytes(&self.pool.project.root).into(),
             environment: environment(&self.path(&directory), program.environment),
             command: Command { arguments, script, directory, ..Command::default() },
@@ -137,6 +140,7 @@ impl<'a> ClientRun<'a> {
             kill_signals: vec![libc::SIGTERM],
             ..JobSpec::default()
         };
+        drop_posix_shell(&mut spec.command, &mut spec.environment, &spec.root);
         let Done { mut result, stdout } = match self.pool.run(spec) {
             Ok(done) => done,
             Err(error) if error.kind() == io::ErrorKind::Interrupted || self.pool.is_stopped() => {

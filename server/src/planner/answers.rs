@@ -7,6 +7,7 @@ use lmake_proto::event::{JobName, Line};
 use lmake_proto::flags::TargetFlags;
 use lmake_proto::job::{Command, JobSpec};
 use lmake_proto::path::below;
+use lmake_proto::plain::drop_shell;
 use lmake_proto::{Environment, Name, path};
 
 use super::Planner;
@@ -17,7 +18,7 @@ use crate::makefile::evaluator::Subject;
 use crate::plan::StaticDep;
 use crate::rules::command::{Instance, RunValues, fill};
 use crate::rules::description::{Recipe, Template};
-use crate::rules::plain::drop_shell;
+
 use crate::rules::source_directories::SourceDirectory;
 use crate::rules::targets::JobTargets;
 use crate::rules::{Rule, job_stems};

@@ -36,7 +36,13 @@ impl Recorder<'_> {
     /// Looks again at the inputs that the runner may know better than we do.
     fn poll_inputs(&mut self, inputs: &[Input]) {
         let is_in_doubt = |input: &&Input| {
-            let is_as_seen = input.seen == Seen::File(self.graph.files[input.file].record.stamp);
+            let record = &self.graph.files[input.file].record;
+            let is_as_seen = match input.seen {
+                Seen::Absent => {
+                    record.content == Checksum::ABSENT && !record.marks.contains(FileMarks::DIRECTORY)
+                }
+                seen => seen == Seen::File(record.stamp),
+            };
             match path::is_absolute(self.graph.files.name(input.file)) {
                 true => !is_as_seen,
                 false => {

@@ -6,7 +6,7 @@ mod directories;
 mod index;
 pub mod installation;
 pub mod pattern;
-pub mod plain;
+
 pub mod source_directories;
 pub mod targets;
 

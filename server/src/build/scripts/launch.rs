@@ -8,6 +8,7 @@ use lmake_proto::event::Line;
 use lmake_proto::flow::JobFlags;
 use lmake_proto::job::{Command, JobSpec, Tracing, TrackOutside};
 use lmake_proto::path::{self, as_bytes, as_path};
+use lmake_proto::plain::drop_posix_shell;
 use lmake_proto::removal::{Made, Proof, Quarantine, create_target};
 use lmake_proto::script::{Depfile, Script};
 use lmake_proto::stamp::Status;
@@ -20,7 +21,7 @@ use crate::graph::{FileId, FileMarks, JobId, State};
 use crate::plan::Plan;
 use crate::planner::explicit::{Definition, ExplicitGraph};
 use crate::record::Start;
-use crate::rules::plain::drop_posix_shell;
+
 use crate::sealed::digest;
 
 /// Each run may find one more file that was read too early, but not for ever.

@@ -1,16 +1,19 @@
-//! Runs a plain command with no shell, where bash would do nothing but start it. That saves most of
-//! a small job's time. Whatever is not plainly the same goes to bash.
+//! Runs a plain command with no shell, where the shell would do nothing but start it. That saves most of
+//! a small job's time. Whatever is not plainly the same goes to the shell.
 
 use std::fs::File;
 use std::io::Read;
+use std::path::Path;
 
 use bstr::{BString, ByteSlice};
-use lmake_proto::Environment;
-use lmake_proto::job::Command;
-use lmake_proto::path::{self, as_path};
 use nix::unistd::{AccessFlags, access};
 
+use crate::Environment;
+use crate::job::Command;
+use crate::path::{self, as_bytes, as_path};
+
 const BASH: [&str; 2] = ["/bin/bash", "/usr/bin/bash"];
+const SH: [&str; 2] = ["/bin/sh", "/usr/bin/sh"];
 /// Builtins and keywords that are made of plain characters.
 const OWN_WORDS: &str = ". : alias bg bind break builtin caller case cd command compgen complete compopt \
     continue coproc declare dirs disown do done echo elif else enable esac eval exec exit export false fc fg \
@@ -95,19 +98,26 @@ fn find_program(word: &[u8], directory: &[u8], root: &[u8], environment: &Enviro
     (magic == *b"\x7fELF").then_some(shown)
 }
 
-/// The same for `/bin/sh` in the root, with a caller's whole environment. Whichever shell that is, it is left the
+/// The same for the system's `sh`, with a caller's whole environment. Whichever shell that is, it is left the
 /// variables, and it sets `PWD`.
 pub fn drop_posix_shell(command: &mut Command, environment: &mut Environment, root: &[u8]) -> Option<()> {
     let words = words(command.script.as_ref()?, &Environment::new())?;
     let first =
         words.first().filter(|first| !is_among(OWN_WORDS, first) && first.find_byteset("=%").is_none())?;
-    find_program(first, b"", root, environment)?;
+    let directory = match command.directory.as_slice() {
+        b"" | b"." => as_path(root).to_owned(),
+        directory => as_path(root).join(as_path(directory)).canonicalize().ok()?,
+    };
+    let is_system = |shell: &[u8]| SH.iter().any(|known| known.as_bytes() == shell);
+    let find = |word| find_program(word, as_bytes(&directory), root, environment);
+    let [shell] = &command.arguments[..] else { return None };
+    (is_system(shell) || is_system(&find(shell)?)).then_some(())?;
+    find(first)?;
     // A shell keeps a `PWD` that goes through links, if it leads to the right place.
-    let is_right =
-        |path: &[u8]| path == root || as_path(path).canonicalize().is_ok_and(|it| it == as_path(root));
-    if !value(environment, b"PWD").is_some_and(|path| path::is_absolute(path) && is_right(path)) {
+    let is_right = |path: &Path| path == directory || path.canonicalize().is_ok_and(|it| it == directory);
+    if !value(environment, b"PWD").map(as_path).is_some_and(|path| path.is_absolute() && is_right(path)) {
         environment.retain(|(name, _)| name != "PWD");
-        environment.push(("PWD".into(), root.into()));
+        environment.push(("PWD".into(), as_bytes(&directory).into()));
     }
     (command.arguments, command.script) = (words, None);
     Some(())
@@ -182,6 +192,23 @@ mod tests {
         ours.sort();
         theirs.sort();
         assert_eq!(ours, theirs);
+    }
+
+    #[test]
+    fn only_the_systems_sh_is_dropped() {
+        for (shell, script, is_dropped) in [
+            ("sh", "env -i", true),
+            ("/bin/sh", "./bin/env", true),
+            ("bash", "env", false),
+            ("sh", "env $A", false),
+        ] {
+            let (arguments, script) = (vec![shell.into()], Some(script.into()));
+            let mut command = Command { arguments, script, directory: "/usr".into(), ..Command::default() };
+            let mut environment = vec![("PATH".into(), "/usr/bin".into())];
+
+            assert_eq!(drop_posix_shell(&mut command, &mut environment, b"/nowhere").is_some(), is_dropped);
+            assert_eq!(value(&environment, b"PWD"), is_dropped.then_some(&b"/usr"[..]));
+        }
     }
 
     #[test]
