@@ -46,6 +46,11 @@ fn main() {
             rustc.arg(format!("-Clinker={linker}"));
         }
         rustc.arg("-o").arg(PathBuf::from(variable("OUT_DIR")).join(name));
-        assert!(rustc.status().expect("rustc starts").success(), "the shim does not compile");
+        // lld ignores `noseparate-code`, and an older GNU ld does not know its word for that.
+        let mut for_lld = Command::new(rustc.get_program());
+        for_lld.args(rustc.get_args()).arg("-Clink-arg=-Wl,--no-rosegment");
+        let is_built =
+            for_lld.output().is_ok_and(|output| output.status.success() && output.stderr.is_empty());
+        assert!(is_built || rustc.status().expect("rustc starts").success(), "the shim does not compile");
     }
 }

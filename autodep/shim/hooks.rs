@@ -3,9 +3,8 @@
 //! Under the net, a function that is missing here is only slower. But a signal can interrupt a call while
 //! the net holds it, so the functions that never fail that way untraced are marked `retry`.
 
-use crate::imports::variable;
 use crate::intercept::Meaning::{Exactly, Includes, Nothing, OpenStream, RealPath, StatOpenFile, Unload};
-use crate::intercept::{Failure, Hook, Meaning};
+use crate::intercept::{Failure, Hook, Meaning, search_arguments};
 use crate::kernel::*;
 use crate::runtime::text;
 use crate::shared::call::Call::{self, Descriptor, Following, NotFollowing, WithFlags};
@@ -91,9 +90,9 @@ hooks! {
     #[retry(MinusOne)]
     fchdir () => Nothing;
     #[retry(Null)]
-    opendir (path) => following(List, path);
+    opendir (path) => Meaning::OpenDirectory(path);
     #[retry(Null)]
-    readdir | readdir64 () => Nothing;
+    readdir | readdir64 (stream) => Meaning::ReadDirectory(stream);
     scandir | scandir64 (path) => following(List, path);
     scandirat | scandirat64 (directory, path) => Includes(Following(List), [directory, path, 0, 0, 0]);
     #[retry(Null)]
@@ -136,7 +135,7 @@ hooks! {
     execve | execv (path) => following(Execute, path);
     execl | execle (path) => following(Execute, path);
     #[retry(MinusOne)]
-    execvp | execvpe (name) => searching(name);
+    execvp | execvpe (name) => Meaning::SearchProgram(name);
     execlp (name) => searching(name);
     #[retry(MinusOne)]
     execveat (directory, path, _, _, flags) => Includes(WithFlags(Execute, 2), [directory, path, flags, 0, 0]);
@@ -148,6 +147,7 @@ hooks! {
     dlopen (path) => loading(path);
     dlclose () => Unload;
     fork () => Meaning::Fork;
+    setlocale (_, name) => Meaning::SetLocale(name);
     syscall (number, first, second, third, fourth, fifth) => by_number(number, [first, second, third, fourth, fifth]);
 }
 
@@ -205,8 +205,7 @@ fn removing(directory: u64, path: u64, flags: u64) -> Meaning {
 }
 
 fn searching(name: u64) -> Meaning {
-    let directories = variable(b"PATH").unwrap_or(b"/bin:/usr/bin\0");
-    Includes(Call::Search, [name, directories.as_ptr() as u64, 0, 0, 0])
+    Includes(Call::Search, search_arguments(name))
 }
 
 /// A name with no slash is searched for, and shows up among the loaded libraries.

@@ -1,6 +1,6 @@
 //! The few symbols that the shim takes from its process. All are weak, so it loads with any C library, or none.
 
-use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use core::sync::atomic::{AtomicPtr, AtomicU8, Ordering::Relaxed};
 
 use crate::runtime::text;
 
@@ -12,6 +12,7 @@ pub struct Imports {
     /// The loader's `r_debug`, as glibc and as musl give it.
     pub glibc_debug: *const Debug,
     pub musl_debug: *const *const Debug,
+    pub single_threaded: Option<&'static AtomicU8>,
 }
 
 #[repr(C)]
@@ -28,10 +29,10 @@ core::arch::global_asm!(
     ".hidden lmake_imports",
     "lmake_imports:",
     #[cfg(not(audit))]
-    ".irp name, __errno_location, malloc, environ, _r_debug, _dl_debug_addr\n.weak \\name\n.quad \\name\n.endr",
+    ".irp name, __errno_location, malloc, environ, _r_debug, _dl_debug_addr, __libc_single_threaded\n.weak \\name\n.quad \\name\n.endr",
     // An auditor has a namespace of its own, with no C library in it.
     #[cfg(audit)]
-    ".zero 40",
+    ".zero 48",
     ".popsection",
 );
 

@@ -2,14 +2,14 @@
 
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::composite::{open_stream, real_path};
-use crate::imports::{IMPORTS, set_errno};
+use crate::composite::{open_stream, real_path, search_program};
+use crate::imports::{IMPORTS, set_errno, variable};
 use crate::job::Job;
 use crate::kernel::{self, EACCES, EINTR, EINVAL, ELOOP, ENOENT, ENOSYS, ENOTDIR, EPERM, Stat};
-use crate::loader;
 use crate::shared::call::{AT_FDCWD, Arguments, Call, Operation, Request};
 use crate::shared::journal::Outcome;
 use crate::trampoline::Verdict;
+use crate::{directory, loader, locale};
 
 /// What a call to the C library amounts to.
 pub enum Meaning {
@@ -23,6 +23,13 @@ pub enum Meaning {
     RealPath(u64, u64),
     /// `fopen`, with its path, its mode, and the flags that these amount to.
     OpenStream(u64, u64, u64),
+    /// `opendir` and `readdir`, with the path and the stream.
+    OpenDirectory(u64),
+    ReadDirectory(u64),
+    /// `execvp` or `execvpe`, with the program's name.
+    SearchProgram(u64),
+    /// `setlocale`, with the locale's name.
+    SetLocale(u64),
     /// `mkstemp` or a variant, whose first argument holds the file's name only afterwards.
     Temporary([u64; 3]),
     /// A library may be about to go.
@@ -81,7 +88,30 @@ impl Hook {
                 open_stream(job, path, mode, flags)
             }
             Meaning::Fork => crate::warm::fork(job).map(conclude),
+            Meaning::OpenDirectory(path) if next.is_plain && job.has_net => directory::open(job, path),
+            Meaning::ReadDirectory(stream) if next.is_plain && job.has_net => directory::refill(job, stream),
+            Meaning::SearchProgram(name) if next.is_plain && job.has_net => {
+                search_program(job, name, |path| {
+                    call_until_uninterrupted(
+                        next,
+                        Failure::MinusOne,
+                        &[path, arguments[1], arguments[2], 0, 0, 0],
+                    );
+                })
+            }
+            Meaning::SetLocale(name) if job.has_net => {
+                locale::prepare(job, name);
+                None
+            }
             _ if job.has_net => None,
+            Meaning::SearchProgram(name) => {
+                job.announce(&request(Call::Search, search_arguments(name)));
+                None
+            }
+            Meaning::OpenDirectory(path) => {
+                job.announce(&at_path(Operation::List, path));
+                None
+            }
             Meaning::OpenStream(path, _, flags) => {
                 job.announce(&request(Call::Open, [AT_FDCWD as u64, path, flags, 0, 0]));
                 None
@@ -99,7 +129,10 @@ impl Hook {
                 loader::report_libraries();
                 None
             }
-            Meaning::StatOpenFile(..) | Meaning::Nothing => None,
+            Meaning::StatOpenFile(..)
+            | Meaning::ReadDirectory(_)
+            | Meaning::SetLocale(_)
+            | Meaning::Nothing => None,
         };
         let retried = || call_until_uninterrupted(next, retry.filter(|_| job.has_net)?, arguments);
         verdict.or_else(retried).unwrap_or(Verdict::forward(next.address))
@@ -148,6 +181,10 @@ pub fn at_path(operation: Operation, path: u64) -> Request {
     request(Call::Following(operation), [AT_FDCWD as u64, path, 0, 0, 0])
 }
 
+pub fn search_arguments(name: u64) -> [u64; 5] {
+    [name, variable(b"PATH").unwrap_or(b"/bin:/usr/bin\0").as_ptr() as u64, 0, 0, 0]
+}
+
 pub fn announce_library(job: &Job, path: u64) {
     job.announce(&at_path(Operation::Read, path));
 }
@@ -177,7 +214,9 @@ pub fn perform(job: &Job, number: u64, request: &Request, mut arguments: [u64; 5
     if !reports_first && job.wants(operation) {
         // Reporting afterwards tells the outcome for free, and that the kernel could read the path.
         let outcome = match result {
-            0.. if number == kernel::OPENAT => Some(identify(job, result as u64)),
+            0.. if number == kernel::OPENAT && operation != Operation::Inspect => {
+                Some(identify(job, result as u64))
+            }
             0.. => Some(Outcome::PRESENT),
             EINVAL if operation == Operation::ReadLink && arguments[3] as i32 > 0 => Some(Outcome::PRESENT),
             ENOENT => Some(Outcome::ABSENT),

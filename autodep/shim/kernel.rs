@@ -12,10 +12,11 @@ pub const FACCESSAT2: u64 = 439;
 pub const FCHMODAT: u64 = number(268, 53);
 pub const FSTAT: u64 = number(5, 80);
 pub const FSTATAT: u64 = number(262, 79);
+pub const FUTEX: u64 = number(202, 98);
 pub const GETCWD: u64 = number(79, 17);
+pub const GETDENTS: u64 = number(217, 61);
 pub const LINKAT: u64 = number(265, 37);
 pub const MKDIRAT: u64 = number(258, 34);
-#[cfg(audit)]
 pub const MPROTECT: u64 = number(10, 226);
 pub const OPENAT: u64 = number(257, 56);
 pub const READ: u64 = number(0, 63);

@@ -8,6 +8,7 @@
 #![no_builtins]
 
 mod composite;
+mod directory;
 mod hooks;
 mod imports;
 mod intercept;
@@ -16,6 +17,7 @@ mod kernel;
 #[cfg_attr(audit, path = "audit.rs")]
 #[cfg_attr(not(audit), path = "preload.rs")]
 mod loader;
+mod locale;
 mod report;
 mod runtime;
 #[path = "../src/shared/mod.rs"]

@@ -76,7 +76,7 @@ impl Job {
     }
 
     /// Writes to the journal, unless the runner has to look at this process to understand the paths.
-    fn note(&self, request: &Request, paths: [&[u8]; 2], outcome: Outcome) -> Option<()> {
+    pub fn note(&self, request: &Request, paths: [&[u8]; 2], outcome: Outcome) -> Option<()> {
         let Request { operation, places: [first, second] } = *request;
         let goes_by_socket = !self.has_net && self.must_wait_for(operation);
         if goes_by_socket || self.has_setting(ROOTS_VARY) {

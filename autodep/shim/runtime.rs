@@ -80,3 +80,37 @@ pub unsafe fn text<'a>(address: u64) -> &'a [u8] {
         core::slice::from_raw_parts(start, length)
     }
 }
+
+/// A C string on the stack. It is smaller than a `Buffer`, so what was cut short to fill one does not fit.
+pub struct Text {
+    bytes: [u8; 512],
+    length: usize,
+}
+
+impl Text {
+    pub fn new() -> Self {
+        Self { bytes: [0; _], length: 0 }
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        self.bytes.get(..self.length).unwrap_or_default()
+    }
+
+    pub fn address(&self) -> u64 {
+        self.bytes.as_ptr() as u64
+    }
+
+    /// `None` if there is no room.
+    pub fn push(&mut self, more: &[u8]) -> Option<()> {
+        let (end, room) = self.bytes.get_mut(self.length..)?.get_mut(..=more.len())?.split_last_mut()?;
+        room.iter_mut().zip(more).for_each(|(to, from)| *to = *from);
+        (*end, self.length) = (0, self.length + more.len());
+        Some(())
+    }
+
+    /// Drops the last component of a path, with its slash.
+    pub fn pop(&mut self) {
+        self.length = self.as_bytes().iter().rposition(|&byte| byte == b'/').unwrap_or(0);
+        self.push(&[]);
+    }
+}

@@ -1,5 +1,7 @@
 //! Finds symbols in loaded objects. `dlsym` would take locks, may allocate, and is not always there.
 
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
 use crate::runtime::text;
 
 const DT_STRTAB: u64 = 5;
@@ -28,19 +30,26 @@ pub struct Symbol {
 }
 
 impl Object {
-    fn table<T>(&self, wanted: u64) -> Option<*mut T> {
+    /// The addresses of the tables with these tags.
+    fn tables<const COUNT: usize>(&self, wanted: [u64; COUNT]) -> [Option<u64>; COUNT] {
+        let mut found = [None; COUNT];
         // SAFETY: a dynamic section ends with a zero tag.
         let entries = (0..).map_while(|index| unsafe { self.dynamic.wrapping_add(index).as_ref() });
-        let &[_, address] = entries.take_while(|[tag, _]| *tag != 0).find(|[tag, _]| *tag == wanted)?;
-        // Some loaders relocate these entries, and some do not.
-        Some(if address < self.base { self.base.wrapping_add(address) } else { address } as *mut T)
+        for &[tag, address] in entries.take_while(|[tag, _]| *tag != 0) {
+            if let Some((found, _)) = found.iter_mut().zip(wanted).find(|&(_, wanted)| wanted == tag) {
+                // Some loaders relocate these entries, and some do not.
+                *found = Some(if address < self.base { self.base.wrapping_add(address) } else { address });
+            }
+        }
+        found
     }
 
     /// Visits each version of the symbol `name`, and returns the address of the current one.
     pub fn find(&self, name: &[u8], mut visit: impl FnMut(*mut Symbol)) -> Option<u64> {
         let hash = name.iter().fold(5381_u32, |hash, &byte| hash.wrapping_mul(33).wrapping_add(byte.into()));
-        let (table, strings) = (self.table::<u32>(DT_GNU_HASH)?, self.table::<u8>(DT_STRTAB)?);
-        let (symbols, versions) = (self.table::<Symbol>(DT_SYMTAB)?, self.table::<u16>(DT_VERSYM));
+        let [table, strings, symbols, versions] = self.tables([DT_GNU_HASH, DT_STRTAB, DT_SYMTAB, DT_VERSYM]);
+        let (table, strings) = (table? as *mut u32, strings? as *mut u8);
+        let (symbols, versions) = (symbols? as *mut Symbol, versions.map(|address| address as *mut u16));
         let mut found = None;
         // SAFETY: the loader relies on the same tables, and reads them in the same way.
         unsafe {
@@ -71,6 +80,11 @@ impl Object {
     }
 
     pub fn is_c_library(&self) -> bool {
-        self.find(b"__libc_start_main", |_| ()).is_some()
+        static KNOWN: AtomicPtr<Object> = AtomicPtr::new(core::ptr::null_mut());
+        let (own, known) = ((&raw const *self).cast_mut(), KNOWN.load(Relaxed));
+        if !known.is_null() {
+            return own == known;
+        }
+        self.find(b"__libc_start_main", |_| ()).inspect(|_| KNOWN.store(own, Relaxed)).is_some()
     }
 }

@@ -4,7 +4,7 @@ use std::fs::OpenOptions;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use bstr::{BString, ByteSlice};
-use lmake_proto::path::{as_path, parent};
+use lmake_proto::path::{as_path, base_name};
 
 use crate::shared::PATH_MAX;
 
@@ -12,6 +12,14 @@ const PT_INTERP: u64 = 3;
 const PT_NOTE: u64 = 4;
 /// The kernel reads no more of a `#!` line.
 const FIRST_LINE_SIZE: usize = 256;
+
+/// glibc's loader looks for the first in every program, and reads the second.
+pub const PRELOAD_LIST: &[u8] = b"/etc/ld.so.preload";
+pub const LIBRARY_CACHE: &[u8] = b"/etc/ld.so.cache";
+
+pub fn is_loader(path: &[u8]) -> bool {
+    base_name(path).starts_with(b"ld-")
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -60,7 +68,7 @@ impl Format {
         let loader =
             segments(PT_INTERP, PATH_MAX as u64).find_map(|name| Some(name[..name.find_byte(0)?].into()));
         // The loader, which can be run as a program, has no loader of its own.
-        let unhookable = if loader.is_none() && !path[parent(path).len()..].starts_with(b"/ld-") {
+        let unhookable = if loader.is_none() && !is_loader(path) {
             Some("statically linked")
         } else if !is_64_bit {
             Some("a 32-bit program")

@@ -22,7 +22,8 @@ use nix::unistd::{AccessFlags, Pid};
 pub use self::start_up::StartUp;
 use super::compiler::may_compile;
 use super::ledger::{Entry, Ledger, file_stamp};
-use super::program::{Format, candidates};
+use super::prefixes::Trail;
+use super::program::{Format, LIBRARY_CACHE, PRELOAD_LIST, candidates, is_loader};
 use super::resolve::{Location, Origin, Resolved, Resolver};
 use super::tree::{Facts, NodeId, TOP, Tree, Zone};
 use crate::shared::call::Operation;
@@ -74,10 +75,8 @@ impl<'a> Recorder<'a> {
             floor,
             directories_vary: !sees_every_call,
             roots_vary: floor != TOP,
-            links: Vec::new(),
-            outer_links: Vec::new(),
-            passed: Vec::new(),
-            has_climbed: false,
+            expects_nothing: false,
+            trail: Trail::default(),
             failure: None,
         };
         if let Some(start) = resolver.resolve(Location::new(Origin::Start, &spec.command.directory)) {
@@ -135,7 +134,9 @@ impl<'a> Recorder<'a> {
 
     /// Records what a process did some time ago, and found as `outcome` says.
     pub fn record_late(&mut self, operation: Operation, locations: [Location; 2], outcome: Outcome) {
-        self.late = operation.can_be_late().then_some(outcome);
+        // A search for a program does not wait at the places where it finds none.
+        let is_miss = operation == Operation::Execute && outcome == Outcome::ABSENT;
+        self.late = (operation.can_be_late() || is_miss).then_some(outcome);
         self.record(operation, locations);
         self.late = None;
     }
@@ -176,7 +177,9 @@ impl<'a> Recorder<'a> {
     }
 
     fn resolve(&mut self, location: Location) -> Option<Resolved> {
+        self.resolver.expects_nothing = self.late == Some(Outcome::ABSENT);
         let resolved = self.resolver.resolve(location);
+        self.resolver.expects_nothing = false;
         self.read_links();
         resolved
     }
@@ -185,10 +188,10 @@ impl<'a> Recorder<'a> {
         // What the process found was at the end of the path.
         let late = self.late;
         self.late = late.map(|_| Outcome::UNKNOWN);
-        for node in std::mem::take(&mut self.resolver.links) {
+        for node in std::mem::take(&mut self.resolver.trail.links) {
             self.read(&Resolved { node, spelling: None }, Read::Content, Role::Data);
         }
-        for node in std::mem::take(&mut self.resolver.passed) {
+        for node in std::mem::take(&mut self.resolver.trail.passed) {
             if !self.tracing.ignore_stat
                 && let Some(entry) = self.entry(&Resolved { node, spelling: None }, Role::Data)
             {
@@ -210,6 +213,10 @@ impl<'a> Recorder<'a> {
             Operation::ReadLink if self.tracing.ignore_stat => {}
             Operation::ReadLink | Operation::Touch => self.read(file, Read::Inode, Role::Data),
             Operation::List => {
+                // The shim tells of an `opendir` once, which stands for opening the directory too.
+                if self.late.is_some() && !self.tracing.ignore_stat {
+                    self.inspect(file);
+                }
                 let is_directory = self.tree().kind(node) == Some(Kind::Directory);
                 if let Some(entry) = self.entry(file, Role::Data) {
                     entry.read(Read::Inode);
@@ -251,13 +258,13 @@ impl<'a> Recorder<'a> {
         }
     }
 
-    /// The entry of `file`, unless it is not to be reported.
     /// Whether the last path followed a link in a source directory. Such a link stands for what it leads to.
     fn has_source_link(&self) -> bool {
-        let Resolver { outer_links, tree, .. } = &self.resolver;
-        outer_links.iter().any(|&link| is_in_any(&self.source_directories, &tree[link].path))
+        let Resolver { trail, tree, .. } = &self.resolver;
+        trail.outer_links.iter().any(|&link| is_in_any(&self.source_directories, &tree[link].path))
     }
 
+    /// The entry of `file`, unless it is not to be reported.
     fn entry(&mut self, file: &Resolved, role: Role) -> Option<&mut Entry> {
         let has_source_link = self.has_source_link();
         let (tree, node) = (&mut *self.resolver.tree, file.node);
@@ -304,10 +311,13 @@ impl<'a> Recorder<'a> {
                     return None;
                 }
                 let is_neighbour = self.neighbourhood.as_ref().is_some_and(|it| it.branch(name).is_some());
-                self.went_far |= self.resolver.has_climbed && !is_source && !is_neighbour && node != TOP;
+                self.went_far |=
+                    self.resolver.trail.has_climbed && !is_source && !is_neighbour && node != TOP;
                 let ledger = if is_tracked { &mut self.ledger } else { &mut self.neighbours };
+                let is_missed = late == Some(Outcome::ABSENT) && tree[node].facts.is_none();
+                let look = || if is_missed { None } else { as_path(name).metadata().ok().map(Facts::from) };
                 (is_tracked || is_neighbour).then(|| {
-                    ledger.outside(node, name, || match as_path(name).metadata().ok().map(Facts::from) {
+                    ledger.outside(node, name, || match look() {
                         Some(facts) if late.is_some() && facts.was_written_since(started) => Seen::Unknown,
                         facts => facts.map(|facts| facts.status).into(),
                     })
@@ -459,6 +469,9 @@ impl<'a> Recorder<'a> {
                     if let Some(loader) = &loader {
                         self.record_one(Operation::Read, Location::new(location.origin, loader));
                     }
+                    if loader.is_some() || is_loader(&self.tree()[file.node].path) {
+                        self.read_loader_settings(location.origin);
+                    }
                     if let Some(what) = unhookable.filter(|_| self.tracing.method == Method::LdAudit) {
                         let path = self.tree()[file.node].path.clone();
                         self.give_up(format!(
@@ -468,6 +481,14 @@ impl<'a> Recorder<'a> {
                 }
                 Format::Other => {}
             }
+        }
+    }
+
+    /// The net may let the loader read these unseen.
+    pub fn read_loader_settings(&mut self, origin: Origin) {
+        if self.tracing.method == Method::Auto {
+            self.record_one(Operation::Inspect, Location::new(origin, PRELOAD_LIST));
+            self.record_one(Operation::Read, Location::new(origin, LIBRARY_CACHE));
         }
     }
 

@@ -6,15 +6,14 @@ use std::os::unix::ffi::OsStringExt;
 
 use bstr::{BString, ByteSlice};
 use lmake_proto::job::LinkSupport;
-use lmake_proto::path::{is_absolute, normalize};
+use lmake_proto::path::{is_absolute, join, normalize};
 use lmake_proto::stamp::Kind;
 use nix::unistd::Pid;
 
+use super::prefixes::{End, Position, Trail};
 use super::tree::{NodeId, TOP, Tree, Zone};
 use crate::shared::PATH_MAX;
 use crate::shared::call::AT_FDCWD;
-
-const MAX_LINKS: u32 = 40;
 
 /// Whose path it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,14 +62,10 @@ pub struct Resolver<'a> {
     /// Until these are set, we need not ask `/proc`.
     pub directories_vary: bool,
     pub roots_vary: bool,
-    /// The links in the repository that the last path went through.
-    pub links: Vec<NodeId>,
-    /// The links outside the repository that it followed.
-    pub outer_links: Vec<NodeId>,
-    /// The directories in the repository that it left by `..`, or would have if they existed.
-    pub passed: Vec<NodeId>,
-    /// The last path left the repository by `..`.
-    pub has_climbed: bool,
+    /// The process has found nothing at the end of the path.
+    pub expects_nothing: bool,
+    /// That of the last path.
+    pub trail: Trail,
     /// Why some path could not be followed.
     pub failure: Option<String>,
 }
@@ -88,73 +83,29 @@ fn components(path: &[u8]) -> impl Iterator<Item = &[u8]> {
 impl Resolver<'_> {
     /// `None` if the path names no file: it loops, or leads to a pipe, or into `/proc`.
     pub fn resolve(&mut self, location: Location) -> Option<Resolved> {
-        self.links.clear();
-        self.outer_links.clear();
-        self.passed.clear();
-        self.has_climbed = false;
+        self.trail.clear();
         let floor = self.floor_of(location)?;
-        let mut node = if is_absolute(location.path) { floor } else { self.directory_of(location)? };
-        let (mut path, mut done) = (Cow::Borrowed(location.path), 0);
-        let (mut spelling, mut links_left) = (None, MAX_LINKS);
-        loop {
-            if self.tree[node].zone == Zone::Processes {
-                // A process may start from a directory that is deep in `/proc`.
-                let above = self.tree[node].path.get("/proc".len()..).unwrap_or_default();
-                let separator: &[u8] = if done < path.len() { b"/" } else { b"" };
-                let whole = [above, separator, &path[done..]].concat();
-                (node, done) = self.through_process(location, floor, &whole)?;
-                (path, spelling) = (Cow::Owned(whole), None);
-                links_left = links_left.checked_sub(1)?;
-                continue;
-            }
-            let (part, rest) = split_first(&path[done..]);
-            done = path.len() - rest.len();
-            match part {
-                b"" => return self.arrive(node, spelling),
-                b"." => continue,
-                b".." => {
-                    self.has_climbed |= node == self.tree.root;
-                    self.pass(node);
-                    node = if node == floor { node } else { self.tree[node].parent };
-                    continue;
-                }
-                _ => node = self.tree.child(node, part),
-            }
-            let is_last = rest.is_empty();
-            match self.kind(node, is_last) {
-                Some(Kind::Link) if !is_last || location.follow => {
-                    links_left = links_left.checked_sub(1)?;
-                    self.note_link(node, rest, &mut spelling);
-                    let target = self.tree.link(node)?;
-                    let (starts_anew, longer) = (is_absolute(target), [target.as_slice(), rest].concat());
-                    node = if starts_anew { floor } else { self.tree[node].parent };
-                    (path, done) = (Cow::Owned(longer), 0);
-                }
-                Some(Kind::Directory) => {}
-                _ if components(rest).next().is_none() => return self.arrive(node, spelling),
-                _ => {
-                    // The kernel stops here. What the job wants is the file below.
-                    let mut wanted = node;
-                    for part in components(rest).take_while(|&part| part != b"..") {
-                        wanted = self.tree.child(wanted, part);
-                        self.tree.learn(wanted, None);
+        let (directory, name) =
+            location.path.split_at(location.path.rfind_byte(b'/').map_or(0, |slash| slash + 1));
+        let is_plain =
+            is_absolute(directory) && !matches!(name, b"" | b"." | b"..") && floor == TOP && !self.roots_vary;
+        let Position { node, spelling, .. } = match is_plain.then(|| self.prefix(directory)).flatten() {
+            Some(mut position) => {
+                position.spelling = position.spelling.map(|directory| join(&directory, name));
+                match position.end {
+                    End::Reached => self.walk(Some(location), floor, position, name)?,
+                    End::Missing => {
+                        Position { node: self.tree.missing_child(position.node, name), ..position }
                     }
-                    if components(rest).any(|part| part == b"..") {
-                        self.pass(wanted);
-                    }
-                    return self.arrive(wanted, spelling);
+                    End::Cut => position,
                 }
             }
-        }
-    }
-
-    fn pass(&mut self, directory: NodeId) {
-        if self.tree[directory].zone == Zone::Inside && directory != self.tree.root {
-            self.passed.push(directory);
-        }
-    }
-
-    fn arrive(&mut self, node: NodeId, spelling: Option<BString>) -> Option<Resolved> {
+            None => {
+                self.trail.clear();
+                let start = if is_absolute(location.path) { floor } else { self.directory_of(location)? };
+                self.walk(Some(location), floor, Position::at(start), location.path)?
+            }
+        };
         if self.tree[node].zone == Zone::Inside && self.tree[node].path.len() >= PATH_MAX {
             self.failure.get_or_insert_with(|| {
                 format!("the job used a file whose full name has {PATH_MAX} bytes or more; use shorter names")
@@ -164,6 +115,90 @@ impl Resolver<'_> {
         Some(Resolved { node, spelling })
     }
 
+    /// Where an absolute path leads that ends with a slash. A compiler looks for thousands of names in a few.
+    fn prefix(&mut self, path: &[u8]) -> Option<Position> {
+        if let Some((position, trail)) = self.tree.prefixes.get(path)
+            // Another job may have made the directory since.
+            && (position.end == End::Reached || self.expects_nothing || self.tree[position.node].zone == Zone::Outside)
+        {
+            self.trail.copy(trail);
+            return Some(position.clone());
+        }
+        let position = self.walk(None, TOP, Position::at(TOP), path)?;
+        if !self.trail.is_changing {
+            self.tree.prefixes.keep(path, &position, &self.trail);
+        }
+        Some(position)
+    }
+
+    /// With no `location`, it does not go into `/proc`.
+    fn walk(
+        &mut self,
+        location: Option<Location>,
+        floor: NodeId,
+        start: Position,
+        path: &[u8],
+    ) -> Option<Position> {
+        let Position { mut node, mut spelling, mut links_left, .. } = start;
+        let (mut path, mut done) = (Cow::Borrowed(path), 0);
+        let end = loop {
+            if self.tree[node].zone == Zone::Processes {
+                // A process may start from a directory that is deep in `/proc`.
+                let above = self.tree[node].path.get("/proc".len()..).unwrap_or_default();
+                let separator: &[u8] = if done < path.len() { b"/" } else { b"" };
+                let whole = [above, separator, &path[done..]].concat();
+                (node, done) = self.through_process(location?, floor, &whole)?;
+                (path, spelling) = (Cow::Owned(whole), None);
+                links_left = links_left.checked_sub(1)?;
+                continue;
+            }
+            let (part, rest) = split_first(&path[done..]);
+            done = path.len() - rest.len();
+            match part {
+                b"" => break End::Reached,
+                b"." => continue,
+                b".." => {
+                    self.trail.has_climbed |= node == self.tree.root;
+                    self.pass(node);
+                    node = if node == floor { node } else { self.tree[node].parent };
+                    continue;
+                }
+                _ => node = self.tree.child(node, part),
+            }
+            let is_last = rest.is_empty();
+            self.trail.is_changing |= self.tree.is_disturbed(node);
+            match self.kind(node, is_last) {
+                Some(Kind::Link) if !is_last || location.is_some_and(|location| location.follow) => {
+                    links_left = links_left.checked_sub(1)?;
+                    self.note_link(node, rest, &mut spelling);
+                    let target = self.tree.link(node)?;
+                    let (starts_anew, longer) = (is_absolute(target), [target.as_slice(), rest].concat());
+                    node = if starts_anew { floor } else { self.tree[node].parent };
+                    (path, done) = (Cow::Owned(longer), 0);
+                }
+                Some(Kind::Directory) => {}
+                _ => {
+                    // The kernel stops here. What the job wants is the file below.
+                    for part in components(rest).take_while(|&part| part != b"..") {
+                        node = self.tree.missing_child(node, part);
+                    }
+                    if components(rest).all(|part| part != b"..") {
+                        break End::Missing;
+                    }
+                    self.pass(node);
+                    break End::Cut;
+                }
+            }
+        };
+        Some(Position { node, spelling, links_left, end })
+    }
+
+    fn pass(&mut self, directory: NodeId) {
+        if self.tree[directory].zone == Zone::Inside && directory != self.tree.root {
+            self.trail.passed.push(directory);
+        }
+    }
+
     fn kind(&mut self, node: NodeId, is_last: bool) -> Option<Kind> {
         let zone = self.tree[node].zone;
         match (zone, self.link_support) {
@@ -171,9 +206,12 @@ impl Resolver<'_> {
             (Zone::Inside, LinkSupport::File) if !is_last => return Some(Kind::Directory),
             _ => {}
         }
+        if self.expects_nothing && self.tree.is_still_absent(node) {
+            return None;
+        }
         match self.tree.kind(node) {
             // Another job may have made this directory since we looked.
-            None if !is_last && zone != Zone::Outside => self.tree.look(node),
+            None if !is_last && zone != Zone::Outside && !self.expects_nothing => self.tree.look(node),
             kind => kind,
         }
     }
@@ -181,8 +219,8 @@ impl Resolver<'_> {
     fn note_link(&mut self, link: NodeId, rest: &[u8], spelling: &mut Option<BString>) {
         let node = &self.tree[link];
         match node.zone {
-            Zone::Inside => self.links.push(link),
-            Zone::Outside => self.outer_links.push(link),
+            Zone::Inside => self.trail.links.push(link),
+            Zone::Outside => self.trail.outer_links.push(link),
             Zone::Hidden | Zone::Processes => {}
         }
         if node.zone != Zone::Outside || self.tree.is_disturbed(link) || self.roots_vary {

@@ -1,7 +1,7 @@
 //! A cache of the file system, by physical path, so that resolving a path costs few system calls.
 //!
 //! Within a job, a node is looked at once, unless the job is changing it. From one job to the next, only
-//! what is outside the repository is kept, and only while its directory's stamp stays the same.
+//! absences and what is outside the repository are kept, and only while their directory's stamp stays the same.
 
 use std::fs::{self, Metadata};
 use std::ops::{Index, IndexMut};
@@ -14,9 +14,10 @@ use lmake_proto::path::{ADMIN_DIRECTORY, as_path, below};
 use lmake_proto::stamp::{Kind, Moment, Stamp, Status};
 use rustc_hash::FxHashMap;
 
+use super::prefixes::Prefixes;
 use super::program::Format;
 
-/// A larger tree is dropped between jobs.
+/// A larger tree is dropped between jobs, unless the last job alone missed a large part of it.
 const KEPT_NODES: usize = 20_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -114,6 +115,9 @@ pub struct Tree {
     /// The directories that processes have made their root.
     floors: Vec<NodeId>,
     formats: FxHashMap<(NodeId, Stamp), Format>,
+    pub prefixes: Prefixes,
+    /// How many times the last job found a name missing.
+    misses: usize,
     now: Tick,
     job_start: Tick,
 }
@@ -128,10 +132,11 @@ impl Tree {
             tree[tree.root].path != root
                 || tree.tmp != tmp
                 || tree.floors.len() > 1
-                || tree.nodes.len() + tree.formats.len() > KEPT_NODES
+                || tree.nodes.len() + tree.formats.len() + tree.prefixes.len() > KEPT_NODES + 4 * tree.misses
         });
         let tree = kept.get_or_insert_with(|| Self::new(root, tmp));
-        tree.job_start = tree.tick();
+        (tree.job_start, tree.misses) = (tree.tick(), 0);
+        tree.prefixes.forget();
         tree
     }
 
@@ -143,6 +148,8 @@ impl Tree {
             tmp: tmp.into(),
             floors: vec![TOP],
             formats: FxHashMap::default(),
+            prefixes: Prefixes::default(),
+            misses: 0,
             now: 0,
             job_start: 0,
         };
@@ -182,6 +189,13 @@ impl Tree {
         let path = [if parent == TOP { &[][..] } else { &above.path }, b"/", name].concat();
         self.nodes.push(Node::new(path.into(), parent, above.zone, above.disturbed));
         self[parent].children.insert(name.into(), child);
+        child
+    }
+
+    /// For a `parent` that is no directory.
+    pub fn missing_child(&mut self, parent: NodeId, name: &[u8]) -> NodeId {
+        let child = self.child(parent, name);
+        self.learn(child, None);
         child
     }
 
@@ -230,6 +244,11 @@ impl Tree {
         while let Some(node) = pending.pop() {
             if !self.is_disturbed(node) {
                 self[node].disturbed = self.job_start;
+                if !self[node].children.is_empty()
+                    || self[node].kind().is_some_and(|kind| kind != Kind::Regular)
+                {
+                    self.prefixes.forget();
+                }
                 pending.extend(self[node].children.values());
             }
         }
@@ -251,6 +270,20 @@ impl Tree {
             }
         }
         self.look_once(node)
+    }
+
+    /// Whether an earlier job found nothing there, and its directory has not changed since. If so, that counts as a look.
+    pub fn is_still_absent(&mut self, node: NodeId) -> bool {
+        let Node { parent, looked, facts, .. } = self[node];
+        if looked == 0 || looked > self.job_start || facts.is_some() || self.is_disturbed(node) {
+            return false;
+        }
+        self.look_once(parent);
+        let is_absent = looked > self[parent].stable.0;
+        if is_absent {
+            self.learn(node, None);
+        }
+        is_absent
     }
 
     /// Makes `facts` no older than the job.
@@ -278,6 +311,7 @@ impl Tree {
     }
 
     pub fn learn(&mut self, node: NodeId, facts: Option<Facts>) {
+        self.misses += usize::from(facts.is_none());
         let now = self.tick();
         let node = &mut self[node];
         (node.facts, node.link, node.looked) = (facts, None, now);

@@ -5,7 +5,7 @@ use libc::{
 };
 use libc::{BPF_AND, BPF_SUB, SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, sock_filter, sock_fprog};
 
-use super::literal::{EmptyLiteral, PAGE_MASK};
+use super::literal::{Literal, PAGE_MASK};
 use super::table::{NATIVE, TABLES};
 use crate::shared::system::marked;
 
@@ -15,10 +15,14 @@ const BPF_TAX: u32 = 0;
 const NUMBER: u32 = 0;
 const ARCHITECTURE: u32 = 4;
 const ADDRESS_LOW: u32 = 8;
-const PATH_LOW: u32 = 24;
-const FLAGS_LOW: u32 = 40;
+
 const MARK_LOW: u32 = 56;
 const MARK_HIGH: u32 = 60;
+
+/// The low half of one.
+fn argument(index: usize) -> u32 {
+    16 + 8 * index as u32
+}
 
 pub struct Filter(Vec<sock_filter>);
 
@@ -44,34 +48,32 @@ fn jump(test: u32, operand: u32, if_true: usize, if_false: usize) -> sock_filter
     }
 }
 
-/// Starts with the call's number loaded, and goes on to what follows unless it allows the call.
-fn allow_literals(literals: &[EmptyLiteral]) -> Vec<sock_filter> {
-    let test = |literal: &EmptyLiteral| {
+/// Goes on to what follows unless it allows the call.
+fn allow_literals(literals: &[Literal]) -> Vec<sock_filter> {
+    let test = |Literal { shape, offset, distance }: &Literal| {
         [
+            load(NUMBER),
+            jump(BPF_JEQ, shape.number as u32, 0, 10),
+            load(argument(shape.flags.0)),
+            jump(BPF_JEQ, shape.flags.1 as u32, 0, 8),
             load(ADDRESS_LOW),
             statement(BPF_MISC | BPF_TAX, 0),
             statement(BPF_ALU | BPF_AND | BPF_K, PAGE_MASK),
-            jump(BPF_JEQ, literal.offset, 0, 4),
-            load(PATH_LOW),
+            jump(BPF_JEQ, *offset, 0, 4),
+            load(argument(shape.path)),
             statement(BPF_ALU | BPF_SUB | BPF_X, 0),
-            jump(BPF_JEQ, literal.distance, 0, 1),
+            jump(BPF_JEQ, *distance, 0, 1),
             give(SECCOMP_RET_ALLOW),
         ]
     };
-    let tests: Vec<sock_filter> = literals.iter().flat_map(test).collect();
-    let is_fstat = [
-        jump(BPF_JEQ, libc::SYS_newfstatat as u32, 0, tests.len() + 2),
-        load(FLAGS_LOW),
-        jump(BPF_JEQ, libc::AT_EMPTY_PATH as u32, 0, tests.len()),
-    ];
-    [&is_fstat[..], &tests].concat()
+    literals.iter().flat_map(test).collect()
 }
 
 impl Filter {
     /// `action` is what becomes of a traced call. With no `cookie`, no call counts as marked.
-    pub fn new(action: u32, cookie: Option<u64>, literals: &[EmptyLiteral]) -> Self {
-        let stop = match cookie {
-            None => vec![give(action)],
+    pub fn new(action: u32, cookie: Option<u64>, literals: &[Literal]) -> Self {
+        let allow_marked = match cookie {
+            None => Vec::new(),
             Some(cookie) => vec![
                 load(MARK_HIGH),
                 jump(BPF_JEQ, (cookie >> 32) as u32, 0, 6),
@@ -81,7 +83,6 @@ impl Filter {
                 statement(BPF_ALU | BPF_XOR | BPF_X, 0),
                 jump(BPF_JEQ, cookie as u32, 0, 1),
                 give(SECCOMP_RET_ALLOW),
-                give(action),
             ],
         };
         // Other calls are allowed from their number alone, so the kernel remembers that and skips the filter.
@@ -103,10 +104,11 @@ impl Filter {
                     .map(|(index, number)| jump(BPF_JEQ, number, count - index, 0)),
             );
             section.push(give(SECCOMP_RET_ALLOW));
+            section.extend(&allow_marked);
             if table.architecture == NATIVE {
                 section.extend(allow_literals(literals));
             }
-            section.extend(&stop);
+            section.push(give(action));
             program.push(jump(BPF_JEQ, table.architecture, 0, section.len()));
             program.extend(section);
         }

@@ -8,8 +8,9 @@ use crate::record::{Location, Origin, Recorder};
 use crate::shared::call::Operation;
 use crate::shared::journal::{self, COMPLETE, Journal, Outcome, REWINDING, Record, SIZE, START};
 
-/// Past this size, the journal starts again from its beginning when nobody is writing.
-const REWIND_SIZE: u32 = 256 << 10;
+/// Past this size, the journal starts again from its beginning when nobody is writing. Each page of it costs
+/// each process a fault.
+const REWIND_SIZE: u32 = 1 << 10;
 
 pub struct Reader {
     pub segment: i32,

@@ -2,7 +2,7 @@
 
 use std::io::IoSliceMut;
 
-use bstr::BString;
+use bstr::{BString, ByteSlice};
 use nix::errno::Errno;
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
@@ -201,6 +201,11 @@ impl Observer<'_> {
             && self.recorder.shim.as_ref().is_some_and(|shim| *shim == first)
         {
             return Ok(Reaction::SupplyShim { is_32_bit });
+        }
+        // A process may load a library after it has changed its root.
+        if self.shim_may_be_out_of_reach && request.operation == Operation::Read && first.contains_str(".so")
+        {
+            self.recorder.read_loader_settings(Origin::Process(thread));
         }
         if let Some(locations) = locate(thread, request, [&first, &second]) {
             self.recorder.record(request.operation, locations);

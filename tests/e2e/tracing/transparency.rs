@@ -4,7 +4,7 @@ use std::io::Write;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 
-use lmake_proto::job::Method;
+use lmake_proto::job::{Method, Seen, TrackOutside};
 
 use super::rig::{COMPLETE_METHODS, Rig, Runner, TRACING_METHODS};
 use crate::harness::{programs, skip};
@@ -31,12 +31,16 @@ fn bad_pointer_huge_path_and_link_loop_get_the_kernels_error() {
 
 #[test]
 fn realpath_and_fopen_give_what_the_c_library_gives() {
-    let mut rig =
-        Rig::new(Method::Auto, "mkdir -p d/e; echo text > d/f; ln -s d/e link; ln -s nowhere/x dangling");
+    let mut rig = Rig::new(
+        Method::Auto,
+        "mkdir -p d/e; echo text > d/f; ln -s d/e link; ln -s nowhere/x dangling
+        ln -s / root; ln -s loop loop; ln -s link/../f to-file",
+    );
     let body = r#"
         char *paths[] = {"", ".", "d/f", "d/f/", "d/f/x", "link/../f", "link/no/more", "d/no/more", "dangling",
-                         "d/e/.././/no/../f"};
-        for (int index = 0; index < 20; index++) {
+                         "d/e/.././/no/../f", "d/f/..", "d/f/.", "link/", "link/.x", "/", "/..", "root/dev/../dev/null",
+                         "loop", "to-file/", "d/../../../../../../../../.."};
+        for (int index = 0; index < 2 * sizeof paths / sizeof *paths; index++) {
             char path[PATH_MAX], found[PATH_MAX] = "", line[9] = "", *made;
             sprintf(path, "%s%s%s", index % 2 ? getcwd(0, 0) : "", index % 2 ? "/" : "", paths[index / 2]);
             int error = realpath(path, found) ? 0 : errno;
@@ -104,6 +108,75 @@ fn signal_never_interrupts_a_call_that_it_would_not_interrupt_untraced() {
         }"#;
     rig.compile("tool", "", body);
     rig.sh("../tool").has("d/ d/x? absent<");
+}
+
+#[test]
+fn directory_streams_give_what_the_c_library_gives() {
+    let setup =
+        "mkdir large opened unread; seq -f large/a-name-that-fills-buffers-%.0f 3000 | xargs touch; : > file";
+    let mut rig = Rig::new(Method::Auto, setup);
+    let body = r#"
+        DIR *large = opendir("large"), *opened = fdopendir(open("opened", O_RDONLY));
+        struct dirent *entry, room;
+        long place = 0;
+        errno = 77;
+        for (int index = 0; entry = readdir(large); index++) {
+            puts(entry->d_name);
+            if (index == 1500) place = telldir(large);
+        }
+        must(errno == 77 && !readdir(large));
+        seekdir(large, place), puts(readdir(large)->d_name);
+        must(!readdir_r(large, &room, &entry));
+        puts(room.d_name);
+        rewinddir(large), puts(readdir(large)->d_name);
+        must(fcntl(dirfd(large), F_GETFD) == FD_CLOEXEC && !closedir(large));
+        must(readdir(opened) && readdir(opened) && !readdir(opened) && fdopendir(open("unread", O_RDONLY)));
+        must(!opendir("absent") && errno == ENOENT && !opendir("file") && errno == ENOTDIR);"#;
+    rig.compile("tool", "", body);
+    rig.repo.sh("../tool > ../untraced");
+    rig.sh("../tool").has("large/ opened/ unread< absent? file?");
+    assert_eq!(rig.stdout(), rig.repo.read("../untraced"));
+}
+
+#[test]
+fn search_for_a_program_notes_its_misses_and_goes_past_what_cannot_run() {
+    let setup =
+        "mkdir empty locked good; echo > locked/tool; echo 'echo $0 $1' > good/tool; chmod +x good/tool";
+    let mut rig = Rig::new(Method::Auto, setup);
+    rig.compile("search", "", "execvp(words[1], words + 1); must(errno == ENOENT);");
+    for middle in ["$PWD/gone", "$PWD/locked", "locked"] {
+        let trace = rig.sh(&format!("PATH=$PWD/empty:{middle}:$PWD/good ../search tool word"));
+        trace.has(&format!("empty/tool< {}/tool< good/tool<", middle.trim_start_matches("$PWD/")));
+        assert_eq!(rig.stdout(), format!("{}/good/tool word\n", rig.repo.root.display()));
+    }
+    rig.sh("PATH=$PWD/empty ../search other").has("empty/other<");
+}
+
+#[test]
+fn locales_that_the_c_library_opens_are_seen() {
+    let mut rig = Rig::new(Method::Auto, "mkdir locales; echo > present");
+    let body = r#"
+        struct dirent **entries;
+        must(!setlocale(LC_CTYPE, "") && scandir("locales", &entries, 0, 0) == 2);
+        must(scandir("present", &entries, 0, 0) < 0 && errno == ENOTDIR);"#;
+    rig.compile("tool", "", body);
+    rig.sh("LC_ALL=xx LOCPATH=$PWD/locales ../tool").has("locales/xx/LC_CTYPE< locales/ present?");
+}
+
+#[test]
+fn what_a_runner_learns_from_one_job_hides_nothing_from_the_next() {
+    let mut rig = Rig::new(Method::Auto, "mkdir include; sleep 0.02");
+    rig.spec.tracing.track_outside = TrackOutside::All;
+    let probe = "cat $PWD/include/a $PWD/include/bits/b 2>/dev/null || true";
+    for _ in 0..3 {
+        let trace = rig.sh(probe).has("include/a< include/bits/b<");
+        assert_eq!(trace.access("include/a").seen, Seen::Absent);
+        trace.access("/etc/ld.so.cache");
+    }
+    rig.repo.sh("ln -s ../gone include/a; ln -s ../other include/bits");
+    rig.sh(probe).has("include/a< gone< include/bits< other/b<");
+    rig.sh(&format!("{probe}; rm include/bits; ln -s ../third include/bits; {probe}"))
+        .has("other/b< third/b<");
 }
 
 #[test]
