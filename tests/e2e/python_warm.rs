@@ -198,6 +198,20 @@ fn forked_job_ends_as_a_fresh_one_does() {
 }
 
 #[test]
+fn job_that_leaves_nothing_to_tidy_up_skips_that() {
+    let project = Project::new(
+        "
+        def listen():
+            sys.addaudithook(lambda event, _, write=os.write: event.startswith('cpython.') and write(1, b'tidy'))
+        ",
+    );
+    project.warm_up();
+    assert_eq!(project.run("listen"), "forked\n");
+    project.repo.lmake("fresh-0.listen");
+    assert!(project.repo.read("fresh-0.listen").contains("tidy"));
+}
+
+#[test]
 fn nothing_passes_from_one_job_to_the_next() {
     let project = Project::new(&format!(
         r#"

@@ -20,6 +20,8 @@ use crate::shared::{PATH_MAX, WARM_CHANNEL};
 use crate::trace::trap::Observer;
 
 const START: &str = include_str!("start.py");
+/// The net may let the loader read these unseen.
+const LOADER_SETTINGS: [&str; 2] = ["/etc/ld.so.cache", "/etc/ld.so.preload"];
 /// No trace shows what code does with these, and a copy would get it wrong.
 const TELLING_WORDS: [&str; 7] =
     [SEQUENCE_VARIABLE, "getpid", "seed", "stdin", "reconfigure", "register_at_fork", "__del__"];
@@ -43,7 +45,10 @@ impl Candidate {
             format!("{START}\n\nwith Job(b'{literal}') as job:\n    exec(globals().pop('job').start())\n");
         (script.len() < MAX_ARGUMENT_SIZE).then_some(())?;
         let mut start_up = StartUp::new(Moment::file_clock());
-        given.iter().try_for_each(|path| start_up.watch(as_bytes(path)))?;
+        given
+            .into_iter()
+            .chain(LOADER_SETTINGS.map(Path::new))
+            .try_for_each(|path| start_up.watch(as_bytes(path)))?;
         let (channel, its_end) =
             socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC).ok()?;
         Some(Self { script: script.into(), start_up: Some(start_up), channel, its_end, streams })

@@ -98,6 +98,8 @@ class Job:
             stream.__init__(buffer, *options)
         if "threading" in sys.modules:
             sys.modules["threading"].main_thread()._set_native_id()
+        self.gc.freeze()
+        self.own_object = []
 
     def __enter__(self) -> "Job":
         return self
