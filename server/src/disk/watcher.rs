@@ -3,13 +3,15 @@
 //! A directory is watched before the first `stat` of a file in it, as are those above it. Its watch does
 //! not report a hard link made elsewhere, so files get a watch of their own too, when the server is idle.
 
+use std::os::fd::{AsFd, AsRawFd};
 use std::{fs, mem};
 
 use bstr::BString;
 use lmake_proto::path::{self, as_path};
 use lmake_proto::stamp::{Kind, Status};
 use nix::errno::Errno;
-use nix::sys::inotify::{AddWatchFlags as Mask, InitFlags, Inotify, WatchDescriptor};
+use nix::libc;
+use nix::sys::inotify::{AddWatchFlags as Mask, InitFlags, Inotify, InotifyEvent, WatchDescriptor};
 use nix::sys::statfs::statfs;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
@@ -90,6 +92,19 @@ fn file_budget() -> usize {
     limits.into_iter().filter_map(read).min().unwrap_or(8192) / 2
 }
 
+fn queued_size(inotify: &Inotify) -> usize {
+    let mut size: libc::c_int = 0;
+    // SAFETY: this request writes one `int`.
+    let result = unsafe { libc::ioctl(inotify.as_fd().as_raw_fd(), libc::FIONREAD, &raw mut size) };
+    if result == 0 { size as usize } else { usize::MAX }
+}
+
+/// A name comes with its NUL, and is padded to the size of a header.
+fn event_size(event: &InotifyEvent) -> usize {
+    const HEADER_SIZE: usize = size_of::<libc::inotify_event>();
+    HEADER_SIZE + event.name.as_ref().map_or(0, |name| (name.len() + 1).next_multiple_of(HEADER_SIZE))
+}
+
 impl Watcher {
     pub fn new(enabled: bool) -> Self {
         let open = || {
@@ -160,7 +175,7 @@ impl Watcher {
     pub fn watch_file(&mut self, file: FileId, name: &[u8]) -> nix::Result<()> {
         let inotify = self.inotify.as_ref().ok_or(Errno::ENOSYS)?;
         // If it has become a directory, the mask must not replace that of the directory's watch.
-        let add = Mask::from_bits_retain(nix::libc::IN_MASK_ADD);
+        let add = Mask::from_bits_retain(libc::IN_MASK_ADD);
         let watch = inotify.add_watch(as_path(name), COMMON | Mask::IN_MOVE_SELF | Mask::IN_ONESHOT | add)?;
         self.file_watches.insert(watch, file);
         Ok(())
@@ -203,10 +218,10 @@ impl Watcher {
         changes.extend(files.map(|file| Change::File { file, written: false }));
     }
 
-    /// All that happened since the last call.
+    /// All that happened since the last call. What happens meanwhile may be left, as there may be no end to it.
     pub fn drain(&mut self) -> Vec<Change> {
-        let mut changes = Vec::new();
-        while let Some(inotify) = &self.inotify {
+        let (mut changes, mut left) = (Vec::new(), self.inotify.as_ref().map_or(0, queued_size));
+        while let Some(inotify) = self.inotify.as_ref().filter(|_| left > 0) {
             let events = match inotify.read_events() {
                 Ok(events) => events,
                 Err(Errno::EINTR) => continue,
@@ -217,6 +232,7 @@ impl Watcher {
                 }
             };
             for event in events {
+                left = left.saturating_sub(event_size(&event));
                 let written = event.mask.intersects(WRITES);
                 if event.mask.intersects(Mask::IN_Q_OVERFLOW | Mask::IN_UNMOUNT) {
                     tracing::warn!("inotify lost events");
@@ -249,5 +265,21 @@ impl Watcher {
             }
         }
         changes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::graph::Id;
+
+    #[test]
+    fn one_drain_takes_all_that_has_happened_whatever_the_names() {
+        let (folder, mut watcher) = (tempfile::tempdir().unwrap(), Watcher::new(true));
+        let directory = folder.path().canonicalize().unwrap();
+        watcher.cover(FileId::from_index(0), path::as_bytes(&directory));
+        (1..=255).for_each(|length| fs::create_dir(directory.join("x".repeat(length))).unwrap());
+        let is_ours = |change: &&Change| matches!(change, Change::Name { name, .. } if as_path(name).starts_with(&directory));
+        assert_eq!(watcher.drain().iter().filter(is_ours).count(), 255);
     }
 }
