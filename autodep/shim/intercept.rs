@@ -2,10 +2,11 @@
 
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::composite::{open_stream, real_path, search_program};
+use crate::composite::{open_stream, search_program};
 use crate::imports::{IMPORTS, set_errno, variable};
 use crate::job::Job;
 use crate::kernel::{self, EACCES, EINTR, EINVAL, ELOOP, ENOENT, ENOSYS, ENOTDIR, EPERM, Stat};
+use crate::real_path::real_path;
 use crate::shared::call::{AT_FDCWD, Arguments, Call, Operation, Request};
 use crate::shared::journal::Outcome;
 use crate::trampoline::Verdict;

@@ -19,6 +19,7 @@ pub const LINKAT: u64 = number(265, 37);
 pub const MKDIRAT: u64 = number(258, 34);
 pub const MPROTECT: u64 = number(10, 226);
 pub const OPENAT: u64 = number(257, 56);
+pub const OPENAT2: u64 = 437;
 pub const READ: u64 = number(0, 63);
 pub const READLINKAT: u64 = number(267, 78);
 pub const RENAMEAT: u64 = number(264, 38);

@@ -18,6 +18,7 @@ mod kernel;
 #[cfg_attr(not(audit), path = "preload.rs")]
 mod loader;
 mod locale;
+mod real_path;
 mod report;
 mod runtime;
 #[path = "../src/shared/mod.rs"]

@@ -39,6 +39,7 @@ fn realpath_and_fopen_give_what_the_c_library_gives() {
     let body = r#"
         char *paths[] = {"", ".", "d/f", "d/f/", "d/f/x", "link/../f", "link/no/more", "d/no/more", "dangling",
                          "d/e/.././/no/../f", "d/f/..", "d/f/.", "link/", "link/.x", "/", "/..", "root/dev/../dev/null",
+                         "d/e/../e/../f", "d/e/././/", "no/a/b/c/d", "d/e/./../no/", "/no/a/b/c", "d/e/../e/no/.",
                          "loop", "to-file/", "d/../../../../../../../../.."};
         for (int index = 0; index < 2 * sizeof paths / sizeof *paths; index++) {
             char path[PATH_MAX], found[PATH_MAX] = "", line[9] = "", *made;
