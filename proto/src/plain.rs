@@ -4,26 +4,38 @@
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
+use std::sync::{LazyLock, Mutex, PoisonError};
 
 use bstr::{BString, ByteSlice};
 use nix::unistd::{AccessFlags, access};
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::Environment;
 use crate::job::Command;
 use crate::path::{self, as_bytes, as_path};
 
+type Words = LazyLock<FxHashSet<&'static [u8]>>;
+
 const BASH: [&str; 2] = ["/bin/bash", "/usr/bin/bash"];
 const SH: [&str; 2] = ["/bin/sh", "/usr/bin/sh"];
 /// Builtins and keywords that are made of plain characters.
-const OWN_WORDS: &str = ". : alias bg bind break builtin caller case cd command compgen complete compopt \
+static OWN_WORDS: Words = LazyLock::new(|| {
+    set_of(
+        ". : alias bg bind break builtin caller case cd command compgen complete compopt \
     continue coproc declare dirs disown do done echo elif else enable esac eval exec exit export false fc fg \
     fi for function getopts hash help history if in jobs kill let local logout mapfile popd printf pushd pwd \
     read readarray readonly return select set shift shopt source suspend test then time times trap true type \
-    typeset ulimit umask unalias unset until wait while";
+    typeset ulimit umask unalias unset until wait while",
+    )
+});
 /// Variables that bash sets, drops or obeys.
-const OWN_VARIABLES: &str = "_ DIRSTACK ENV EPOCHREALTIME EPOCHSECONDS EUID EXECIGNORE FUNCNAME GLOBIGNORE \
+static OWN_VARIABLES: Words = LazyLock::new(|| {
+    set_of(
+        "_ DIRSTACK ENV EPOCHREALTIME EPOCHSECONDS EUID EXECIGNORE FUNCNAME GLOBIGNORE \
     GROUPS HISTCMD IFS LANG LINENO OLDPWD OPTERR OPTIND POSIXLY_CORRECT POSIX_PEDANTIC PPID PS1 PS2 PS4 PWD \
-    RANDOM SECONDS SHELLOPTS SHLVL SRANDOM";
+    RANDOM SECONDS SHELLOPTS SHLVL SRANDOM",
+    )
+});
 const OWN_PREFIXES: [&str; 5] = ["BASH", "COMP_", "LC_", "LD_", "SSH"];
 
 fn is_plain(byte: &u8) -> bool {
@@ -34,8 +46,8 @@ fn is_name(byte: &u8) -> bool {
     byte.is_ascii_alphanumeric() || *byte == b'_'
 }
 
-fn is_among(list: &str, word: &[u8]) -> bool {
-    list.split(' ').any(|own| own.as_bytes() == word)
+fn set_of(list: &'static str) -> FxHashSet<&'static [u8]> {
+    list.split(' ').map(str::as_bytes).collect()
 }
 
 fn value<'a>(environment: &'a Environment, name: &[u8]) -> Option<&'a [u8]> {
@@ -65,7 +77,8 @@ fn words(script: &[u8], environment: &Environment) -> Option<Vec<BString>> {
                 (&[][..], after)
             }
             b'\\' | b'`' => return None,
-            _ if in_quotes || is_plain(byte) => rest.split_at(1),
+            _ if is_plain(byte) => rest.split_at(rest.iter().take_while(|byte| is_plain(byte)).count()),
+            _ if in_quotes => rest.split_at(1),
             b'\'' => after.split_once_str("'")?,
             b' ' | b'\t' => {
                 words.extend(word.take());
@@ -98,18 +111,44 @@ fn find_program(word: &[u8], directory: &[u8], root: &[u8], environment: &Enviro
     (magic == *b"\x7fELF").then_some(shown)
 }
 
-/// The same for the system's `sh`, with a caller's whole environment. Whichever shell that is, it is left the
+/// The programs outside the root that the jobs of one build have named, each with the `PATH` that led to it. They
+/// only tell that a shell is not needed: the runner makes its own search.
+#[derive(Default)]
+pub struct Programs(Mutex<FxHashMap<BString, (BString, BString)>>);
+
+impl Programs {
+    fn find(&self, word: &[u8], directory: &[u8], root: &[u8], environment: &Environment) -> Option<BString> {
+        let search_path = value(environment, b"PATH").unwrap_or_default();
+        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, program)) = known.get(word.as_bstr()).filter(|(used, _)| used == search_path) {
+            return Some(program.clone());
+        }
+        let program = find_program(word, directory, root, environment)?;
+        if path::is_absolute(&program) && !program.starts_with(root) {
+            known.insert(word.into(), (search_path.into(), program.clone()));
+        }
+        Some(program)
+    }
+}
+
+/// As `drop_shell`, for the system's `sh`, with a caller's whole environment. Whichever shell that is, it is left the
 /// variables, and it sets `PWD`.
-pub fn drop_posix_shell(command: &mut Command, environment: &mut Environment, root: &[u8]) -> Option<()> {
+pub fn drop_posix_shell(
+    command: &mut Command,
+    environment: &mut Environment,
+    root: &[u8],
+    programs: &Programs,
+) -> Option<()> {
     let words = words(command.script.as_ref()?, &Environment::new())?;
-    let first =
-        words.first().filter(|first| !is_among(OWN_WORDS, first) && first.find_byteset("=%").is_none())?;
+    let first = words
+        .first()
+        .filter(|first| !OWN_WORDS.contains(first.as_slice()) && first.find_byteset("=%").is_none())?;
     let directory = match command.directory.as_slice() {
         b"" | b"." => as_path(root).to_owned(),
         directory => as_path(root).join(as_path(directory)).canonicalize().ok()?,
     };
     let is_system = |shell: &[u8]| SH.iter().any(|known| known.as_bytes() == shell);
-    let find = |word| find_program(word, as_bytes(&directory), root, environment);
+    let find = |word| programs.find(word, as_bytes(&directory), root, environment);
     let [shell] = &command.arguments[..] else { return None };
     (is_system(shell) || is_system(&find(shell)?)).then_some(())?;
     find(first)?;
@@ -124,20 +163,26 @@ pub fn drop_posix_shell(command: &mut Command, environment: &mut Environment, ro
 }
 
 /// Takes the shell out of `command`; `None` if that might change something.
-pub fn drop_shell(command: &mut Command, environment: &mut Environment, root: &[u8]) -> Option<()> {
+pub fn drop_shell(
+    command: &mut Command,
+    environment: &mut Environment,
+    root: &[u8],
+    programs: &Programs,
+) -> Option<()> {
     let is_left_alone = |name: &BString| {
         name.iter().all(is_name)
             && name.first().is_some_and(|first| !first.is_ascii_digit())
-            && !is_among(OWN_VARIABLES, name)
+            && !OWN_VARIABLES.contains(name.as_slice())
             && !OWN_PREFIXES.iter().any(|prefix| name.starts_with_str(prefix))
     };
     let is_bash = matches!(&command.arguments[..], [shell] if BASH.iter().any(|bash| shell == bash));
     (is_bash && command.chroot.is_none() && environment.iter().all(|(name, _)| is_left_alone(name)))
         .then_some(())?;
     let words = words(command.script.as_ref()?, environment)?;
-    let first =
-        words.first().filter(|first| !is_among(OWN_WORDS, first) && first.find_byteset("=%").is_none())?;
-    let program = find_program(first, &command.directory, root, environment)?;
+    let first = words
+        .first()
+        .filter(|first| !OWN_WORDS.contains(first.as_slice()) && first.find_byteset("=%").is_none())?;
+    let program = programs.find(first, &command.directory, root, environment)?;
     let directory = path::normalize(&path::join(root, &command.directory));
     // Bash puts the real directory in `PWD`.
     (command.directory.is_empty() || as_path(&directory).canonicalize().ok()? == as_path(&directory))
@@ -179,7 +224,7 @@ mod tests {
         let mut command =
             Command { arguments: vec![BASH[0].into()], script: Some(script.into()), ..Command::default() };
         let mut environment = environment();
-        drop_shell(&mut command, &mut environment, b"/nowhere").map(|()| environment)
+        drop_shell(&mut command, &mut environment, b"/nowhere", &Programs::default()).map(|()| environment)
     }
 
     #[test]
@@ -206,7 +251,8 @@ mod tests {
             let mut command = Command { arguments, script, directory: "/usr".into(), ..Command::default() };
             let mut environment = vec![("PATH".into(), "/usr/bin".into())];
 
-            assert_eq!(drop_posix_shell(&mut command, &mut environment, b"/nowhere").is_some(), is_dropped);
+            let dropped = drop_posix_shell(&mut command, &mut environment, b"/nowhere", &Programs::default());
+            assert_eq!(dropped.is_some(), is_dropped);
             assert_eq!(value(&environment, b"PWD"), is_dropped.then_some(&b"/usr"[..]));
         }
     }

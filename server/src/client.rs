@@ -21,8 +21,10 @@ pub struct Client {
 
 impl Client {
     pub fn send(&self, reply: &Reply) {
-        if !self.is_muted {
-            self.outbox.send(reply);
+        match reply {
+            _ if self.is_muted => {}
+            Reply::Event(_) => self.outbox.send_soon(reply),
+            _ => self.outbox.send(reply),
         }
     }
 

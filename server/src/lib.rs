@@ -9,6 +9,7 @@ mod events;
 mod hints;
 mod process;
 mod sealed;
+mod socket;
 mod stack;
 mod text;
 mod workers;

@@ -1,25 +1,46 @@
 //! Starts runners, and finds out about other processes.
 
 use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Stdio;
+use std::sync::OnceLock;
 use std::{fs, io};
 
 use bstr::ByteSlice;
+use nix::libc;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use tokio::net::UnixStream;
 use tokio::process::{Child, Command};
 
+use crate::socket::{self, Reader, Writer};
+
+/// The limit on descriptors that the server was started with. Jobs keep it, as `select` fails on high numbers.
+static INHERITED_LIMIT: OnceLock<libc::rlimit> = OnceLock::new();
+
+/// Each runner takes two descriptors, and the usual soft limit is 1,024.
+pub fn raise_descriptor_limit() {
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE)
+        && soft < hard
+        && setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok()
+    {
+        INHERITED_LIMIT.get_or_init(|| libc::rlimit { rlim_cur: soft, rlim_max: hard });
+    }
+}
+
 /// Starts a runner, and returns the socket to it.
-pub fn spawn_runner(program: &Path) -> io::Result<(Child, UnixStream)> {
-    let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+pub fn spawn_runner(program: &Path) -> io::Result<(Child, (Reader, Writer))> {
+    let (ours, theirs) = UnixStream::pair()?;
     let child = Command::new(program).current_dir("/").stdin(Stdio::from(OwnedFd::from(theirs))).spawn();
     let child = child.map_err(|error| {
         io::Error::new(error.kind(), format!("cannot start {}: {error}", program.display()))
     })?;
-    ours.set_nonblocking(true)?;
-    Ok((child, UnixStream::from_std(ours)?))
+    if let Some((process, limit)) = child.id().zip(INHERITED_LIMIT.get()) {
+        // SAFETY: the call only reads `limit`.
+        unsafe { libc::prlimit(process as i32, libc::RLIMIT_NOFILE, limit, std::ptr::null_mut()) };
+    }
+    Ok((child, socket::split(ours)?))
 }
 
 /// The state letter, the parent and the session of a process.

@@ -140,3 +140,16 @@ fn rules_that_undo_each_other_give_one_answer_whatever_is_asked_first() {
         repo.lmake_fails(target).says("cycle detected");
     }
 }
+
+#[test]
+fn more_slots_than_the_soft_limit_on_descriptors_allows_and_jobs_keep_that_limit() {
+    let rules = "lmake.config.backends.local.cpu = 30
+class Limit(Rule):
+    target = 'out{N:[0-9]+}'
+    cmd = 'touch MEETING/$N; until [ $(ls MEETING | wc -l) = 30 ]; do sleep 0.2; done; ulimit -n'
+";
+    let repo = Repo::new();
+    repo.rules(&rules.replace("MEETING", &repo.outside("meeting")));
+    repo.sh(&format!("mkdir {}; ulimit -Sn 50; lmake $(seq -f out%g 30)", repo.outside("meeting"))).ran(30);
+    repo.holds("out30", "50\n");
+}

@@ -3,7 +3,9 @@
 //! We hear of a write before it happens, and never of its result. So a file counts as written when it is
 //! found to differ from what it was at the first attempt.
 
-use bstr::BString;
+use std::hash::BuildHasher;
+
+use hashbrown::HashTable;
 use lmake_proto::Name;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::job::Uses;
@@ -11,7 +13,7 @@ use lmake_proto::job::Uses;
 use lmake_proto::job::{Access, Read, Seen, Written};
 use lmake_proto::path::as_path;
 use lmake_proto::stamp::{Moment, Stamp, Status};
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::tree::{Node, NodeId, Tree, Zone};
 
@@ -91,12 +93,21 @@ impl Entry {
 pub struct Ledger {
     pub entries: Vec<Entry>,
     inside: FxHashMap<NodeId, usize>,
-    outside: FxHashMap<BString, usize>,
+    /// By name, as links give a file many.
+    outside: HashTable<u32>,
     /// How many critical barriers the job has passed.
     pub level: u32,
 }
 
 impl Ledger {
+    pub fn with_capacity(count: usize) -> Self {
+        Self {
+            entries: Vec::with_capacity(count),
+            outside: HashTable::with_capacity(count),
+            ..Self::default()
+        }
+    }
+
     pub fn find(&mut self, node: NodeId) -> Option<&mut Entry> {
         self.entries.get_mut(*self.inside.get(&node)?)
     }
@@ -107,16 +118,18 @@ impl Ledger {
         self.entry(index, node, first)
     }
 
-    pub fn has_outside(&self, name: &[u8]) -> bool {
-        self.outside.contains_key(name)
+    pub fn find_outside(&mut self, name: &[u8]) -> Option<&mut Entry> {
+        let is_it = |&index: &u32| self.entries[index as usize].access.name == name;
+        let index = *self.outside.find(FxBuildHasher.hash_one(name), is_it)?;
+        self.entries.get_mut(index as usize)
     }
 
     pub fn outside(&mut self, node: NodeId, name: &[u8], seen: impl FnOnce() -> Seen) -> &mut Entry {
-        let index = match self.outside.get(name) {
-            Some(&index) => index,
-            None => *self.outside.entry(name.into()).or_insert(self.entries.len()),
-        };
-        self.entry(index, node, || (name.into(), seen()))
+        let name_of = |&index: &u32| self.entries[index as usize].access.name.as_slice();
+        let rehash = |index: &u32| FxBuildHasher.hash_one(name_of(index));
+        let place = self.outside.entry(FxBuildHasher.hash_one(name), |index| name_of(index) == name, rehash);
+        let index = *place.or_insert(self.entries.len() as u32).get();
+        self.entry(index as usize, node, || (name.into(), seen()))
     }
 
     fn entry(&mut self, index: usize, node: NodeId, first: impl FnOnce() -> (Name, Seen)) -> &mut Entry {
@@ -159,8 +172,8 @@ impl Ledger {
         };
         let settled = |mut entry: Entry| {
             let is_reported = settle(&mut entry, tree, after);
-            let node = &tree[entry.node];
-            let with_outside_writes = !is_reported && node.zone == Zone::Outside && reports_writes(node);
+            let with_outside_writes =
+                !is_reported && tree[entry.node].zone == Zone::Outside && reports_writes(&tree[entry.node]);
             if with_outside_writes {
                 let status = Status::following_links(as_path(&entry.access.name));
                 let after = status.filter(Status::is_file).map(|status| (status, Checksum::UNKNOWN));
@@ -178,11 +191,12 @@ fn settle(
     tree: &mut Tree,
     after: impl Fn(&Entry, &Node) -> Option<(Status, Checksum)>,
 ) -> bool {
+    let is_altered = tree.is_disturbed(entry.node);
+    entry.access.uses.set(Uses::ALTERED, is_altered);
     if entry.access.name.starts_with(b"/") {
         let now = || Seen::from(Status::following_links(as_path(&entry.access.name)));
-        return !tree.is_disturbed(entry.node) || now() == entry.access.seen;
+        return !is_altered || !entry.is_written && now() == entry.access.seen;
     }
-    entry.access.uses.set(Uses::ALTERED, tree.is_disturbed(entry.node));
     if entry.may_be_written() {
         tree.look_physically(entry.node);
         let node = &tree[entry.node];

@@ -65,6 +65,7 @@ pub struct Recorder<'a> {
 impl<'a> Recorder<'a> {
     /// `method` is the one really in use, and `floor` the physical path of the job's `chroot`.
     pub fn new(tree: &'a mut Tree, spec: &JobSpec, method: Method, floor: Option<&[u8]>) -> Self {
+        let expected_count = tree.last_access_count;
         let floor = floor.map_or(TOP, |path| tree.descend(TOP, path));
         tree.adopt_floor(floor);
         let sees_every_call = matches!(method, Method::Auto | Method::Ptrace);
@@ -85,7 +86,7 @@ impl<'a> Recorder<'a> {
         let tracing = Tracing { method, ..spec.tracing };
         let mut recorder = Self {
             resolver,
-            ledger: Ledger::default(),
+            ledger: Ledger::with_capacity(expected_count),
             tracing,
             started: SystemTime::now(),
             late: None,
@@ -307,15 +308,18 @@ impl<'a> Recorder<'a> {
                 let is_disturbed = tree.is_disturbed(node);
                 let name = file.spelling.as_ref().unwrap_or(&tree[node].path);
                 // What it reads of its own work does not count, but a new file in a new directory does.
-                if is_disturbed && (!is_source || self.ledger.has_outside(name)) {
+                if is_disturbed && (!is_source || self.ledger.find_outside(name).is_some()) {
                     return None;
                 }
                 let is_neighbour = self.neighbourhood.as_ref().is_some_and(|it| it.branch(name).is_some());
                 self.went_far |=
                     self.resolver.trail.has_climbed && !is_source && !is_neighbour && node != TOP;
                 let ledger = if is_tracked { &mut self.ledger } else { &mut self.neighbours };
-                let is_missed = late == Some(Outcome::ABSENT) && tree[node].facts.is_none();
-                let look = || if is_missed { None } else { as_path(name).metadata().ok().map(Facts::from) };
+                let look = || match tree.fresh_facts(node) {
+                    None if late == Some(Outcome::ABSENT) && tree[node].facts.is_none() => None,
+                    Some(facts) if facts.status.kind != Kind::Link && !is_disturbed => Some(facts),
+                    _ => as_path(name).metadata().ok().map(Facts::from),
+                };
                 (is_tracked || is_neighbour).then(|| {
                     ledger.outside(node, name, || match look() {
                         Some(facts) if late.is_some() && facts.was_written_since(started) => Seen::Unknown,
@@ -354,6 +358,16 @@ impl<'a> Recorder<'a> {
         let only_appends = operation == Append && !self.ledger.find(file.node).is_some_and(is_read);
         if is_reported || read == Read::Content && is_file {
             self.read(file, if may_succeed { read } else { read.max(Read::Inode) }, Role::Data);
+        }
+        let tree = &*self.resolver.tree;
+        // As in the repository, a file that the job has made and then removes was never a dependency.
+        if operation == Remove
+            && is_file
+            && tree.is_disturbed(file.node)
+            && let Some(entry) =
+                self.ledger.find_outside(file.spelling.as_ref().unwrap_or(&tree[file.node].path))
+        {
+            entry.is_written |= entry.access.seen == Seen::Absent;
         }
         if operation != SetMode && (may_succeed || operation == Remove && kind.is_some()) {
             self.tree().disturb(file.node);
@@ -436,14 +450,18 @@ impl<'a> Recorder<'a> {
         candidates(name, directories).find(|candidate| {
             let location = Location::new(origin, candidate);
             let is_traced = self.tracing.method != Method::None;
-            let file = self.resolver.resolve(location);
-            let is_runnable = file.is_some_and(|Resolved { node, .. }| {
-                let tree = self.tree();
-                matches!(tree.kind(node), Some(Kind::Regular | Kind::Link))
-                    && nix::unistd::access(as_path(&tree[node].path), AccessFlags::X_OK).is_ok()
+            let found = self.resolver.resolve(location).map(|file| (file.node, self.tree().kind(file.node)));
+            let is_runnable = found.is_some_and(|(node, kind)| {
+                matches!(kind, Some(Kind::Regular | Kind::Link))
+                    && nix::unistd::access(as_path(&self.tree()[node].path), AccessFlags::X_OK).is_ok()
             });
             if is_traced {
+                let late = self.late;
+                if matches!(found, Some((node, None)) if self.tree()[node].zone == Zone::Outside) {
+                    self.late = Some(Outcome::ABSENT);
+                }
                 self.execute(location);
+                self.late = late;
             }
             is_runnable
         })
@@ -585,6 +603,7 @@ impl<'a> Recorder<'a> {
     /// The accesses, and why some may be missing.
     pub fn close(mut self, hash_only: Option<&[Name]>) -> (Vec<Access>, Option<String>) {
         self.mark_include_directories();
+        self.resolver.tree.last_access_count = self.ledger.entries.len();
         let is_anywhere = self.tracing.track_outside == TrackOutside::WithWrites;
         let accesses = self.ledger.close(self.resolver.tree, hash_only, |node| {
             is_anywhere || is_in_any(&self.source_directories, &node.path)

@@ -118,6 +118,8 @@ pub struct Tree {
     pub prefixes: Prefixes,
     /// How many times the last job found a name missing.
     misses: usize,
+    /// The next job most often has about as many.
+    pub last_access_count: usize,
     now: Tick,
     job_start: Tick,
 }
@@ -150,6 +152,7 @@ impl Tree {
             formats: FxHashMap::default(),
             prefixes: Prefixes::default(),
             misses: 0,
+            last_access_count: 0,
             now: 0,
             job_start: 0,
         };
@@ -284,6 +287,11 @@ impl Tree {
             self.learn(node, None);
         }
         is_absent
+    }
+
+    /// Those of a file that is there, if it was looked at during this job.
+    pub fn fresh_facts(&self, node: NodeId) -> Option<Facts> {
+        self[node].facts.filter(|_| self[node].looked > self.job_start)
     }
 
     /// Makes `facts` no older than the job.

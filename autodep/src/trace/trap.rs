@@ -79,20 +79,54 @@ fn read_text(thread: Pid, origin: u64, limit: usize) -> nix::Result<Vec<u8>> {
     Err(Errno::ENAMETOOLONG)
 }
 
+/// The last page that was read of a thread's memory. Arguments most often lie side by side.
+struct Window {
+    thread: Pid,
+    start: Option<u64>,
+    page: [u8; SMALLEST_PAGE as usize],
+}
+
+impl Window {
+    fn new(thread: Pid) -> Self {
+        Self { thread, start: None, page: [0; _] }
+    }
+
+    /// The bytes from `address` to the end of its page.
+    fn from(&mut self, address: u64) -> Option<&[u8]> {
+        let start = address - address % SMALLEST_PAGE;
+        if self.start != Some(start) {
+            read_memory(self.thread, start, &mut self.page).ok()?;
+            self.start = Some(start);
+        }
+        Some(&self.page[(address - start) as usize..])
+    }
+}
+
 /// The `argv` at `address`. `None` where `exec` fails too.
 fn read_arguments(thread: Pid, mut address: u64, is_32_bit: bool) -> Option<Vec<BString>> {
     let (mut arguments, mut room) = (Vec::new(), MAX_COMMAND_SIZE);
+    let (mut pointers, mut texts) = (Window::new(thread), Window::new(thread));
     let width = if is_32_bit { 4 } else { 8 };
     loop {
         let mut pointer = [0; 8];
-        read_memory(thread, address, &mut pointer[..width]).ok()?;
-        let argument = match u64::from_le_bytes(pointer) {
-            0 => return Some(arguments),
-            pointer => read_text(thread, pointer, MAX_ARGUMENT_SIZE).ok()?,
-        };
+        for byte in &mut pointer[..width] {
+            (*byte, address) = (*pointers.from(address)?.first()?, address.wrapping_add(1));
+        }
+        let (start, mut argument) = (u64::from_le_bytes(pointer), BString::default());
+        if start == 0 {
+            return Some(arguments);
+        }
+        loop {
+            let bytes = texts.from(start.wrapping_add(argument.len() as u64))?;
+            let end = bytes.find_byte(0);
+            argument.extend(&bytes[..end.unwrap_or(bytes.len())]);
+            (argument.len() < MAX_ARGUMENT_SIZE).then_some(())?;
+            if end.is_some() {
+                break;
+            }
+        }
         room = room.checked_sub(width + argument.len())?;
-        arguments.push(argument.into());
-        address = address.wrapping_add(width as u64);
+        arguments.push(argument);
     }
 }
 

@@ -140,7 +140,7 @@ impl<'a> ClientRun<'a> {
             kill_signals: vec![libc::SIGTERM],
             ..JobSpec::default()
         };
-        drop_posix_shell(&mut spec.command, &mut spec.environment, &spec.root);
+        drop_posix_shell(&mut spec.command, &mut spec.environment, &spec.root, &self.pool.programs);
         let Done { mut result, stdout } = match self.pool.run(spec) {
             Ok(done) => done,
             Err(error) if error.kind() == io::ErrorKind::Interrupted || self.pool.is_stopped() => {

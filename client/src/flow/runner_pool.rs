@@ -14,6 +14,7 @@ use lmake_proto::checksum::Checksum;
 use lmake_proto::daemon::{RUNNER_PROGRAM, program_directory};
 use lmake_proto::frame;
 use lmake_proto::job::{DepState, FromRunner, JobResult, JobSpec, ToRunner};
+use lmake_proto::plain::Programs;
 use lmake_proto::removal::OwnPath;
 
 use nix::errno::Errno;
@@ -41,6 +42,7 @@ pub struct RunnerPool<'a> {
     pub project: &'a Project,
     /// What jobs print goes to lmake's console.
     pub gathers_output: bool,
+    pub programs: Programs,
     state: Mutex<PoolState>,
 }
 
@@ -104,7 +106,7 @@ impl Runner {
 
 impl<'a> RunnerPool<'a> {
     pub fn new(project: &'a Project, gathers_output: bool) -> Self {
-        Self { project, gathers_output, state: Mutex::default() }
+        Self { project, gathers_output, programs: Programs::default(), state: Mutex::default() }
     }
 
     fn state(&self) -> MutexGuard<'_, PoolState> {

@@ -276,7 +276,7 @@ impl Walk<'_> {
         };
         let spec = match &start.plan.script {
             Some(script) => self.script_spec(&start.plan, script, &start, base),
-            None => self.planner.job_spec(self.graph, job, &facts, base),
+            None => self.planner.job_spec(self.graph, job, &facts, &self.build.programs, base),
         };
         self.exec.schedule(job, slot, spec);
         self.build.attempts.entry(job).or_default().count_reason(facts.reason);

@@ -9,6 +9,7 @@ use cache::Lookup;
 use dry_run::DryRun;
 use lmake_proto::Environment;
 use lmake_proto::event::{Event, JobName, Keyword, Line, Summary};
+use lmake_proto::plain::Programs;
 use lmake_proto::request::{BuildOptions, Reply};
 use lmake_proto::script::Finished;
 use lmake_proto::stamp::Moment;
@@ -166,6 +167,7 @@ pub struct Build {
     /// The client's.
     pub environment: Rc<Environment>,
     pub umask: u32,
+    pub programs: Programs,
     /// Those that the client has had.
     pub notices: FxHashSet<String>,
     pub asked_at: Moment,
@@ -236,6 +238,7 @@ impl Build {
             client,
             environment: Rc::default(),
             umask: 0,
+            programs: Programs::default(),
             notices: FxHashSet::default(),
             asked_at: Moment::now(),
             started_at: now,

@@ -67,6 +67,7 @@ pub struct Passes {
     pub(super) halted_by: Option<JobId>,
     /// A job has run since `search_path` was asked.
     has_new_programs: bool,
+    last_run: Option<JobIndex>,
 }
 
 impl Passes {
@@ -109,7 +110,7 @@ impl Passes {
         let index = explicit.indexes[&job];
         self.standings[index as usize].ran_in = self.pass;
         self.directories.clear();
-        self.has_new_programs = true;
+        (self.has_new_programs, self.last_run) = (true, Some(index));
         // A job that only an old trace asked for may no longer matter.
         if has_failed && explicit.policy.stops_at_failure && self.order.is_required(index) {
             self.halted_by.get_or_insert(job);
@@ -269,7 +270,10 @@ impl Walk<'_> {
 
     pub fn judge_in_pass(&mut self, explicit: &ExplicitGraph, index: JobIndex) -> Result<Judgement, Pending> {
         let has_ever_run = self.graph.jobs[explicit[index].job].record.state != State::NeverRan;
-        if has_ever_run && std::mem::take(&mut self.build.passes.has_new_programs) {
+        // A job that has just run has made its searches anew.
+        let is_current =
+            self.build.passes.last_run == Some(index) && !self.build.passes.search_path.has_changed_outcome();
+        if has_ever_run && !is_current && std::mem::take(&mut self.build.passes.has_new_programs) {
             let search_path = &self.build.passes.search_path;
             search_path.replace(search_path, self.graph);
         }

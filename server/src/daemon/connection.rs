@@ -11,6 +11,7 @@ use crate::channel::{Outbox, receive};
 use crate::client::ClientId;
 use crate::engine::Message;
 use crate::events::EventSender;
+use crate::socket;
 
 async fn converse(
     id: ClientId,
@@ -18,8 +19,8 @@ async fn converse(
     our_build: Option<u64>,
     events: EventSender<Message>,
 ) -> std::io::Result<()> {
-    let is_owner = [geteuid().as_raw(), 0].contains(&stream.peer_cred()?.uid());
-    let (reader, writer) = stream.into_split();
+    let (reader, writer) = socket::split(stream.into_std()?)?;
+    let is_owner = [geteuid().as_raw(), 0].contains(&writer.peer()?.uid());
     if !is_owner {
         let refusal = format!(
             "the server of this repository belongs to uid {}; its owner can run lmake --stop",

@@ -27,6 +27,7 @@ use crate::channel::Outbox;
 use crate::client::{Client, ClientId};
 use crate::engine::{Engine, Message};
 use crate::events::EventSender;
+use crate::process;
 use crate::rules::description::DEFAULT_IDLE_TIME;
 use crate::rules::installation::{Installation, unpack_python};
 
@@ -104,7 +105,7 @@ impl Daemon {
     fn handle(&mut self, message: Message) {
         match message {
             Message::Connected(id, writer, hello, request) => {
-                let process = writer.as_ref().peer_cred().ok().and_then(|peer| peer.pid()).map(Pid::from_raw);
+                let process = writer.peer().ok().map(|peer| Pid::from_raw(peer.pid()));
                 self.greet(
                     Client { id, process, outbox: Outbox::new(writer).into(), is_muted: false },
                     hello,
@@ -261,6 +262,7 @@ fn give_large_buffers_back() {
 
 fn run_server(root: &Path, state: Option<&Path>) -> io::Result<()> {
     give_large_buffers_back();
+    process::raise_descriptor_limit();
     let listener = std::os::unix::net::UnixListener::from(io::stdin().as_fd().try_clone_to_owned()?);
     listener.local_addr().map_err(|_| io::Error::other("lmake starts its server by itself; run lmake"))?;
     listener.set_nonblocking(true)?;

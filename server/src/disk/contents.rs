@@ -31,11 +31,15 @@ impl Disk {
             Some(start) => part.starts_with(start),
             None => part == ignored,
         };
-        let is_it = |step: &[u8]| {
-            self.ignored_names.iter().any(|ignored| matches(path::base_name(step), ignored))
-                && path::below(step, &self.scope.root).is_none()
+        let is_named = |part: &[u8]| self.ignored_names.iter().any(|ignored| matches(part, ignored));
+        let is_it =
+            |step: &[u8]| is_named(path::base_name(step)) && path::below(step, &self.scope.root).is_none();
+        // A job has thousands of names, and hardly any has a part that starts as one of these does.
+        let may_start = |pair: &[u8]| {
+            pair[0] == b'/'
+                && self.ignored_names.iter().any(|ignored| ignored == "*" || ignored.starts_with(&pair[1..]))
         };
-        !self.ignored_names.is_empty() && path::ancestors(name).any(is_it)
+        (!path::is_absolute(name) || name.windows(2).any(may_start)) && path::ancestors(name).any(is_it)
     }
 
     /// Sorted. Links to directories are not followed, as they may loop.

@@ -20,6 +20,8 @@ pub struct SearchPath {
     directories: Vec<BString>,
     /// For the outcome of a search on record, whether this path leads to the same.
     verdicts: RefCell<FxHashMap<(FileId, bool), bool>>,
+    /// What the last search for each word found.
+    found: RefCell<FxHashMap<BString, Option<BString>>>,
 }
 
 /// What tells one program from another. Python takes its packages from around the name that it is run by.
@@ -49,26 +51,37 @@ impl SearchPath {
             .find(|it| as_path(it).is_file() && access(as_path(it), AccessFlags::X_OK).is_ok())
     }
 
+    /// The disk is asked again only if the answer would be no.
+    fn leads_to(&self, word: &[u8], program: Option<&BString>) -> bool {
+        let mut found = self.found.borrow_mut();
+        if found.get(word.as_bstr()).is_none_or(|known| known.as_ref() != program) {
+            found.insert(word.into(), self.find(word));
+        }
+        found[word.as_bstr()].as_ref() == program
+    }
+
     /// Marks the programs that a job found by a search in this path, and the searches that it made in vain.
     pub fn mark_searches(&self, graph: &Graph, deps: &mut [Dep]) {
-        let in_path = |dep: &Dep| {
+        let inner = self.directories.iter().filter_map(|known| path::below(&self.root, known));
+        let directories: FxHashSet<_> =
+            self.directories.iter().map(|it| it.as_slice()).chain(inner).collect();
+        let in_path = |(place, dep): (usize, &Dep)| {
             let name = graph.files.name(dep.file);
-            let directory = path::parent(name);
-            let is_it =
-                |known: &BString| known == directory || path::below(&self.root, known) == Some(directory);
-            (!name.ends_with(b"/") && self.directories.iter().any(is_it)).then(|| self.absolute(name))
+            (directories.contains(path::parent(name)) && !name.ends_with(b"/"))
+                .then(|| (place, self.absolute(name)))
         };
-        let tried: FxHashSet<_> = deps.iter().filter_map(in_path).collect();
-        for dep in deps {
-            let Some(name) = in_path(dep) else { continue };
-            let word = path::base_name(&name);
-            let is_miss = dep.content == Checksum::ABSENT;
+        let names: Vec<_> = deps.iter().enumerate().filter_map(in_path).collect();
+        let tried: FxHashSet<_> =
+            names.iter().map(|(_, name)| (path::parent(name), path::base_name(name))).collect();
+        for (place, name) in &names {
+            let (directory, word) = (path::parent(name), path::base_name(name));
+            let is_miss = deps[*place].content == Checksum::ABSENT;
             // A search that stops short of the end of the path has stopped at this name.
-            let mut earlier = self.candidates(word).take_while(|other| is_miss || *other != name);
-            if earlier.all(|other| tried.contains(&other))
-                && self.find(word) == (!is_miss).then(|| name.clone())
+            let mut earlier = self.directories.iter().take_while(|&other| is_miss || other != directory);
+            if earlier.all(|other| tried.contains(&(other, word)))
+                && self.leads_to(word, (!is_miss).then_some(name))
             {
-                dep.marks |= DepMarks::IN_PATH;
+                deps[*place].marks |= DepMarks::IN_PATH;
             }
         }
     }
@@ -82,6 +95,10 @@ impl SearchPath {
                 None => is_miss,
             }
         })
+    }
+
+    pub fn has_changed_outcome(&self) -> bool {
+        self.verdicts.borrow().values().any(|&is_same| !is_same)
     }
 
     /// A job that was found clean under the `old` path stays so only if its searches have the same outcome.

@@ -11,7 +11,7 @@ use crate::disk::Hashed;
 
 pub enum Message {
     /// The request is missing if this build of lmake cannot read it.
-    Connected(ClientId, tokio::net::unix::OwnedWriteHalf, Hello, Option<Box<Request>>),
+    Connected(ClientId, crate::socket::Writer, Hello, Option<Box<Request>>),
     RunEnded(ClientId, Box<RunReport>),
     /// The client was interrupted, or is gone.
     HungUp(ClientId),

@@ -53,9 +53,9 @@ impl Runners {
     }
 
     fn start(&self, slot: Slot) -> io::Result<Runner> {
-        let (mut child, stream) = spawn_runner(&self.program)?;
+        let (mut child, (reader, writer)) = spawn_runner(&self.program)?;
         let process = Pid::from_raw(child.id().ok_or(io::ErrorKind::NotFound)? as i32);
-        let (reader, writer) = stream.into_split();
+
         let events = self.events.clone();
         tokio::task::spawn_local(async move {
             let mut reader = BufReader::new(reader);

@@ -59,7 +59,8 @@ impl<'a> Python<'a> {
     async fn run(&self, spec: JobSpec) -> io::Result<JobResult> {
         // A cleaner may have taken it since the server started.
         unpack_python()?;
-        let (_runner, mut stream) = spawn_runner(&self.installation.runner())?;
+        let (_runner, (reader, writer)) = spawn_runner(&self.installation.runner())?;
+        let mut stream = tokio::io::join(reader, writer);
         next_tick(self.began).await;
         let mut message = Vec::new();
         frame::append(&ToRunner::Run(Box::new(spec)), &mut message)?;

@@ -7,7 +7,7 @@ use lmake_proto::event::{JobName, Line};
 use lmake_proto::flags::TargetFlags;
 use lmake_proto::job::{Command, JobSpec};
 use lmake_proto::path::below;
-use lmake_proto::plain::drop_shell;
+use lmake_proto::plain::{Programs, drop_shell};
 use lmake_proto::{Environment, Name, path};
 
 use super::Planner;
@@ -163,11 +163,18 @@ impl Planner {
     }
 
     /// Completes `base` with the command of a run that has these facts.
-    pub fn job_spec(&self, graph: &Graph, job: JobId, facts: &RunFacts, base: JobSpec) -> JobSpec {
+    pub fn job_spec(
+        &self,
+        graph: &Graph,
+        job: JobId,
+        facts: &RunFacts,
+        programs: &Programs,
+        base: JobSpec,
+    ) -> JobSpec {
         let (rule, stems) = (self.rule(job), job_stems(graph.jobs.name(job)));
         let instance = self.instance(graph, job, rule, &stems);
         let (mut command, mut environment) = instance.command(run_values(rule, facts), &self.installation);
-        drop_shell(&mut command, &mut environment, &self.installation.root);
+        drop_shell(&mut command, &mut environment, &self.installation.root, programs);
         let named = |wanted| {
             instance
                 .targets

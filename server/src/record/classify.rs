@@ -197,8 +197,9 @@ impl<'a> Classifier<'a> {
         let is_for_job = access.uses.contains(Uses::MADE_FOR_JOB);
         let is_by_job = || {
             // It may go on to open the directory that it has made.
-            let may_have_made =
-                access.read == Read::Inode || access.uses.contains(Uses::ALTERED) || access.listed;
+            let may_have_made = (access.read == Read::Inode && !path::is_absolute(&access.name))
+                || access.uses.contains(Uses::ALTERED)
+                || access.listed;
             access.seen == Seen::Absent && may_have_made && is_directory((self.look)(&access.name))
         };
         if is_for_job || is_by_job() {

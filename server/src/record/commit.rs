@@ -41,6 +41,7 @@ impl Recorder<'_> {
                 Seen::Absent => {
                     record.content == Checksum::ABSENT && !record.marks.contains(FileMarks::DIRECTORY)
                 }
+                Seen::Directory => record.marks.contains(FileMarks::DIRECTORY),
                 seen => seen == Seen::File(record.stamp),
             };
             match path::is_absolute(self.graph.files.name(input.file)) {

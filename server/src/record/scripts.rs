@@ -1,6 +1,7 @@
 //! What the run of a script adds to its accesses, and takes from them: its depfile, its response file, and the
 //! inputs that count by their date.
 
+use std::cell::OnceCell;
 use std::os::unix::fs::MetadataExt;
 
 use bstr::{BStr, BString, ByteSlice, ByteVec};
@@ -22,16 +23,18 @@ use crate::graph::{DepMarks, FileId, FileMarks, FileState, JobId};
 /// Where each file is among the accesses.
 struct Places<'a> {
     by_name: FxHashMap<&'a BStr, usize>,
-    last_names: FxHashSet<&'a BStr>,
+    last_names: OnceCell<FxHashSet<&'a BStr>>,
 }
 
 impl<'a> Places<'a> {
     fn new(accesses: &'a [Access]) -> Self {
-        let names = accesses.iter().map(|access| access.name.as_bstr());
-        Self {
-            by_name: names.clone().zip(0..).collect(),
-            last_names: names.map(|it| path::base_name(it).as_bstr()).collect(),
-        }
+        let by_name = accesses.iter().map(|access| access.name.as_bstr()).zip(0..).collect();
+        Self { by_name, last_names: OnceCell::new() }
+    }
+
+    fn has_last_name(&self, name: &[u8]) -> bool {
+        let collect = || self.by_name.keys().map(|it| path::base_name(it).as_bstr()).collect();
+        self.last_names.get_or_init(collect).contains(name.as_bstr())
     }
 }
 
@@ -74,7 +77,7 @@ impl Recorder<'_> {
     /// Where a trace would have the file that a command calls so. Links among its directories leave its last name.
     fn find_access(&self, places: &Places, name: &[u8]) -> Option<usize> {
         let real = || {
-            places.last_names.contains(path::base_name(name).as_bstr()).then_some(())?;
+            places.has_last_name(path::base_name(name)).then_some(())?;
             as_path(name).canonicalize().ok().map(|real| self.disk.name_from_root(as_bytes(&real)))
         };
         places.by_name.get(name.as_bstr()).or_else(|| places.by_name.get(real()?.as_bstr())).copied()

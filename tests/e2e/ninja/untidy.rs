@@ -172,3 +172,16 @@ fn directory_that_a_job_makes_and_then_opens_is_scratch() {
     out.source("a", "2");
     out.builds("x");
 }
+
+#[test]
+fn temporary_file_outside_is_no_dependency_but_one_that_was_missed_is() {
+    let edges =
+        "build x: run\n  cmd = echo 1 > ../own; cat ../own > x; rm ../own; cat ../missed >> x || true";
+    let out = Folder::with(edges, &[]);
+    out.builds("x");
+    out.sh("echo 2 > ../own");
+    out.builds("");
+    out.sh("echo 3 > ../missed");
+    out.builds("x");
+    out.holds("x", "1\n3\n");
+}

@@ -182,7 +182,12 @@ impl Walk<'_> {
             ..Command::default()
         };
         let mut environment = self.build.environment.to_vec();
-        drop_posix_shell(&mut command, &mut environment, &self.planner.installation.root);
+        drop_posix_shell(
+            &mut command,
+            &mut environment,
+            &self.planner.installation.root,
+            &self.build.programs,
+        );
         let directories = plan.settings.scripting.iter().flat_map(|it| &it.source_directories);
         let targets = start.targets.named().map(|(_, name)| name).filter(|name| path::is_canonical(name));
         JobSpec {
