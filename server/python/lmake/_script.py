@@ -22,6 +22,8 @@ else:
 
 _ONLY_PARSE = 0x400
 _LAZY_ANNOTATIONS = annotations.compiler_flag
+# The `__name__` of a script that the worker of a process pool runs.
+_WORKER = "__lmake_worker__"
 JOB_DICTS = ("stems", "targets", "deps", "resources")
 
 
@@ -47,6 +49,39 @@ def compile_function(
     while code.co_name != name:
         code = [constant for constant in code.co_consts if isinstance(constant, CodeType)][-1]
     return code
+
+
+class _PoolWatcher:
+    """Brings in `_pools` once the job has imported `multiprocessing`, and not before."""
+
+    def __init__(self, code: CodeType, variables: dict[str, Any]) -> None:
+        self.script = code, variables
+        if "multiprocessing" in sys.modules:
+            self.install()
+        else:
+            sys.meta_path.insert(0, self)
+
+    def install(self) -> None:
+        # The repository may have a module of its own by that name.
+        if hasattr(sys.modules["multiprocessing"], "reduction"):
+            from ._pools import install
+
+            install(*self.script, _WORKER)
+
+    def find_spec(self, name: str, path: object, target: object = None) -> Any:
+        if name != "multiprocessing":
+            return None
+        others = (each for each in sys.meta_path if each is not self and hasattr(each, "find_spec"))
+        spec: Any = next(filter(None, (finder.find_spec(name, None) for finder in others)), None)
+        if hasattr(spec and spec.loader, "path"):
+            usual = spec.loader.exec_module
+
+            def execute(module: ModuleType) -> None:
+                usual(module)
+                self.install()
+
+            spec.loader.exec_module = execute
+        return spec
 
 
 class Script:
@@ -84,6 +119,10 @@ class Script:
         if name.rpartition(".")[2] == "Lmakefile":
             sys.modules[name] = module  # `pickle` finds functions by the name of their module.
         return module
+
+    def publish(self, module: ModuleType) -> None:
+        """For a stand-in that `typing`, `dataclasses` or `pickle` will look for by its name."""
+        sys.modules.setdefault(module.__name__, module)
 
     def cell(self) -> CellType:
         return CellType()
@@ -124,6 +163,10 @@ class Script:
         if hasattr(type(instance), "__setstate__"):
             instance.__setstate__(state)
             return
+        if isinstance(state, list):
+            # That of a frozen dataclass with slots, which was rebuilt without them.
+            fields = sys.modules["dataclasses"].fields(instance)
+            state = {field.name: value for field, value in zip(fields, state)}
         attributes, slots = state if isinstance(state, tuple) else (state, None)
         if attributes:
             vars(instance).update(attributes)
@@ -142,7 +185,11 @@ class Script:
         if os.environ.get("PYTHONSAFEPATH") == "lmake":
             del os.environ["PYTHONSAFEPATH"]
         self.set_job(job)
+        caller = sys._getframe(1)
+        _PoolWatcher(caller.f_code, caller.f_globals)
         self.enter_repository()
+        if caller.f_globals["__name__"] == _WORKER:
+            return
         result = None
         try:
             for function, takes_result in steps:

@@ -16,7 +16,8 @@ from typing import Any, Callable, Collection, Iterable
 
 from .._config import DefaultCount
 from .._rules import RuleBase
-from . import modules, objects
+from . import details, hints, modules, objects
+from .details import Detail
 from .errors import BadValueError
 from .source_text import FunctionText, function_text, global_names, nested_codes
 
@@ -30,9 +31,18 @@ class _CycleError(Exception):
 
 
 class Serializer:
-    """`look_up(name, module_globals)` gives what a global name of a rule's function stands for."""
+    """`look_up(name, module_globals)` gives what a global name of a rule's function stands for.
 
-    def __init__(self, job_names: Collection[str], look_up: Callable[[str, dict[str, Any]], Any]) -> None:
+    Which details the code reads is only known at the end. If `again()` then gives another serializer, the
+    same values must be written with that one.
+    """
+
+    def __init__(
+        self,
+        job_names: Collection[str],
+        look_up: Callable[[str, dict[str, Any]], Any],
+        written_details: Collection[Detail] = (),
+    ) -> None:
         self.job_names = job_names
         self.look_up = look_up
         self.statements: list[str] = []
@@ -49,6 +59,13 @@ class Serializer:
         self._postponed: list[tuple[str, Callable[[], str]]] = []
         # Objects of which only the attributes that some code names are written.
         self._partial: list[tuple[str, object]] = []
+        self._optional: list[tuple[str, dict[str, Any]]] = []
+        self._written_details = written_details
+        self._withheld: set[Detail] = set()
+        self._required: set[Detail] = set()
+        self._generic_names: set[str] = set()
+        self._sources: list[str] = []
+        self._imported: list[object] = []
 
     def command(self, function: Any) -> str:
         """A `cmd` must see the job's values, so it is never imported, wherever it comes from."""
@@ -82,6 +99,31 @@ class Serializer:
             raise BadValueError(f"{self._postponed[0][0]} holds itself, and cannot be sent to a job")
         return self.statements
 
+    def again(self) -> Serializer | None:
+        """One that also writes the details which this one has withheld, and which the code may read."""
+        if not self._withheld:
+            return None
+        read = self._required | details.read_by(self.codes, self._imported)
+        if self._generic_names and any(
+            self._generic_names & details.subscripted_names(source) for source in self._sources
+        ):
+            read.add(Detail.TYPE_PARAMETERS)
+        if read.isdisjoint(self._withheld):
+            return None
+        return Serializer(self.job_names, self.look_up, {*self._written_details, *read})
+
+    def wants(self, detail: Detail) -> bool:
+        if detail not in self._written_details:
+            self._withheld.add(detail)
+        return detail in self._written_details
+
+    def wants_parameters(self, generic: type) -> bool:
+        self._generic_names.add(generic.__name__)
+        return self.wants(Detail.TYPE_PARAMETERS)
+
+    def require(self, detail: Detail) -> None:
+        self._required.add(detail)
+
     def define(self, value: object, label: str, expression: str) -> str:
         label = label if label.isidentifier() else "value"
         variable = f"{label}_{len(self._variables) + 1}"
@@ -103,6 +145,50 @@ class Serializer:
         if (variable, attribute) not in self._done:
             self._done.add((variable, attribute))
             self.state(attribute, lambda: f"{variable}.{attribute} = {self.expression(value)}")
+
+    def assign_if_named(self, variable: str, attributes: dict[str, Any]) -> None:
+        if attributes:
+            self._optional.append((variable, attributes))
+
+    def restore(self, variable: str, value: object, contents: Any, through_protocol: bool = True) -> None:
+        """`contents` are the state, the items and the pairs, as `pickle` has them."""
+
+        def statement() -> str:
+            if through_protocol:
+                return f"script.restore({variable}, {self.joined(contents)})"
+            return f"vars({variable}).update({self.expression(contents[0])})"
+
+        self.state(f"an object of class {type(value).__name__}", statement)
+
+    def publish(self, module_globals: dict[str, Any], code: CodeType | None = None) -> None:
+        """Has the job find a module in `sys.modules`, with the globals that `code` names."""
+        name = module_globals.get("__name__")
+        if name is None:
+            return
+        if self._is_imported(module_globals):
+            self.expression(sys.modules[name])
+            return
+        module = self._module(module_globals)
+        # `Script.module` has done it for Lmakefile.py.
+        if name.rpartition(".")[2] != "Lmakefile" and (module, "") not in self._done:
+            self._done.add((module, ""))
+            self.statements.append(f"script.publish({module})")
+        if code:
+            self._globals(code, module_globals, is_helper=True)
+
+    def publish_definition(self, definition: Any, module_globals: dict[str, Any]) -> None:
+        """Puts a function or a class where `pickle` looks for it."""
+        top, _, rest = definition.__qualname__.partition(".")
+        found = module_globals.get(top)
+        is_in_class = isinstance(found, type) and not issubclass(found, RuleBase) and "<" not in rest
+        if (found is definition or is_in_class) and not self._is_imported(module_globals):
+            self.publish(module_globals)
+            self.assign(self._module(module_globals), top, found)
+
+    def call(self, function: Any, /, *arguments: Any, **options: Any) -> str:
+        texts = [*map(self.expression, arguments)]
+        texts += (f"{name}={self.expression(value)}" for name, value in options.items())
+        return f"{self.expression(function)}({', '.join(texts)})"
 
     def expression(self, value: Any) -> str:
         kind = type(value)
@@ -145,10 +231,12 @@ class Serializer:
                 return f"{self.load(module)}.{name}"
         reference = objects.reference(value)
         if reference is not None:
+            self._imported.append(value)
             return f"{self.load(reference[0])}.{reference[1]}"
         if kind is FunctionType:
-            return self._function(value)
-        if isinstance(value, type) and issubclass(value, RuleBase):
+            is_dispatcher = objects.is_dispatcher(value)
+            return objects.rebuild_dispatcher(self, value) if is_dispatcher else self._function(value)
+        if issubclass(kind, type) and issubclass(value, RuleBase):
             variable = self.define(value, "rule", f"type({value.__name__!r}, (), {{}})")
             self._partial.append((variable, value))
             return variable
@@ -157,6 +245,7 @@ class Serializer:
     def _module_object(self, module: ModuleType) -> str:
         if modules.importable_module(module.__name__) is module:
             variable = self.define(module, "module", self.load(module.__name__))
+            self._imported.append(module)
         else:
             variable = self._module(vars(module))
         if all(variable != known for known, _ in self._partial):
@@ -165,6 +254,10 @@ class Serializer:
 
     def _sees_job(self, module_globals: dict[str, Any]) -> bool:
         return id(module_globals) in self._rule_globals or modules.defines_rules(module_globals)
+
+    def _is_imported(self, module_globals: dict[str, Any]) -> bool:
+        home = modules.importable_module(module_globals.get("__name__"))
+        return home is not None and vars(home) is module_globals and not self._sees_job(module_globals)
 
     def _module(self, module_globals: dict[str, Any]) -> str:
         """The stand-in for a module whose functions are written out."""
@@ -177,11 +270,12 @@ class Serializer:
 
     def _function(self, function: FunctionType) -> str:
         code, module_globals = function.__code__, function.__globals__
-        home = modules.importable_module(module_globals.get("__name__"))
-        is_imported = home is not None and vars(home) is module_globals and not self._sees_job(module_globals)
+        is_imported = self._is_imported(module_globals)
         module = self.load(module_globals["__name__"]) if is_imported else self._module(module_globals)
         cells = dict(zip(code.co_freevars, function.__closure__ or ()))
-        arguments = [module, *_text_arguments(function_text(code), code)]
+        text = function_text(code)
+        self._sources.append(text.source)
+        arguments = [module, *_text_arguments(text, code)]
         if cells:
             pairs = (f"{name!r}: {self._cell(name, cell)}" for name, cell in cells.items())
             arguments.append(f"closure={{{', '.join(pairs)}}}")
@@ -197,7 +291,30 @@ class Serializer:
                 self.assign(self._variables[id(cell)], "cell_contents", cell.cell_contents)
         if not is_imported:
             self._globals(code, module_globals, is_helper=True)
+            if code.co_flags & __future__.annotations.compiler_flag and len(list(nested_codes(code))) > 1:
+                hints.write_inner_names(self, text.source, module_globals)
+        self._function_details(variable, function)
         return variable
+
+    def _function_details(self, variable: str, function: FunctionType) -> None:
+        code, wrapped = function.__code__, vars(function).get("__wrapped__")
+        hints.write_annotations(self, variable, function, getattr(wrapped or function, "__globals__", {}))
+        if wrapped and self.wants(Detail.ANNOTATIONS):
+            self.assign(variable, "__wrapped__", wrapped)
+        own_docstring = FunctionType(code, {}, closure=function.__closure__).__doc__
+        if function.__doc__ != own_docstring and self.wants(Detail.DOCSTRINGS):
+            self.assign(variable, "__doc__", function.__doc__)
+        home = getattr(sys.modules.get(function.__module__), "__dict__", {})
+        # A method is pickled as an attribute of its object.
+        owner, _, name = function.__qualname__.rpartition(".")
+        is_static = isinstance(getattr(home.get(owner), "__dict__", {}).get(name), staticmethod)
+        is_pickled = (is_static or not owner) and self.wants(Detail.PICKLING)
+        usual = {"__qualname__": code.co_name, "__module__": function.__globals__.get("__name__")}
+        for attribute, value in usual.items():
+            if getattr(function, attribute) != value and (is_pickled or self.wants(Detail.QUALIFIED_NAMES)):
+                self.assign(variable, attribute, getattr(function, attribute))
+        if is_pickled:
+            self.publish_definition(function, home)
 
     def _cell(self, name: str, cell: CellType) -> str:
         return self._variables.get(id(cell)) or self.define(cell, name, "script.cell()")
@@ -231,6 +348,10 @@ class Serializer:
                     self.assign(variable, name, value)
                 elif isinstance(value, ModuleType) and value.__name__ == f"{vars(owner)['__name__']}.{name}":
                     self._submodule(variable, name, value)
+        for variable, attributes in list(self._optional):
+            for name in names:
+                if name in attributes:
+                    self.assign(variable, name, attributes[name])
 
     def _submodule(self, package: str, name: str, module: ModuleType) -> None:
         """Importing a package does not import its modules."""

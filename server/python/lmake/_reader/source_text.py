@@ -108,7 +108,7 @@ def _cut(lines: list[str], node: Any) -> str:
 
 
 def _lines_that_continue_a_string(node: Any) -> Iterator[int]:
-    if isinstance(node, (ast.Constant, ast.JoinedStr)):
+    if type(node).__name__ in ("Constant", "JoinedStr", "TemplateStr"):
         yield from range(node.lineno + 1, (node.end_lineno or 0) + 1)
     else:
         for child in ast.iter_child_nodes(node):

@@ -32,6 +32,13 @@ class Place(NamedTuple):
     module_globals: dict[str, Any]
 
 
+class _Formula(NamedTuple):
+    source: str
+    text: str
+    place: Place
+    job_names: Collection[str]
+
+
 class Templates:
     """`known` has the pieces that stand for each static stem, and for the targets that have some."""
 
@@ -47,7 +54,8 @@ class Templates:
         self._job_names = job_names
         self._look_up = look_up
         self._serializer = Serializer(job_names, look_up)
-        self._formulas: list[str] = []
+        self._formulas: list[_Formula] = []
+        self._entries: list[str] = []
 
     def template(self, text: str, place: Place, more_names: Collection[str] = ()) -> dict[str, Any]:
         """The server's `Template`. `more_names` are job values that only this f-string sees."""
@@ -56,18 +64,26 @@ class Templates:
         if all(isinstance(part, str) or part.name in self._known for part in parts):
             return {"pieces": self._pieces(parts)}
         source = " ".join(repr(part) if isinstance(part, str) else part.source for part in parts if part)
-        self._serializer.job_names = job_names
-        variable = self._serializer.formula(f"lambda: ({source})", place.module_globals)
-        self._serializer.finish()
-        self._formulas.append(f"({variable}, {place.attribute!r}, {place.file!r}, {text!r})")
+        self._formulas.append(_Formula(f"lambda: ({source})", text, place, job_names))
+        self._entries.append(self._write(self._formulas[-1]))
+        while serializer := self._serializer.again():
+            self._serializer = serializer
+            self._entries = list(map(self._write, self._formulas))
         return {"python": len(self._formulas) - 1}
+
+    def _write(self, formula: _Formula) -> str:
+        place = formula.place
+        self._serializer.job_names = formula.job_names
+        variable = self._serializer.formula(formula.source, place.module_globals)
+        self._serializer.finish()
+        return f"({variable}, {place.attribute!r}, {place.file!r}, {formula.text!r})"
 
     def evaluator(self) -> str:
         if not self._formulas:
             return ""
         statements = [
             *self._serializer.statements,
-            f"formulas = [{', '.join(self._formulas)}]",
+            f"formulas = [{', '.join(self._entries)}]",
             f"environment = {self._serializer.consulted_variables()!r}",
         ]
         return "\n".join(statements) + "\n"

@@ -327,9 +327,14 @@ class _Translation:
             return template if tokens is None else _constant(_job_token_count(tokens))
 
     def _script(self, job_names: list[str]) -> tuple[str, bool]:
+        serializer: Serializer | None = Serializer(job_names, self.attributes.look_up)
+        while serializer:
+            script, serializer = self._write_script(serializer), serializer.again()
+        return script
+
+    def _write_script(self, serializer: Serializer) -> tuple[str, bool]:
         layers = self.attributes.layers("cmd")
         is_python = not any(isinstance(layer.value, str) for layer in layers)
-        serializer = Serializer(job_names, self.attributes.look_up)
         parts: list[str] = []
         for layer in layers:
             with self.attributes.blame(layer):
