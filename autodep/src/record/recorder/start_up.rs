@@ -16,8 +16,10 @@ use crate::shared::journal::Outcome;
 
 /// Checking more would cost as much as starting again.
 const MAX_STEPS: usize = 4000;
-/// These say the same to every process, and are no part of a trace.
-const CONSTANT: [&str; 5] = ["/dev/null", "/proc/self/exe", "/proc/sys/vm/", "/proc/sys/crypto/", "/sys/"];
+/// These say the same to every process, and are no part of a trace. Python 3.14 looks in `maps` for its stack, which
+/// a fork has at the same place.
+const CONSTANT: [&str; 6] =
+    ["/dev/null", "/proc/self/exe", "/proc/self/maps", "/proc/sys/vm/", "/proc/sys/crypto/", "/sys/"];
 
 /// An absolute path, and whether a link at its end is followed.
 type Place = (BString, bool);

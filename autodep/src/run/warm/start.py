@@ -34,7 +34,7 @@ class Job:
     def prepare(self) -> bool:
         """Does what every job's script begins with, and says whether this is a Python that we know."""
         os, sys = self.os, self.sys
-        if sys.implementation.name != "cpython" or not (3, 8) <= sys.version_info < (3, 14):
+        if sys.implementation.name != "cpython" or not (3, 8) <= sys.version_info < (3, 15):
             return False
         path = sys.path[:]
         try:
