@@ -15,6 +15,7 @@ mod text;
 mod workers;
 
 mod files;
+mod sparse;
 
 mod client;
 mod graph;

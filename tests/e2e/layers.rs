@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-const SERVER: &str = "channel events hints socket process sealed stack text workers files client graph store plan disk \
-    rules makefile planner backend cache record exec build query engine daemon";
+const SERVER: &str = "channel events hints socket process sealed stack text workers files sparse client graph store plan \
+    disk rules makefile planner backend cache record exec build query engine daemon";
 const CLIENT: &str = "text json error escape project location inputs console interrupt launch connection session \
     watch flow knit latex ninja commands";
 

@@ -17,6 +17,7 @@ mod crashes;
 mod daemon;
 mod edits;
 mod example;
+mod git;
 mod growth;
 mod hangs;
 mod inspecting;

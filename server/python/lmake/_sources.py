@@ -9,20 +9,12 @@ from typing import Any
 
 import lmake
 
-from ._reader import variables
+from . import _git
 
 # Lmakefile.py has left the sources to `auto_sources` as long as `lmake.sources` is this list, and empty.
 sources: list[str] = []
-
-_SUBMODULE_MODE = b"160000"
-# The server's `makefile/sources.rs` has the same list.
-_GIT_VARIABLES = (
-    *("PATH", "HOME", "XDG_CONFIG_HOME", "GIT_DIR", "GIT_COMMON_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE"),
-    *("GIT_CEILING_DIRECTORIES", "GIT_DISCOVERY_ACROSS_FILESYSTEM", "GIT_CONFIG_GLOBAL", "GIT_CONFIG_SYSTEM"),
-    *("GIT_CONFIG_NOSYSTEM", "GIT_CONFIG_COUNT", "GIT_CONFIG_PARAMETERS"),
-)
-# A git hook sets these for the outer repository; they would mislead git in a submodule.
-_REPOSITORY_VARIABLES = ("GIT_DIR", "GIT_COMMON_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE")
+# Those of the files that git has listed which a sparse checkout leaves off the disk.
+skipped: list[str] = []
 
 
 class SourcesError(Exception):
@@ -96,15 +88,15 @@ def canonical_source(name: str) -> str:
 
 def _tracked_files(prefix: str, recurse: bool, ignore_missing: bool) -> list[str]:
     names: list[str] = []
-    records = (record.partition(b"\t") for record in _git_index(prefix).split(b"\0")[:-1])
-    # A file with a merge conflict has several records.
-    for path, facts in {path: facts for facts, _, path in records}.items():
-        name = prefix + path.decode("utf-8", "surrogateescape")
-        if not facts.startswith(_SUBMODULE_MODE):
+    for path, is_submodule, is_skipped in _git_entries(prefix):
+        name = prefix + path
+        if not is_submodule:
             names.append(name)
+            if is_skipped:
+                skipped.append(name)
         elif recurse and os.path.exists(os.path.join(lmake.root_dir, name, ".git")):
             names += _tracked_files(name + "/", recurse, ignore_missing)
-        elif recurse and not ignore_missing:
+        elif recurse and not ignore_missing and not is_skipped:
             raise SourcesError(
                 f"the git submodule {name} is not checked out\n"
                 "consider : git submodule update --init --recursive\n"
@@ -113,26 +105,19 @@ def _tracked_files(prefix: str, recurse: bool, ignore_missing: bool) -> list[str
     return names
 
 
-def _git_index(prefix: str) -> bytes:
-    with variables.only(_GIT_VARIABLES):
-        import subprocess
-
-        dropped = _REPOSITORY_VARIABLES if prefix else ()
-        try:
-            # A file system monitor is a daemon, which would outlive the reading.
-            git = subprocess.run(
-                ["git", "-c", "core.fsmonitor=", "ls-files", "--stage", "-z"],
-                cwd=os.path.join(lmake.root_dir, prefix),
-                env={name: value for name, value in os.environ.items() if name not in dropped},
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                check=False,
-            )
-        except OSError as error:
-            raise NoSourcesError(f"git cannot be run: {error.strerror}") from None
-    if git.returncode != 0:
-        problem = (
-            f"git cannot list {prefix or 'the repository'}: {git.stderr.decode(errors='replace').strip()}"
+def _git_entries(prefix: str) -> list[_git.Entry]:
+    try:
+        return _git.entries(os.path.join(lmake.root_dir, prefix).rstrip("/") or "/", bool(prefix))
+    except OSError as error:
+        raise NoSourcesError(f"git cannot be run: {error.strerror}") from None
+    except _git.GitError as error:
+        what, said = prefix or "the repository", str(error)
+    # In any language, git ends this refusal with the command that lifts it.
+    command = said.rpartition("\n")[2].strip()
+    if "--add safe.directory" in command:
+        raise SourcesError(
+            f"git refuses to list {what}, which another user owns\n"
+            f"consider : if you trust that user, {command}"
         )
-        raise SourcesError(problem) if prefix else NoSourcesError(problem)
-    return git.stdout
+    problem = f"git cannot list {what}: {said}"
+    raise SourcesError(problem) if prefix else NoSourcesError(problem)

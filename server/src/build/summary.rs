@@ -3,6 +3,7 @@
 use std::io::{Read, Seek, SeekFrom};
 
 use bstr::{BString, ByteSlice};
+use lmake_proto::checksum::Checksum;
 use lmake_proto::event::{Line, Span};
 use lmake_proto::job::SHOWN_STDERR_SIZE;
 use lmake_proto::request::{Exit, Reply};
@@ -12,6 +13,7 @@ use super::walk::Walk;
 use super::{FileFault, JobFault};
 use crate::files::status;
 use crate::graph::{FileId, JobId, State};
+use crate::sparse::{self, Omitted};
 
 /// Of a longer chain of jobs, this many are shown at each end.
 const SHOWN_CHAIN_END: usize = 8;
@@ -54,6 +56,11 @@ impl Walk<'_> {
             FileFault::Dangling => {
                 vec![about("dangling "), indented(1, self.planner.dangling_hint(self.graph, name))]
             }
+            FileFault::MissingSource if Omitted::load().contains(name) => vec![
+                about("missing source "),
+                Line::new("  git tracks it, but it is outside the sparse checkout"),
+                indented(1, sparse::hint(name)),
+            ],
             FileFault::MissingSource => {
                 vec![
                     about("missing source "),
@@ -107,7 +114,9 @@ impl Walk<'_> {
             Some((JobFault::Dep(file, fault), _)) => self.file_causes(*file, &fault.clone()),
             Some((JobFault::Refused(lines), _)) => lines.clone(),
             Some((JobFault::Own, job)) => match &self.graph.jobs[job].record.state {
-                State::Failed(failure) => [failure.causes.clone(), self.failure_notes(job)].concat(),
+                State::Failed(failure) => {
+                    [failure.causes.clone(), self.omitted_source_notes(job), self.failure_notes(job)].concat()
+                }
                 _ => Vec::new(),
             },
             None => Vec::new(),
@@ -115,6 +124,18 @@ impl Walk<'_> {
         let depth = lines.len();
         lines.extend(causes.into_iter().map(|line| indented(depth, line)));
         lines
+    }
+
+    /// For a failed job, the last source that it looked for and that a sparse checkout leaves out.
+    fn omitted_source_notes(&self, job: JobId) -> Vec<Line> {
+        let (graph, omitted) = (&self.graph, Omitted::load());
+        let absent = graph.jobs[job].record.deps.iter().filter(|dep| dep.content == Checksum::ABSENT);
+        let sources = absent.filter(|dep| graph.files[dep.file].is_source());
+        let mut names = sources.map(|dep| graph.files.name(dep.file));
+        names.rfind(|name| omitted.contains(name)).map_or(Vec::new(), |name| {
+            let fact = Line::new("it looked for ").file(name).text(", which is outside the sparse checkout");
+            vec![fact, sparse::hint(name)]
+        })
     }
 
     /// Where to read why a job failed, and how to try again.

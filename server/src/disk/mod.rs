@@ -31,6 +31,7 @@ use crate::files::{
 use crate::graph::{
     FileId, FileMarks, FileRecord, FileState, Graph, IdSet, Tick, listed_directory, listing_name,
 };
+use crate::sparse::Omitted;
 
 /// Hashing this much takes about as long as handing it to another thread.
 pub const INLINE_HASH_SIZE: u64 = 256 << 10;
@@ -262,8 +263,15 @@ impl Disk {
         }
         let old =
             counted.filter(|name| status(name).is_some_and(|it| !it.is_file() || it.is_settled(started)));
-        !is_absolute(directory)
-            && old.count() == self.source_counts.get(directory).map_or(0, |&count| count as usize)
+        if is_absolute(directory) {
+            return false;
+        }
+        let (old, expected) = (old.count(), self.source_counts.get(directory).map_or(0, |&it| it as usize));
+        old == expected || {
+            let omitted = Omitted::load();
+            let absent = omitted.entries_of(directory).filter(|name| status(name).is_none());
+            old + absent.count() == expected || old == 0 && omitted.contains(directory)
+        }
     }
 
     /// The listing without the entries that were born after `began`, which may be the scratch of jobs that are

@@ -24,6 +24,7 @@ use crate::rules::RuleSet;
 use crate::rules::description::Description;
 use crate::rules::installation::Installation;
 use crate::sealed::{Durability, digest, replace_file, seal, unseal};
+use crate::sparse::Omitted;
 use crate::text::to_bytes;
 
 const CACHE_FILE: &str = "makefile.cache";
@@ -168,6 +169,7 @@ impl Makefile {
         if let Some(names) = &mut makefile.sources {
             names.sort_unstable();
             names.dedup();
+            Omitted::new(names, &python.skipped).save().map_err(cannot_write)?;
             let directories: Vec<_> = names.iter().filter(|name| name.ends_with(b"/")).cloned().collect();
             if directories != makefile.description.source_directories {
                 Rc::make_mut(&mut makefile.description).source_directories = directories;

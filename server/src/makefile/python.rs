@@ -10,7 +10,7 @@ use lmake_proto::job::{Command, Ending, FromRunner, JobResult, JobSpec, ToRunner
 use lmake_proto::path::as_path;
 use lmake_proto::removal::OwnPath;
 use lmake_proto::stamp::Moment;
-use lmake_proto::{Environment, frame};
+use lmake_proto::{Environment, Name, frame};
 use serde::de::DeserializeOwned;
 use tokio::io::AsyncWriteExt;
 
@@ -19,6 +19,7 @@ use crate::disk::inputs::{Contents, Files, Inputs};
 use crate::process::spawn_runner;
 use crate::rules::description::Reading;
 use crate::rules::installation::{Installation, unpack_python};
+use crate::text::to_bytes;
 
 const SHOWN_OUTPUT_SIZE: u64 = 1 << 20;
 const ANSWER: &str = "json";
@@ -32,6 +33,8 @@ pub struct Python<'a> {
     pub warning: Option<String>,
     /// By all the steps so far, even one that failed.
     pub read: Files,
+    /// The files that git listed, and that a sparse checkout leaves off the disk.
+    pub skipped: Vec<Name>,
 }
 
 /// Or a file saved just before `moment` could not be told from one saved during the reading.
@@ -52,6 +55,7 @@ impl<'a> Python<'a> {
             output: BString::default(),
             warning: None,
             read: Files::default(),
+            skipped: Vec::new(),
         }
     }
 
@@ -162,6 +166,7 @@ impl<'a> Python<'a> {
             }
             _ => failure(format!("its description makes no sense ({error})"), "please report this"),
         })?;
+        self.skipped.extend(reading.skipped.iter().map(|name| to_bytes(name)));
         let value = reading.result.map_err(|lines| lines.into_iter().map(Line::new).collect::<Vec<_>>())?;
         Ok((value, Inputs::new(files, reading.variables, self.environment)))
     }

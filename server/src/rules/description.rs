@@ -30,6 +30,9 @@ pub struct Reading<T> {
     pub result: Result<T, Vec<String>>,
     /// The environment variables that were read; `None` if any of them may have been.
     pub variables: Option<Vec<String>>,
+    /// The files that git listed, and that a sparse checkout leaves off the disk.
+    #[serde(default)]
+    pub skipped: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -29,7 +29,9 @@ def read(mode: str, output: str) -> None:
         sys.path[:] = path  # A file of the repository must not stand in for `traceback`.
         result = {"Err": ["cannot read Lmakefile.py", *describe_exception(error)]}
     with open(output, "wb") as file:
-        file.write(wire.encode({"result": result, "variables": variables.consulted()}))
+        file.write(
+            wire.encode({"result": result, "variables": variables.consulted(), "skipped": _sources.skipped})
+        )
     gc.enable()
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(Exception):
