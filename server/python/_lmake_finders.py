@@ -64,12 +64,20 @@ def _in_repository(directories: Iterable[object]) -> list[str]:
     return [directory for directory in directories if isinstance(directory, str) and is_inside(directory)]
 
 
+def is_installed(path: str) -> bool:
+    """Whether it belongs to the running Python's own environment, and that lies below the root."""
+    prefix = os.path.join(sys.prefix, "")
+    return path.startswith(prefix) and prefix.startswith(_Settings.root) and prefix != _Settings.root
+
+
 def _find_file(base: str, is_standard: bool = False) -> tuple[str, Any, list[str] | None] | None:
     """The file of the module at `base`, its loader and, for a package, its directories."""
     extensions: list[tuple[str, Any]] = [(suffix, ExtensionFileLoader) for suffix in EXTENSION_SUFFIXES]
     sources: list[tuple[str, Any]] = [(suffix, SourceFileLoader) for suffix in SOURCE_SUFFIXES]
     bytecode: list[tuple[str, Any]] = [(suffix, SourcelessFileLoader) for suffix in BYTECODE_SUFFIXES]
-    if is_standard:
+    if is_installed(base):
+        packages = modules = extensions + sources + bytecode
+    elif is_standard:
         # Only Python source hides a standard module: a C project may well build `random` or `queue.so`.
         packages = modules = sources
     elif _Settings.ignores_bytecode:

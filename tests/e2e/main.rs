@@ -36,6 +36,7 @@ mod python_commands;
 mod python_imports;
 mod python_module;
 mod python_package;
+mod python_versions;
 mod python_warm;
 mod reporting;
 mod resources;

@@ -35,6 +35,9 @@ def _get_code(loader: SourceFileLoader, fullname: str) -> CodeType | None:
     if not is_in_repository(file):
         return _usual_get_code(loader, fullname)
     source = loader.get_data(file)
+    if _lmake_finders.is_installed(file):
+        # Nobody edits it, and to compile a large package in each job would take seconds.
+        return _usual_get_code(loader, fullname)
     if source.startswith((b"\xff\xfe", b"\xfe\xff")):
         raise SyntaxError("Python cannot read UTF-16; save the file in UTF-8", (file, 1, 1, ""))
     return compile(source, file, "exec", dont_inherit=True)

@@ -11,6 +11,7 @@ use super::staleness::{Found, Need, Pending};
 use super::walk::Walk;
 use super::{FileFault, JobFault};
 use crate::disk::INLINE_HASH_SIZE;
+use crate::disk::virtual_environment::is_installed;
 use crate::files::status;
 use crate::graph::{
     BEHIND_LINK, Dep, DepMarks, FileId, FileMarks, FileState, JobId, LISTED, Maker, PREDICTED, SEEN_DIRECTORY,
@@ -113,8 +114,12 @@ impl Walk<'_> {
 
     fn stray(&mut self, file: FileId) -> Result<Found, Pending> {
         let content = self.observe(file)?;
-        let fault = if content == Checksum::ABSENT { FileFault::Unbuildable } else { FileFault::Dangling };
-        Ok(Found { content, fault: Some(fault), stable: true })
+        let fault = match content {
+            Checksum::ABSENT => Some(FileFault::Unbuildable),
+            _ if is_installed(self.graph, self.graph.files.name(file)) => None,
+            _ => Some(FileFault::Dangling),
+        };
+        Ok(Found { content, fault, stable: true })
     }
 
     fn below(&mut self, file: FileId, directory: FileId) -> Result<Found, Pending> {

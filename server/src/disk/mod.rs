@@ -8,6 +8,7 @@ pub mod look;
 pub mod ownership;
 pub mod search_path;
 pub mod traced;
+pub mod virtual_environment;
 mod watcher;
 
 use std::sync::atomic::{AtomicU64, Ordering};

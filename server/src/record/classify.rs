@@ -12,6 +12,7 @@ use rustc_hash::FxHashSet;
 
 use super::Start;
 use crate::disk::ownership::{was_as_made, was_edited};
+use crate::disk::virtual_environment::is_installed_bytecode;
 use crate::files::{is_directory, stand_in_content};
 use crate::graph::{DepMarks, FileId, FileMarks, Graph, SEEN_DIRECTORY, Target, listing_name};
 use crate::hints;
@@ -166,6 +167,10 @@ impl<'a> Classifier<'a> {
     fn access(&mut self, access: &'a Access) {
         self.in_group &= access.parallel;
         let flags = self.flags(access);
+        let is_ordinary = !self.policy.writes_freely && !flags.contains(TargetFlags::MATCH);
+        if is_ordinary && is_installed_bytecode(self.graph, &access.name) {
+            return;
+        }
         let is_read =
             access.read == Read::Content || (access.read == Read::Inode && flags.contains(TargetFlags::STAT));
         let counts = flags.contains(TargetFlags::DEP) || access.dep_flags.is_some();
