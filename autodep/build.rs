@@ -41,6 +41,10 @@ fn main() {
         if variable("PROFILE") == "debug" {
             rustc.args(["--cfg", "prove_no_panic"]);
         }
+        // Those choose their instructions at run time, by a call to the C library.
+        if variable("CARGO_CFG_TARGET_ARCH") == "aarch64" {
+            rustc.arg("-Ctarget-feature=-outline-atomics");
+        }
         rustc.arg("--target").arg(variable("TARGET"));
         if let Ok(linker) = env::var("RUSTC_LINKER") {
             rustc.arg(format!("-Clinker={linker}"));

@@ -36,9 +36,10 @@ extern "C" fn start(_count: i32, _arguments: *const u64, environment: *mut u64) 
     remember_environment(environment);
 }
 
+/// The two versions differ in nothing that we use, and on aarch64 a loader that has the second refuses the first.
 #[unsafe(no_mangle)]
-extern "C" fn la_version(_loader_version: u32) -> u32 {
-    1
+extern "C" fn la_version(loader_version: u32) -> u32 {
+    loader_version.min(2)
 }
 
 #[unsafe(no_mangle)]

@@ -17,7 +17,7 @@ pub const O_NONBLOCK: u64 = 0o4000;
 pub const O_CLOEXEC: u64 = 0o2000000;
 pub const O_PATH: u64 = 0o10000000;
 pub const O_DIRECTORY: u64 = if cfg!(target_arch = "aarch64") { 0o40000 } else { 0o200000 };
-const O_NOFOLLOW: u64 = O_DIRECTORY << 1;
+pub const O_NOFOLLOW: u64 = O_DIRECTORY << 1;
 
 pub type Arguments = [u64; 6];
 

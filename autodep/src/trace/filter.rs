@@ -135,3 +135,99 @@ impl Filter {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use libc::SECCOMP_RET_USER_NOTIF as STOP;
+
+    use super::*;
+    use crate::trace::table::{Meaning, meaning};
+
+    const COOKIE: u64 = 0x4123_4567_89ab_cdef;
+    const ADDRESS: u64 = 0x7f00_1234_5678;
+
+    /// As the kernel would, so that this also works where there is no seccomp, as under qemu.
+    fn verdict(architecture: u32, number: i64, mark: u64) -> u32 {
+        let Filter(program) = Filter::new(STOP, Some(COOKIE), &[]);
+        let data = [u64::from(architecture) << 32 | number as u64, ADDRESS, 0, 0, 0, 0, 0, mark]
+            .map(u64::to_ne_bytes);
+        let (mut place, mut value, mut index) = (0, 0, 0);
+        loop {
+            let sock_filter { code, jt, jf, k } = program[place];
+            place += 1;
+            match u32::from(code) {
+                code if code == BPF_LD | BPF_W | BPF_ABS => {
+                    value = u32::from_ne_bytes(*data.as_flattened()[k as usize..].first_chunk().unwrap());
+                }
+                code if code == BPF_JMP | BPF_JEQ => place += usize::from(if value == k { jt } else { jf }),
+                code if code == BPF_JMP | BPF_JGE => place += usize::from(if value >= k { jt } else { jf }),
+                code if code == BPF_MISC | BPF_TAX => index = value,
+                code if code == BPF_ALU | BPF_XOR | BPF_X => value ^= index,
+                BPF_RET => return k,
+                code => panic!("unknown instruction {code:#x}"),
+            }
+        }
+    }
+
+    /// The numbers are the C library's, and so a second opinion on the table's.
+    #[test]
+    fn filter_stops_the_calls_of_this_processor_that_name_a_file() {
+        use libc::*;
+        let naming = [
+            SYS_openat,
+            SYS_openat2,
+            SYS_newfstatat,
+            SYS_statx,
+            SYS_faccessat,
+            SYS_faccessat2,
+            SYS_readlinkat,
+            SYS_getdents64,
+            SYS_chdir,
+            SYS_fchdir,
+            SYS_execve,
+            SYS_execveat,
+            SYS_mkdirat,
+            SYS_mknodat,
+            SYS_symlinkat,
+            SYS_linkat,
+            SYS_unlinkat,
+            SYS_renameat2,
+            SYS_fchmodat,
+            SYS_fchownat,
+            SYS_utimensat,
+            SYS_truncate,
+            SYS_statfs,
+            SYS_getxattr,
+            SYS_chroot,
+        ];
+        for number in naming {
+            assert_eq!(verdict(NATIVE, number, 0), STOP, "{number}");
+            assert_eq!(verdict(NATIVE, number, COOKIE), STOP, "{number}");
+            assert_eq!(
+                verdict(NATIVE, number, COOKIE ^ ADDRESS & 0xffff_ffff),
+                SECCOMP_RET_ALLOW,
+                "{number}"
+            );
+            assert!(!matches!(meaning(NATIVE, number as u64, &[0; 6]), Meaning::Nothing), "{number}");
+        }
+        for number in [SYS_read, SYS_write, SYS_mmap, SYS_clone, SYS_fstat] {
+            assert_eq!(verdict(NATIVE, number, 0), SECCOMP_RET_ALLOW, "{number}");
+        }
+        for number in [SYS_io_uring_setup, 9999] {
+            assert_eq!(verdict(NATIVE, number, 0), SECCOMP_RET_ERRNO | ENOSYS as u32, "{number}");
+        }
+        // 32-bit ARM has no table.
+        assert_eq!(verdict(0x4000_0028, SYS_read, 0), STOP);
+    }
+
+    #[test]
+    fn constants_of_the_shim_are_those_of_this_processor() {
+        use crate::shared::call::*;
+        let ours = [O_WRONLY, O_CREAT, O_TRUNC, O_CLOEXEC, O_DIRECTORY, O_NOFOLLOW, O_PATH];
+        let theirs = {
+            use libc::*;
+            [O_WRONLY, O_CREAT, O_TRUNC, O_CLOEXEC, O_DIRECTORY, O_NOFOLLOW, O_PATH]
+        };
+        assert_eq!(ours, theirs.map(|flag| flag as u64));
+    }
+}
