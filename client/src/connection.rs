@@ -20,12 +20,13 @@ use nix::unistd::{Uid, User, geteuid};
 
 use crate::error::{Error, Result};
 use crate::escape::printable_path;
-use crate::launch;
 use crate::project::Project;
+use crate::{console, launch};
 
 /// With pauses that grow by a millisecond, these last five seconds.
 const MAX_ATTEMPTS: u64 = 100;
 const MAX_FAILED_STARTS: u32 = 3;
+const BUSY_PERIOD: Duration = Duration::from_millis(100);
 const EXIT_WAIT_MILLISECONDS: u16 = 2000;
 
 pub struct Connection {
@@ -72,8 +73,8 @@ impl Connection {
         let greeting = greeting(request)?;
         let address = address(root, state)?;
         let home = printable_path(state.unwrap_or(ADMIN_DIRECTORY.as_ref()));
-        let mut failed_starts = 0;
-        for attempt in 0..MAX_ATTEMPTS {
+        let (mut attempts, mut failed_starts, mut has_waited) = (0..MAX_ATTEMPTS, 0, false);
+        while let Some(attempt) = attempts.next() {
             sleep(Duration::from_millis(attempt));
             let Some((stream, started)) = connect_or_start(root, state, &address, subscription)? else {
                 continue;
@@ -88,6 +89,13 @@ impl Connection {
                     return Ok(Self { reader, log: format!("{home}/trace") });
                 }
                 Ok(Welcome::Refused(reason)) => return Err(Error::failure(reason)),
+                Ok(Welcome::Busy(reason)) => {
+                    if !std::mem::replace(&mut has_waited, true) {
+                        console::notify(&reason);
+                    }
+                    sleep(BUSY_PERIOD);
+                    attempts = 0..MAX_ATTEMPTS;
+                }
                 Ok(Welcome::Leaving) => wait_for_close(&mut reader),
                 Err(_) => {
                     failed_starts += u32::from(started.is_some());

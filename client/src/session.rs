@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
 use lmake_proto::Environment;
+use lmake_proto::context::Context;
 use lmake_proto::report::Report;
 use lmake_proto::request::{Action, BuildOptions, Exit, Reply, Request};
 
@@ -33,7 +34,13 @@ impl Session {
         // The server may be at work before its welcome has come.
         interrupt::exit_on_signals();
         let watches = self.subscription.is_some();
-        let request = Request { environment: environment(), umask: umask(), watches, action };
+        let request = Request {
+            environment: environment(),
+            umask: umask(),
+            context: Context::current(),
+            watches,
+            action,
+        };
         Connection::open(
             root,
             state,

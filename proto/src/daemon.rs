@@ -59,4 +59,6 @@ pub enum Welcome {
     Leaving,
     /// For the user's eyes, with the way out.
     Refused(String),
+    /// It will make way once its builds are over: say this, and try again. Only a client of the same build gets it.
+    Busy(String),
 }

@@ -16,6 +16,7 @@ use crate::flags::{DepFlags, TargetFlags};
 use crate::neighbourhood::{Neighbourhood, Surroundings};
 use crate::removal::{OwnPath, Proof};
 use crate::stamp::{Moment, Stamp, Status};
+use crate::version::{Subject, Version};
 use crate::{Environment, Name};
 
 /// Set in every job, whatever the method.
@@ -36,6 +37,12 @@ pub enum ToRunner {
     DepsChecked(bool),
     /// Answers `AskDeps`, in the same order.
     DepStates(Vec<DepState>),
+    /// For a remote runner, before its job: tell what you see below this root, after dropping caches if asked.
+    Look {
+        root: BString,
+        subjects: Vec<Subject>,
+        drops_caches: bool,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -46,6 +53,8 @@ pub enum FromRunner {
     CheckDeps(Vec<Access>),
     /// `ldepend --verbose`.
     AskDeps(Vec<Name>),
+    /// Answers `Look`, in the same order.
+    Versions(Vec<Version>),
     Ended(Box<JobResult>),
 }
 
@@ -183,6 +192,8 @@ pub struct JobSpec {
     pub jobserver: Option<Jobserver>,
     /// Given if the result may go to a cache, which needs its `surroundings`.
     pub neighbourhood: Option<Neighbourhood>,
+    /// Fill in `JobResult::versions`. Each call then waits for the runner, which must look first.
+    pub reports_versions: bool,
 }
 
 /// Where the make or cargo in a job gets its tokens.
@@ -212,6 +223,8 @@ pub struct JobResult {
     /// One for each file, in the order of first access.
     pub accesses: Vec<Access>,
     pub surroundings: Surroundings,
+    /// What the runner saw of the project's files, just before the job first did.
+    pub versions: Vec<(Subject, Version)>,
     /// They are portable.
     pub compilations: Vec<Compilation>,
     /// Why the trace may lack accesses that its method should have seen.
@@ -241,6 +254,7 @@ impl JobResult {
             ending,
             accesses: Vec::new(),
             surroundings: Surroundings::default(),
+            versions: Vec::new(),
             compilations: Vec::new(),
             incomplete: None,
             method: Method::default(),

@@ -3,10 +3,13 @@
 #![cfg_attr(test, allow(clippy::disallowed_methods))]
 
 pub mod cancel;
+pub mod capacity;
 pub mod checksum;
 pub mod compilation;
+pub mod context;
 pub mod daemon;
 pub mod depfile;
+pub mod doctor;
 pub mod event;
 pub mod flags;
 pub mod flow;
@@ -24,6 +27,7 @@ pub mod request;
 pub mod script;
 pub mod stamp;
 pub mod unpack;
+pub mod version;
 
 /// A file's name, as bytes: relative to the repository's root, or absolute if it is outside.
 /// It has no `.`, `..` or empty component.

@@ -6,6 +6,7 @@ use bstr::BString;
 use serde::{Deserialize, Serialize};
 
 use crate::checksum::Checksum;
+use crate::context::Context;
 use crate::event::{ConsoleSettings, Event, JobName, Line, Progress, Summary, Timeline};
 use crate::flow::{Flow, Forecast, JobIndex, Record};
 use crate::removal::Made;
@@ -19,6 +20,7 @@ pub struct Request {
     pub environment: Environment,
     /// The client's, for its jobs.
     pub umask: u32,
+    pub context: Context,
     pub action: Action,
     /// After `Reply::Exit`, the client stays for `Reply::Changed` or `Reply::Dismissed`.
     pub watches: bool,

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::{User, geteuid};
 use xxhash_rust::xxh3::Xxh3;
 
@@ -19,9 +20,11 @@ pub fn unpack(label: &str, files: &[(&str, &[u8])]) -> io::Result<PathBuf> {
         hasher.update(content);
     }
     let folder = format!("{label}-{:016x}", hasher.digest());
+    let has_library = files.iter().any(|(name, _)| name.ends_with(".so"));
     let mut refusals = Vec::new();
     for home in homes() {
-        match claim(&home).and_then(|()| fill(&OwnPath::trusted(home.join(&folder)), files)) {
+        let claimed = claim(&home).and_then(|()| if has_library { check_executable(&home) } else { Ok(()) });
+        match claimed.and_then(|()| fill(&OwnPath::trusted(home.join(&folder)), files)) {
             Ok(()) => return Ok(home.join(folder)),
             Err(error) => refusals.push(format!("{}: {error}", home.display())),
         }
@@ -44,12 +47,15 @@ pub fn cache_directory() -> io::Result<PathBuf> {
 /// `$HOME` is passed over, as inside a job it names a repository.
 fn homes() -> impl Iterator<Item = PathBuf> {
     let configured = std::env::var_os("XDG_CACHE_HOME").map(|cache| PathBuf::from(cache).join("lmake"));
-    let usual = std::iter::once_with(|| Some(User::from_uid(geteuid()).ok()??.dir.join(".cache/lmake")));
-    let last_resort = PathBuf::from(format!("/tmp/lmake-{}", geteuid()));
+    // A home that is absent is not ours to make.
+    let home = || Some(User::from_uid(geteuid()).ok()??.dir).filter(|home| home.is_dir());
+    let usual = std::iter::once_with(move || Some(home()?.join(".cache/lmake")));
+    let shared = ["/tmp", "/var/tmp", "/dev/shm"].into_iter().filter(|top| Path::new(top).is_dir());
+    let last_resorts = shared.map(|top| PathBuf::from(format!("{top}/lmake-{}", geteuid())));
     // `LD_PRELOAD` and `PYTHONPATH` cannot quote their separators.
     let is_usable =
         |home: &PathBuf| home.is_absolute() && !as_bytes(home).iter().any(|byte| b" :".contains(byte));
-    configured.into_iter().chain(usual.flatten()).chain([last_resort]).filter(is_usable)
+    configured.into_iter().chain(usual.flatten()).chain(last_resorts).filter(is_usable)
 }
 
 fn claim(home: &Path) -> io::Result<()> {
@@ -59,6 +65,14 @@ fn claim(home: &Path) -> io::Result<()> {
         return Err(io::Error::other("others can write there"));
     }
     Ok(())
+}
+
+/// The loader cannot map a library from there, and would only complain.
+fn check_executable(home: &Path) -> io::Result<()> {
+    match statvfs(home)?.flags().contains(FsFlags::ST_NOEXEC) {
+        true => Err(io::Error::other("it is mounted noexec")),
+        false => Ok(()),
+    }
 }
 
 /// Checks each file, so that a cleaner that removed some of them does no harm.

@@ -45,6 +45,8 @@ mod query;
 
 mod engine;
 
+mod doctor;
+
 mod daemon;
 
 pub use daemon::serve;

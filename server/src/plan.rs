@@ -129,15 +129,38 @@ pub struct RemoteBackend {
     pub max_jobs: u32,
     /// How many times a build submits a lost job again.
     pub retries: u32,
-    /// The resources that are text, rather than amounts.
-    pub text_resources: Vec<String>,
+    /// How many of them may be queued, for each set of resources.
+    pub max_waiting: u32,
+    /// Seconds to wait for a node and the server to see the same files. With 0, nothing is compared.
+    pub max_file_delay: f64,
+    /// The resources that are amounts. The others are text.
+    pub counted_resources: Vec<String>,
+    /// Starts the names of its jobs.
+    pub tag_prefix: String,
+    /// Where its commands are, if not in `PATH`, and what is added to their environment.
+    pub programs: Option<String>,
+    pub variables: Vec<(String, String)>,
+    /// The settings that only this batch system knows.
+    pub options: Vec<(String, String)>,
 }
 
 impl RemoteBackend {
     /// For a flow that has no way to configure it.
     pub fn with_defaults(name: &str) -> Self {
-        let text_resources = Vec::new();
-        Self { name: name.into(), address: None, margin: 0.0, max_jobs: u32::MAX, retries: 3, text_resources }
+        Self {
+            name: name.into(),
+            address: None,
+            margin: 0.0,
+            max_jobs: u32::MAX,
+            retries: 3,
+            max_waiting: u32::MAX,
+            max_file_delay: 120.0,
+            counted_resources: Vec::new(),
+            tag_prefix: "lmake".into(),
+            programs: None,
+            variables: Vec::new(),
+            options: Vec::new(),
+        }
     }
 }
 

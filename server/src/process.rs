@@ -8,39 +8,61 @@ use std::sync::OnceLock;
 use std::{fs, io};
 
 use bstr::ByteSlice;
-use nix::libc;
+use lmake_proto::context::Allowance;
+use lmake_proto::frame;
+use lmake_proto::job::{FromRunner, JobResult, JobSpec, ToRunner};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use tokio::io::AsyncWriteExt;
 use tokio::process::{Child, Command};
 
+use crate::channel::receive;
 use crate::socket::{self, Reader, Writer};
 
-/// The limit on descriptors that the server was started with. Jobs keep it, as `select` fails on high numbers.
-static INHERITED_LIMIT: OnceLock<libc::rlimit> = OnceLock::new();
+/// What the server was started with.
+static INHERITED: OnceLock<Allowance> = OnceLock::new();
 
-/// Each runner takes two descriptors, and the usual soft limit is 1,024.
+/// Each runner takes two descriptors, and the usual soft limit is 1,024. Jobs keep that, as `select` fails on high
+/// numbers.
 pub fn raise_descriptor_limit() {
-    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE)
-        && soft < hard
-        && setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok()
-    {
-        INHERITED_LIMIT.get_or_init(|| libc::rlimit { rlim_cur: soft, rlim_max: hard });
+    INHERITED.get_or_init(Allowance::current);
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
     }
 }
 
-/// Starts a runner, and returns the socket to it.
-pub fn spawn_runner(program: &Path) -> io::Result<(Child, (Reader, Writer))> {
+/// Starts a runner, and returns the socket to it. By default, it gets the allowance that the server was started with.
+pub fn spawn_runner(program: &Path, allowance: Option<&Allowance>) -> io::Result<(Child, (Reader, Writer))> {
     let (ours, theirs) = UnixStream::pair()?;
+    let explain = |what: &str, error: io::Error| {
+        io::Error::new(error.kind(), format!("cannot {what} {}: {error}", program.display()))
+    };
     let child = Command::new(program).current_dir("/").stdin(Stdio::from(OwnedFd::from(theirs))).spawn();
-    let child = child.map_err(|error| {
-        io::Error::new(error.kind(), format!("cannot start {}: {error}", program.display()))
-    })?;
-    if let Some((process, limit)) = child.id().zip(INHERITED_LIMIT.get()) {
-        // SAFETY: the call only reads `limit`.
-        unsafe { libc::prlimit(process as i32, libc::RLIMIT_NOFILE, limit, std::ptr::null_mut()) };
+    let child = child.map_err(|error| explain("start", error))?;
+    if let Some((process, allowance)) = child.id().zip(allowance.or(INHERITED.get())) {
+        (allowance.give_to(Pid::from_raw(process as i32)))
+            .map_err(|error| explain("give this command's priority and limits to", error))?;
     }
     Ok((child, socket::split(ours)?))
+}
+
+/// Runs one job in a runner of its own, which starts up during `meanwhile`. Dropping the future kills the job.
+pub async fn run_job(
+    runner: &Path,
+    spec: JobSpec,
+    meanwhile: impl Future<Output = ()>,
+) -> io::Result<JobResult> {
+    let (_runner, (reader, writer)) = spawn_runner(runner, None)?;
+    let mut stream = tokio::io::join(reader, writer);
+    meanwhile.await;
+    let mut message = Vec::new();
+    frame::append(&ToRunner::Run(Box::new(spec)), &mut message)?;
+    stream.write_all(&message).await?;
+    match receive(&mut stream).await? {
+        FromRunner::Ended(result) => Ok(*result),
+        _ => Err(io::Error::other("it used a command that is only for jobs")),
+    }
 }
 
 /// The state letter, the parent and the session of a process.

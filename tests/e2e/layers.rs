@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 const SERVER: &str = "channel events hints socket process sealed stack text workers files sparse client graph store plan \
-    disk rules makefile planner backend cache record exec build query engine daemon";
+    disk rules makefile planner backend cache record exec build query engine doctor daemon";
 const CLIENT: &str = "text json error escape project location inputs console interrupt launch connection session \
     watch flow knit latex ninja commands";
 

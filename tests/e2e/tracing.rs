@@ -3,6 +3,7 @@
 mod accesses;
 mod job_commands;
 mod life_cycle;
+mod loaders;
 mod random;
 mod rig;
 mod transparency;

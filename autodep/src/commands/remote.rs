@@ -13,6 +13,7 @@ use lmake_proto::job::{FromRunner, JobResult, JobSpec, Seen, ToRunner};
 use lmake_proto::path::{as_path, is_absolute};
 use lmake_proto::remote::{DEVICE_VARIABLES, OUTPUT_SUFFIXES, Secret, Token, is_same};
 use lmake_proto::stamp::Status;
+use lmake_proto::version::Subject;
 use nix::sys::socket::{setsockopt, sockopt};
 
 use crate::run::engine::Engine;
@@ -85,7 +86,16 @@ pub fn serve(mut stream: TcpStream) -> io::Result<()> {
     let mut spec = loop {
         match server.message() {
             Some(ToRunner::Run(spec)) => break spec,
-            _ if server.is_gone() || engine.is_interrupted => return Ok(()),
+            Some(ToRunner::Look { root, subjects, drops_caches }) => {
+                let refresh = if drops_caches { Subject::drop_caches } else { Subject::revalidate };
+                let look = |subject: &Subject| {
+                    refresh(subject, as_path(&root));
+                    subject.version(as_path(&root))
+                };
+                let _scope = engine.cancellation_scope(Some(&server));
+                server.send(&FromRunner::Versions(subjects.iter().map(look).collect()));
+            }
+            _ if server.has_dropped_job() || engine.is_interrupted => return Ok(()),
             _ => engine.wait_for_server(&mut server),
         }
     };
@@ -105,7 +115,6 @@ pub fn serve(mut stream: TcpStream) -> io::Result<()> {
     for suffix in OUTPUT_SUFFIXES {
         let _ = spec.output_prefix.with_suffix(suffix).remove();
     }
-    // If the job left the queue before the server had read all this, it would pass for lost.
-    stream.set_read_timeout(Some(PATIENCE))?;
+    // If the job left the queue before the server had checked all this, it would pass for lost.
     sent.map(|()| drop(io::copy(&mut stream, &mut io::sink())))
 }

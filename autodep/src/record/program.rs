@@ -4,10 +4,14 @@ use std::fs::OpenOptions;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use bstr::{BString, ByteSlice};
+use lmake_proto::job::Method;
 use lmake_proto::path::{as_path, base_name};
 
 use crate::shared::PATH_MAX;
 
+const QEMU_GUESTS: &str = "aarch64 alpha arm cris hexagon hppa i386 loong m68k microblaze mips nios2 or1k ppc riscv s390x sh4 sparc x86_64 xtensa";
+/// The values of `e_machine` that this processor runs by itself.
+const NATIVE_MACHINES: [u64; 2] = if cfg!(target_arch = "aarch64") { [183, 40] } else { [62, 3] };
 const PT_INTERP: u64 = 3;
 const PT_NOTE: u64 = 4;
 /// The kernel reads no more of a `#!` line.
@@ -21,16 +25,49 @@ pub fn is_loader(path: &[u8]) -> bool {
     base_name(path).starts_with(b"ld-")
 }
 
+/// What keeps the shim from seeing a program's calls.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    Emulated,
+    Static,
+    Not64Bit,
+    Go,
+    /// Its loader takes a preloaded library, and no auditor.
+    Musl,
+}
+
+impl Obstacle {
+    /// Whether the job must fail, if it is traced by `method` where its rule has `wanted`. A rule that asks for
+    /// `ld_preload` has always been free to run static and Go programs.
+    pub fn defeats(self, method: Method, wanted: Method) -> bool {
+        match (method, self) {
+            (Method::LdAudit, _) | (Method::LdPreload, Self::Emulated) => true,
+            (Method::LdPreload, _) => wanted != method && self != Self::Musl,
+            _ => false,
+        }
+    }
+
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::Emulated => "qemu, or a program for another processor",
+            Self::Static => "statically linked",
+            Self::Not64Bit => "a 32-bit program",
+            Self::Go => "a Go program",
+            Self::Musl => "linked with musl",
+        }
+    }
+}
+
+/// qemu-user makes the calls of its guest without the C library.
+fn is_emulator(path: &[u8]) -> bool {
+    let guest = base_name(path).strip_prefix(b"qemu-");
+    guest.is_some_and(|guest| QEMU_GUESTS.split(' ').any(|start| guest.starts_with(start.as_bytes())))
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Format {
-    Script {
-        interpreter: BString,
-    },
-    Elf {
-        loader: Option<BString>,
-        /// What it is, if that keeps the shim from seeing its calls.
-        unhookable: Option<&'static str>,
-    },
+    Script { interpreter: BString },
+    Elf { loader: Option<BString>, obstacle: Option<Obstacle> },
     Other,
 }
 
@@ -54,6 +91,9 @@ impl Format {
             return Some(Self::Script { interpreter: interpreter.into() });
         }
         let is_64_bit = *head.strip_prefix(b"\x7fELF")?.first()? == 2;
+        if !NATIVE_MACHINES.contains(&number(&head, 18, 2)?) {
+            return Some(Self::Elf { loader: None, obstacle: Some(Obstacle::Emulated) });
+        }
         // Where the fields are: in the file's header, then in a segment's.
         let (word, table_at, count_at) = if is_64_bit { (8, 32, 56) } else { (4, 28, 44) };
         let (entry_size, offset_at, size_at) = if is_64_bit { (56, 8, 32) } else { (32, 4, 16) };
@@ -65,17 +105,20 @@ impl Format {
             };
             entries.filter_map(content)
         };
-        let loader =
+        let loader: Option<BString> =
             segments(PT_INTERP, PATH_MAX as u64).find_map(|name| Some(name[..name.find_byte(0)?].into()));
-        // The loader, which can be run as a program, has no loader of its own.
-        let unhookable = if loader.is_none() && !is_loader(path) {
-            Some("statically linked")
-        } else if !is_64_bit {
-            Some("a 32-bit program")
-        } else {
-            segments(PT_NOTE, 16).any(|note| note.ends_with(b"Go\0\0")).then_some("a Go program")
+        let obstacle = match &loader {
+            _ if is_emulator(path) => Some(Obstacle::Emulated),
+            // The loader, which can be run as a program, has no loader of its own.
+            None if !is_loader(path) => Some(Obstacle::Static),
+            _ if !is_64_bit => Some(Obstacle::Not64Bit),
+            _ if segments(PT_NOTE, 16).any(|note| note.ends_with(b"Go\0\0")) => Some(Obstacle::Go),
+            loader => {
+                let name = base_name(loader.as_ref().map_or(path, |loader| loader));
+                name.starts_with(b"ld-musl").then_some(Obstacle::Musl)
+            }
         };
-        Some(Self::Elf { loader, unhookable })
+        Some(Self::Elf { loader, obstacle })
     }
 }
 

@@ -4,6 +4,7 @@ mod compiling;
 mod neighbours;
 mod searches;
 mod start_up;
+mod versions;
 
 use std::os::unix::ffi::OsStrExt;
 use std::sync::LazyLock;
@@ -46,6 +47,8 @@ pub struct Recorder<'a> {
     resolver: Resolver<'a>,
     ledger: Ledger,
     tracing: Tracing,
+    /// Before any fallback.
+    wanted_method: Method,
     started: SystemTime,
     /// Set while we record what a process did some time ago, to what it found.
     late: Option<Outcome>,
@@ -53,6 +56,7 @@ pub struct Recorder<'a> {
     pub shim: Option<BString>,
     /// While it is there, it must hear of every access, even one that is not tracked.
     pub start_up: Option<StartUp>,
+    versions: Option<versions::Versions>,
     calls: compiling::Calls,
     searches: searches::Searches,
     source_directories: Vec<Name>,
@@ -88,6 +92,8 @@ impl<'a> Recorder<'a> {
             resolver,
             ledger: Ledger::with_capacity(expected_count),
             tracing,
+            wanted_method: spec.tracing.method,
+            versions: spec.reports_versions.then(|| versions::Versions::new(spec)),
             started: SystemTime::now(),
             late: None,
             shim: None,
@@ -219,6 +225,9 @@ impl<'a> Recorder<'a> {
                     self.inspect(file);
                 }
                 let is_directory = self.tree().kind(node) == Some(Kind::Directory);
+                if is_directory {
+                    self.note_version(file, Role::Data, true);
+                }
                 if let Some(entry) = self.entry(file, Role::Data) {
                     entry.read(Read::Inode);
                     entry.access.listed |= is_directory;
@@ -267,6 +276,7 @@ impl<'a> Recorder<'a> {
 
     /// The entry of `file`, unless it is not to be reported.
     fn entry(&mut self, file: &Resolved, role: Role) -> Option<&mut Entry> {
+        self.note_version(file, role, false);
         let has_source_link = self.has_source_link();
         let (tree, node) = (&mut *self.resolver.tree, file.node);
         let (late, started) = (self.late, self.started);
@@ -483,17 +493,23 @@ impl<'a> Recorder<'a> {
                 Format::Script { interpreter } => {
                     next = self.resolve(Location::new(location.origin, &interpreter))
                 }
-                Format::Elf { loader, unhookable } => {
+                Format::Elf { loader, obstacle } => {
                     if let Some(loader) = &loader {
                         self.record_one(Operation::Read, Location::new(location.origin, loader));
                     }
                     if loader.is_some() || is_loader(&self.tree()[file.node].path) {
                         self.read_loader_settings(location.origin);
                     }
-                    if let Some(what) = unhookable.filter(|_| self.tracing.method == Method::LdAudit) {
-                        let path = self.tree()[file.node].path.clone();
+                    let method = self.tracing.method;
+                    if let Some(obstacle) = obstacle.filter(|it| it.defeats(method, self.wanted_method)) {
+                        let way_out = match method == self.wanted_method {
+                            true => "use autodep = 'auto'",
+                            false => "allow seccomp listeners or ptrace here: see lmake --doctor",
+                        };
+                        let (path, what) = (self.tree()[file.node].path.clone(), obstacle.describe());
                         self.give_up(format!(
-                            "{path} is {what}, so ld_audit cannot trace it; use autodep = 'auto'"
+                            "{path} is {what}, so {} cannot trace it; {way_out}",
+                            method.as_str()
                         ));
                     }
                 }

@@ -143,7 +143,7 @@ impl Engine {
         self.listener.serial += 1;
         let net = self.means.net().filter(|_| choice.method == Method::Auto);
         let cookie = net.map_or(0, |net| net.cookie);
-        let mut journal = self.journal.as_mut().filter(|_| choice.shim.is_some());
+        let mut journal = self.journal.as_mut().filter(|_| choice.shim.is_some() && !spec.reports_versions);
         if let Some(journal) = &mut journal {
             journal.open(self.listener.serial, cookie, &spec.tracing);
         }
@@ -231,6 +231,7 @@ impl Engine {
         }
         spec.expected.iter().zip(before).for_each(|(name, before)| recorder.expect(name, before));
         result.compilations = recorder.take_compilations();
+        result.versions = recorder.take_versions();
         result.surroundings = recorder.take_surroundings();
         (result.accesses, result.incomplete) = recorder.close(spec.hash_only.as_deref());
         supervised

@@ -18,7 +18,7 @@ use super::prepare::in_root;
 use crate::record::{Location, Origin, Recorder, SCRIPT_SUFFIX, may_compile};
 use crate::shared::call::Operation;
 use crate::trace::method::Choice;
-use crate::trace::shim::{AUDIT, PRELOAD};
+use crate::trace::shim::{AUDIT, Library, PRELOAD};
 
 /// The kernel's limit on one argument, with its NUL.
 pub const MAX_ARGUMENT_SIZE: usize = 128 << 10;
@@ -112,6 +112,22 @@ pub fn arguments(spec: &JobSpec, script: Option<&BString>) -> Result<Strings, St
         .ok_or_else(|| "the job's command holds a NUL byte; remove it".into())
 }
 
+/// qemu-user passes its environment on, and the loader of its guest would complain of the shim.
+fn hide_from_guests(spec: &JobSpec, library: &Library) -> Option<(&'static str, BString)> {
+    const SET: &str = "QEMU_SET_ENV";
+    const UNSET: &str = "QEMU_UNSET_ENV";
+    let name = library.variable.as_bytes();
+    if value_of(spec, SET).is_some_and(|list| list.contains_str(name)) {
+        return None;
+    }
+    let own = library.list(value_of(spec, library.variable).unwrap_or_default(), None);
+    let (variable, item) =
+        if own.is_empty() { (UNSET, name.to_vec()) } else { (SET, [name, b"=", &own].concat()) };
+    let inherited = value_of(spec, variable).unwrap_or_default().split_str(",");
+    let items = inherited.filter(|other| !other.is_empty() && *other != item).chain([item.as_slice()]);
+    Some((variable, bstr::join(",", items).into()))
+}
+
 pub fn environment(
     spec: &JobSpec,
     choice: &Choice,
@@ -126,6 +142,8 @@ pub fn environment(
     let mut added: Vec<(&[u8], &[u8])> = vec![(JOB_VARIABLE.as_bytes(), job_variable)];
     added.extend(spec.tmp_variables.iter().map(|name| (name.as_slice(), spec.tmp.as_bytes())));
     added.extend(libraries.iter().map(|(name, list)| (*name, list.as_slice())));
+    let for_guests = choice.shim.as_ref().and_then(|(library, _)| hide_from_guests(spec, library));
+    added.extend(for_guests.iter().map(|(name, value)| (name.as_bytes(), value.as_slice())));
     let make_flags =
         tokens.map(|tokens| tokens.flags(value_of(spec, jobserver::VARIABLE).unwrap_or_default()));
     added.extend(make_flags.iter().map(|flags| (jobserver::VARIABLE.as_bytes(), flags.as_slice())));

@@ -234,7 +234,7 @@ impl<'a, 'b> Supervision<'a, 'b> {
                 ToRunner::DepsChecked(false) => self.kill(Ending::DepsOutOfDate, &self.spec.kill_signals),
                 ToRunner::DepsChecked(true) => self.questions.answered(Vec::new()),
                 ToRunner::DepStates(states) => self.questions.answered(states),
-                ToRunner::Run(_) => {
+                ToRunner::Run(_) | ToRunner::Look { .. } => {
                     self.kill(Ending::Broken("the runner was given two jobs at once".into()), &[])
                 }
             }

@@ -61,8 +61,8 @@ impl Means {
                     ));
                 }
                 warning = Some(format!(
-                    "{cause}, so jobs are traced by ld_preload, which misses static and Go programs, raw system \
-                     calls and programs started by env -i; allow one of the two, or name such inputs with ldepend"
+                    "{cause}, so jobs are traced by ld_preload, which refuses static and Go programs, and misses raw \
+                     system calls and programs started by env -i; allow one of the two, or name such inputs with ldepend"
                 ));
                 Method::LdPreload
             }

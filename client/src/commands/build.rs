@@ -11,9 +11,9 @@ use clap::Parser;
 use lmake_proto::daemon::SERVER_PROGRAM;
 use lmake_proto::request::{Action, BuildOptions, Exit};
 
-use super::front_end;
 use super::locate::{self, Found};
 use super::setup::Setup;
+use super::{doctor, front_end};
 use crate::console::{self, Console};
 use crate::error::{Error, Result};
 use crate::escape::printable_path;
@@ -57,6 +57,9 @@ pub struct Arguments {
     /// Print the PYTHONPATH under which `import lmake` works
     #[arg(long, conflicts_with_all = ["Build", "stop"])]
     python_path: bool,
+    /// Say what works on this machine and in this project, and what to do about the rest
+    #[arg(long, conflicts_with_all = NOT_FOR_CLEANING, conflicts_with_all = ["stop", "python_path", "targets", "dry_run", "clean", "watch"])]
+    doctor: bool,
     #[command(flatten)]
     pub setup: Setup,
     #[command(flatten)]
@@ -141,13 +144,16 @@ pub fn run(arguments: Arguments) -> Result<Exit> {
 
 /// Sets `has_evaluated` once a front end gets to read its file.
 fn run_once(arguments: Arguments, session: &mut Session, has_evaluated: &mut bool) -> Result<Exit> {
-    if arguments.build.json {
+    if arguments.build.json && !arguments.doctor {
         console::switch_to_json()?;
     }
     if let Some(directory) = &arguments.directory {
         env::set_current_dir(directory).map_err(|error| {
             Error::usage(format!("cannot change to the directory {}: {error}", printable_path(directory)))
         })?;
+    }
+    if arguments.doctor {
+        return doctor::run(arguments.build.json);
     }
     if arguments.python_path {
         // The Python package is embedded in the server.

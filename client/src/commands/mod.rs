@@ -2,6 +2,7 @@
 
 pub mod build;
 pub mod checksum;
+mod doctor;
 pub mod forget;
 pub mod freeze;
 mod front_end;

@@ -56,6 +56,13 @@ pub fn report(program: &str, error: &Error) -> Exit {
     error.exit()
 }
 
+/// A notice from before the request has a console.
+pub fn notify(text: &str) {
+    let mut console = Console::for_query("lmake", b"");
+    console.notice(&Line::new(text));
+    console.flush();
+}
+
 impl fmt::Display for Error {
     /// For a front end that has its own way to show errors.
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {

@@ -70,7 +70,7 @@ impl Runner {
         loop {
             let answer = match frame::receive(&mut reader)? {
                 FromRunner::Ended(result) => return Ok(result),
-                FromRunner::Output(_) => continue,
+                FromRunner::Output(_) | FromRunner::Versions(_) => continue,
                 FromRunner::CheckDeps(_) => ToRunner::DepsChecked(true),
                 FromRunner::AskDeps(names) => {
                     ToRunner::DepStates(vec![DepState { ok: None, checksum: Checksum::UNKNOWN }; names.len()])

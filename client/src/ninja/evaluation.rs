@@ -63,8 +63,8 @@ fn add_services(scripting: &mut Scripting, inputs: &Inputs) -> Result<(), Fault>
     let size = size.transpose()?.unwrap_or(DEFAULT_CACHE_SIZE);
     scripting.cache = variable("LMAKE_CACHE", inputs).map(|directory| (directory, size));
     scripting.backend = match variable("LMAKE_BACKEND", inputs).filter(|_| has_backend()) {
-        Some(name) if name != "slurm" => {
-            return Err(Fault::error(format!("LMAKE_BACKEND is '{name}'; give 'slurm' or 'local'")));
+        Some(name) if name != "slurm" && name != "sge" => {
+            return Err(Fault::error(format!("LMAKE_BACKEND is '{name}'; give 'slurm', 'sge' or 'local'")));
         }
         name => name.map(|name| name.to_string()),
     };

@@ -8,7 +8,7 @@ Examples:
   lmake-ninja -C build                                      build the default targets
   lmake-ninja -C build -t missingdeps                       show what the manifest forgot
 
-LMAKE_CACHE names a directory of shared results, and LMAKE_BACKEND=slurm sends the jobs to a cluster.";
+LMAKE_CACHE names a directory of shared results, and LMAKE_BACKEND=slurm or sge sends the jobs to a cluster.";
 
 /// The letter or the long name, the name of its value, and its help.
 const OPTIONS: [(&str, &str, &str); 14] = [

@@ -11,8 +11,18 @@ class DefaultCount(int):
     """Tells a number that the user left alone from the same number set on purpose."""
 
 
+def _capacity() -> tuple[int, int]:
+    """Processors and bytes. The server gives those of its client, whose control group may limit them."""
+    given = os.environ.pop("LMAKE_CAPACITY", "").split()
+    if given:
+        return int(given[0]), int(given[1])
+    return len(os.sched_getaffinity(0)), os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+_PROCESSORS, _MEMORY = _capacity()
+
+
 def default_config() -> pdict:
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return pdict(
         heartbeat=60,
         idle_timeout=600,
@@ -34,8 +44,9 @@ def default_config() -> pdict:
             err=((200, 0, 0), (255, 100, 100)),
         ),
         backends=pdict(
-            local=pdict(margin=0, cpu=DefaultCount(len(os.sched_getaffinity(0))), mem=memory // Mega),
+            local=pdict(margin=0, cpu=DefaultCount(_PROCESSORS), mem=_MEMORY // Mega),
             slurm=pdict(),
+            sge=pdict(),
         ),
         caches=pdict(),
     )

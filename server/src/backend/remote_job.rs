@@ -9,19 +9,22 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bstr::{BString, ByteSlice};
-use lmake_proto::Environment;
 use lmake_proto::event::Line;
 use lmake_proto::job::{Access, Ending, FromRunner, JobResult, JobSpec, Seen, ToRunner};
-use lmake_proto::path::{self, as_bytes, as_path};
+use lmake_proto::path::{self, as_bytes};
 use lmake_proto::remote::{OUTPUT_SUFFIXES, REMOTE_OPTION, Secret};
 use lmake_proto::removal::OwnPath;
-use lmake_proto::stamp::{Kind, Moment};
+use lmake_proto::stamp::Moment;
+use lmake_proto::version::Subject;
+use lmake_proto::{Environment, Name};
 use nix::libc::{SIGKILL, SIGTERM};
 use tokio::io::{AsyncRead, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
+use super::agreement::{self, OwnView};
 use super::batch::Batch;
 use super::{RemoteEvent, RunnerEvent, Slot, Standing, Submission};
 use crate::channel::{Outbox, receive};
@@ -35,6 +38,9 @@ const KILL_TIME: Duration = Duration::from_secs(3);
 const NOTICE_TIME: Duration = Duration::from_secs(5);
 const CLEANING_TIME: Duration = Duration::from_secs(40);
 const GREETING_TIME: Duration = Duration::from_secs(30);
+/// How long a job may wait its turn, or for a file, before the user hears of it.
+const QUIET_QUEUE_TIME: Duration = Duration::from_secs(20);
+const QUIET_FILE_TIME: Duration = Duration::from_secs(3);
 const SHOWN_LOG_LINES: usize = 10;
 
 pub struct RemoteJob {
@@ -44,6 +50,8 @@ pub struct RemoteJob {
     pub environment: Rc<Environment>,
     pub resources: Vec<(String, String)>,
     pub spec: Box<JobSpec>,
+    /// What the node must see as we do before the job starts.
+    pub known_files: Vec<Subject>,
     /// Where the server keeps the job's outputs.
     pub output_prefix: OwnPath,
 }
@@ -51,6 +59,10 @@ pub struct RemoteJob {
 /// How the talk with a runner ended.
 enum Parting {
     Result(Box<JobResult>),
+    /// The node had old versions of these.
+    Stale(Vec<Subject>, Box<JobResult>),
+    /// The node never saw the job's inputs as we do.
+    Disagreement(String),
     Silence,
     Verdict(Standing),
     /// It was told to kill its job, and did not answer.
@@ -83,21 +95,6 @@ fn may_be_cut_short(result: &JobResult) -> bool {
         Ending::Killed | Ending::Signaled(SIGTERM | SIGKILL) => true,
         Ending::Exited(code) => matches!(code - 128, SIGTERM | SIGKILL) || (code != 0 && result.retired),
         _ => false,
-    }
-}
-
-/// A network file system shows what another host wrote only once the file, or its directory, is opened.
-fn refresh(result: &JobResult) {
-    let mut last_directory = None;
-    for (name, written) in result.accesses.iter().filter_map(|access| Some((&access.name, access.written?))) {
-        let directory = path::parent(name);
-        if last_directory.replace(directory) != Some(directory) {
-            let _ = fs::read_dir(Path::new(".").join(as_path(directory)));
-        }
-        if written.after.is_some_and(|(status, _)| status.kind == Kind::Regular) {
-            let _ =
-                nix::fcntl::open(as_path(name), nix::fcntl::OFlag::O_NONBLOCK, nix::sys::stat::Mode::empty());
-        }
     }
 }
 
@@ -145,7 +142,7 @@ impl RemoteJob {
     /// Removes what a runner that was killed has left, if this host sees it.
     fn sweep(&self) {
         let scratch = self.spec.output_prefix.clone();
-        tokio::task::spawn_blocking(move || {
+        spawn_blocking(move || {
             let _ = OUTPUT_SUFFIXES.map(|suffix| scratch.with_suffix(suffix).remove());
             let _ = scratch.remove();
         });
@@ -160,18 +157,26 @@ impl RemoteJob {
         events: &EventSender<RunnerEvent>,
     ) -> Result<Box<JobResult>, RemoteEvent> {
         let name = &self.settings.name;
-        let (listener, permit) = tokio::select! {
+        let places = batch.places_for(&self.resources);
+        let (listener, place, permit) = tokio::select! {
             biased;
             () = wait_for_kill(orders) => return Err(RemoteEvent::Cancelled),
-            ready = async { (batch.listener().await, batch.submissions.acquire().await) } => ready,
+            ready = async { (batch.listener().await, places.acquire().await, batch.submissions.acquire().await) } => ready,
         };
         let listener = listener.map_err(|cause| failure(&cause))?;
         let secret = Secret::new().map_err(|error| failure(&format!("cannot read random bytes: {error}")))?;
         let arrival = listener.expect(&secret);
         let (label, resources, timeout) = (&self.label, &self.resources, self.spec.timeout);
         // Nothing interrupts this: only its answer tells which job to cancel.
-        let submission =
-            Submission { tag: &batch.tag, label, resources, timeout, root: &self.spec.root, log };
+        let submission = Submission {
+            tag: &batch.tag,
+            label,
+            resources,
+            options: &self.settings.options,
+            timeout,
+            root: &self.spec.root,
+            log,
+        };
         let id =
             batch.submit(&submission, &script(runner, listener.address, secret)).await.map_err(|error| {
                 failure(&format!(
@@ -186,17 +191,20 @@ impl RemoteJob {
             biased;
             () = wait_for_kill(orders) => return Err(job.cancel().await),
             Ok(stream) = arrival => stream,
-            standing = job.end(false) => return Err(job.never_came(standing, log, listener.address)),
+            standing = job.end(false) => return Err(job.never_came(standing, log, listener.address).await),
         };
+        drop(place);
         let mut is_killed = false;
         match job.talk(stream, secret, orders, &mut is_killed).await {
-            Parting::Result(result) if is_killed => {
+            Parting::Result(result) | Parting::Stale(_, result) if is_killed => {
                 job.cancel().await;
                 Ok(result)
             }
             Parting::Result(result) if !may_be_cut_short(&result) => Ok(result),
             Parting::Deaf => Err(job.cancel().await),
             _ if is_killed => Err(job.cancel().await),
+            Parting::Stale(subjects, result) => Err(RemoteEvent::Stale(subjects, result)),
+            Parting::Disagreement(cause) => Err(failure(&cause)),
             Parting::Verdict(standing) => job.conclude(standing, None),
             Parting::Result(result) => job.inquire(Some(result), orders).await,
             Parting::Silence => job.inquire(None, orders).await,
@@ -220,7 +228,7 @@ impl Submitted<'_> {
 
     /// Waits until the queue shows that the job is over.
     async fn end(&self, is_urgent: bool) -> Standing {
-        let mut polls = self.batch.polls.clone();
+        let (mut polls, name) = (self.batch.polls.clone(), &self.remote_job.settings.name);
         loop {
             if is_urgent {
                 self.batch.ask_for_poll();
@@ -230,15 +238,26 @@ impl Submitted<'_> {
             }
             let poll = polls.borrow_and_update();
             match poll.standings.get(&self.id) {
-                None if poll.began > self.since => return Standing::Lost("no longer in the queue".into()),
-                None | Some(Standing::Alive) => {}
-                Some(Standing::Stuck(reason)) => self.tell(RemoteEvent::Stuck(reason.clone())),
+                None if poll.began > self.since => return self.batch.unlisted(),
+                Some(Standing::Queued(reason)) if self.since.elapsed() > QUIET_QUEUE_TIME => {
+                    self.tell(RemoteEvent::Waiting(format!("jobs wait their turn in {name}: {reason}")));
+                }
+                None | Some(Standing::Alive | Standing::Queued(_)) => {}
+                Some(Standing::Stuck(reason)) => {
+                    self.tell(RemoteEvent::Waiting(format!(
+                        "{name} holds jobs back, and may never start them: {reason}"
+                    )));
+                }
                 Some(standing) => return standing.clone(),
             }
         }
     }
 
-    fn never_came(&self, standing: Standing, log: &str, address: SocketAddr) -> RemoteEvent {
+    async fn never_came(&self, standing: Standing, log: &str, address: SocketAddr) -> RemoteEvent {
+        if matches!(standing, Standing::Failed(_)) {
+            // Grid Engine keeps such a job in its queue.
+            self.batch.cancel(&self.id).await;
+        }
         let log = fs::read(log).unwrap_or_default();
         let said: Vec<_> = log.lines().take(SHOWN_LOG_LINES).map(|line| line.to_str_lossy() + "\n").collect();
         let (title, name) = (self.title(), &self.remote_job.settings.name);
@@ -279,12 +298,103 @@ impl Submitted<'_> {
                 }
             }
         }
-        let refreshed = tokio::task::spawn_blocking(move || {
-            refresh(&result);
+        Ok(result)
+    }
+
+    /// Calls `attempt` until it names no file, and gives the one that it still names when time is up.
+    async fn wait_for_files(
+        &self,
+        host: &str,
+        mut attempt: impl AsyncFnMut() -> io::Result<Option<Name>>,
+    ) -> io::Result<Option<String>> {
+        let (began, settings) = (Instant::now(), &self.remote_job.settings);
+        for pause in agreement::pauses() {
+            let Some(name) = attempt().await? else { break };
+            if began.elapsed().as_secs_f64() > settings.max_file_delay {
+                return Ok(Some(format!(
+                    "after {} s, {host} and this host still see different versions of {name}\n\
+                     consider : check that both mount the same file system, or raise lmake.config.backends.{}.max_file_delay",
+                    settings.max_file_delay, settings.name
+                )));
+            }
+            if began.elapsed() > QUIET_FILE_TIME {
+                self.tell(RemoteEvent::Waiting(format!(
+                    "waiting for {host} and this host to see the same files"
+                )));
+            }
+            sleep(pause).await;
+        }
+        Ok(None)
+    }
+
+    async fn agree_on_inputs(
+        &self,
+        host: &str,
+        reader: &mut (impl AsyncRead + Unpin),
+        outbox: &Outbox,
+        started: Moment,
+    ) -> io::Result<Option<String>> {
+        let mut disputes: Vec<_> = self.remote_job.known_files.iter().map(|it| (it.clone(), None)).collect();
+        let mut drops_caches = false;
+        let attempt = async || {
+            let subjects = disputes.iter().map(|(subject, _)| subject.clone()).collect();
+            outbox.send(&ToRunner::Look { root: self.remote_job.spec.root.clone(), subjects, drops_caches });
+            let FromRunner::Versions(versions) = receive(reader).await? else {
+                return Err(io::ErrorKind::InvalidData.into());
+            };
+            let (view, asked) = (self.batch.view.clone(), std::mem::take(&mut disputes));
+            disputes = spawn_blocking(move || view.still_disputed(asked, &versions, started)).await?;
+            drops_caches = true;
+            Ok(disputes.first().map(|(subject, _)| subject.name.clone()))
+        };
+        self.wait_for_files(host, attempt).await
+    }
+
+    async fn await_outputs(&self, host: &str, result: &JobResult) -> io::Result<Option<String>> {
+        let (declared, started) = (&self.remote_job.spec.expected, result.started);
+        let written = result.accesses.iter().filter(|it| it.written.is_some() && !it.is_fleeting());
+        let mut awaited: Vec<_> = written.map(|it| (it.clone(), declared.contains(&it.name))).collect();
+        let attempt = async || {
+            let mut asked = std::mem::take(&mut awaited);
+            let look = move || {
+                asked.retain(|(access, is_declared)| !OwnView::has_arrived(access, *is_declared, started));
+                asked
+            };
+            awaited = spawn_blocking(look).await?;
+            Ok(awaited.first().map(|(access, _)| access.name.clone()))
+        };
+        self.wait_for_files(host, attempt).await
+    }
+
+    async fn run_job(
+        &self,
+        host: &str,
+        reader: &mut (impl AsyncRead + Unpin),
+        outbox: &Outbox,
+    ) -> io::Result<Parting> {
+        let RemoteJob { spec, known_files, .. } = self.remote_job;
+        // Another host's clock could make a file that changed under the job look older than the job.
+        let started = Moment::file_clock();
+        if spec.reports_versions
+            && let Some(cause) = self.agree_on_inputs(host, reader, outbox, started).await?
+        {
+            return Ok(Parting::Disagreement(cause));
+        }
+        outbox.send(&ToRunner::Run(spec.clone()));
+        let mut result = self.listen(reader).await?;
+        result.started = started;
+        if spec.reports_versions
+            && let Some(cause) = self.await_outputs(host, &result).await?
+        {
+            result.ending = Ending::Broken(cause.replace("\nconsider : ", "; "));
+        }
+        let (view, agreed) = (self.batch.view.clone(), known_files.clone());
+        let check = move || {
+            let stale = view.check_inputs(&mut result, &agreed, started);
             take_local_copies(&mut result.accesses);
-            result
-        });
-        Ok(refreshed.await?)
+            if stale.is_empty() { Parting::Result(result) } else { Parting::Stale(stale, result) }
+        };
+        Ok(spawn_blocking(check).await?)
     }
 
     async fn talk(
@@ -299,14 +409,11 @@ impl Submitted<'_> {
         }
         let (reader, writer) = stream.into_split();
         let (mut reader, outbox) = (BufReader::new(reader), Outbox::new(writer));
-        let Ok(Ok(host)) = timeout(GREETING_TIME, receive(&mut reader)).await else {
+        let Ok(Ok(host)) = timeout(GREETING_TIME, receive::<String>(&mut reader)).await else {
             return Parting::Silence;
         };
-        self.tell(RemoteEvent::Arrived(host));
-        // Another host's clock could make a file that changed under the job look older than the job.
-        let started = Moment::file_clock();
-        outbox.send(&ToRunner::Run(self.remote_job.spec.clone()));
-        let mut hearing = pin!(self.listen(&mut reader));
+        self.tell(RemoteEvent::Arrived(host.clone()));
+        let mut hearing = pin!(self.run_job(&host, &mut reader, &outbox));
         let (mut end, mut patience) = (pin!(self.end(false)), pin!(sleep(Duration::ZERO)));
         loop {
             tokio::select! {
@@ -319,10 +426,7 @@ impl Submitted<'_> {
                     }
                     outbox.send(&order);
                 }
-                heard = &mut hearing => {
-                    let dated = |result: Box<JobResult>| Box::new(JobResult { started, ..*result });
-                    return heard.map(dated).map_or(Parting::Silence, Parting::Result);
-                }
+                heard = &mut hearing => return heard.unwrap_or(Parting::Silence),
                 standing = &mut end => return Parting::Verdict(standing),
                 () = &mut patience, if *is_killed => return Parting::Deaf,
             }
@@ -361,14 +465,18 @@ impl Submitted<'_> {
             Err(RemoteEvent::Lost(format!("{} was lost ({state})", self.title()), result))
         };
         match (standing, result) {
-            (Standing::Exceeded(cause), None) => Err(failure(&cause)),
-            (Standing::Exceeded(cause), Some(result)) => {
+            (Standing::Failed(cause), None) => Err(failure(&cause)),
+            (Standing::Failed(cause), Some(result)) => {
                 Ok(Box::new(JobResult { ending: Ending::Broken(cause), ..*result }))
             }
             (Standing::Exited(_), Some(result)) if result.ending != Ending::Killed => Ok(result),
-            (Standing::Exited(state) | Standing::Lost(state) | Standing::Stuck(state), result) => {
-                lost(&state, result)
-            }
+            (
+                Standing::Exited(state)
+                | Standing::Lost(state)
+                | Standing::Stuck(state)
+                | Standing::Queued(state),
+                result,
+            ) => lost(&state, result),
             (Standing::Alive, result) => lost("its runner is gone", result),
         }
     }

@@ -2,13 +2,12 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{Backend, Standing, Submission, Words};
+use super::{Backend, Standing, Submission, Words, words};
+
+/// Those of a job that will start in its turn.
+const ORDINARY_REASONS: [&str; 6] = ["None", "Priority", "Resources", "Licenses", "BeginTime", "Cleaning"];
 
 pub struct Slurm;
-
-fn words<const N: usize>(words: [&str; N]) -> Words {
-    words.map(str::to_owned).into()
-}
 
 /// Empty and zero leave the choice to Slurm, for which `--mem=0` would be all of a node's memory.
 fn option(resource: &str, value: &str) -> Option<String> {
@@ -22,22 +21,21 @@ fn option(resource: &str, value: &str) -> Option<String> {
 }
 
 fn standing(state: &str, reason: &str) -> Standing {
-    let is_for_good = reason.starts_with("JobHeld")
-        || reason.contains("PerJob")
-        || matches!(reason, "BadConstraints" | "InvalidAccount" | "InvalidQOS")
-        || reason.starts_with("Partition");
     match state {
-        "PENDING" if is_for_good => Standing::Stuck(reason.into()),
+        "PENDING" | "CONFIGURING" if ORDINARY_REASONS.contains(&reason) => Standing::Queued(reason.into()),
+        "PENDING" => Standing::Stuck(reason.into()),
+        "SUSPENDED" | "STOPPED" | "RESV_DEL_HOLD" | "REQUEUE_HOLD" => Standing::Stuck(state.into()),
         "COMPLETED" | "FAILED" => Standing::Exited(state.into()),
-        "BOOT_FAIL" | "CANCELLED" | "NODE_FAIL" | "PREEMPTED" | "REVOKED" | "SPECIAL_EXIT" => {
+        "BOOT_FAIL" | "CANCELLED" | "NODE_FAIL" | "PREEMPTED" | "SPECIAL_EXIT" => {
             Standing::Lost(state.into())
         }
-        "TIMEOUT" | "DEADLINE" => Standing::Exceeded(format!(
+        "TIMEOUT" | "DEADLINE" => Standing::Failed(format!(
             "Slurm ended it at its time limit ({state}); raise the rule's timeout, or choose another partition"
         )),
-        "OUT_OF_MEMORY" => Standing::Exceeded(format!(
+        "OUT_OF_MEMORY" => Standing::Failed(format!(
             "Slurm ended it as it ran out of memory ({state}); raise mem in the rule's resources"
         )),
+        // REVOKED too: in a federation, another cluster has taken the job.
         _ => Standing::Alive,
     }
 }
@@ -60,23 +58,37 @@ impl Backend for Slurm {
         command
     }
 
-    fn parse_id(&self, output: &str) -> Option<String> {
-        // A site's wrapper may print more, and a cluster's name may follow.
-        let mut ids = output.lines().rev().filter_map(|line| line.trim().split(';').next());
-        ids.find(|id| id.parse::<u64>().is_ok()).map(str::to_owned)
-    }
-
     fn list(&self, tag: &str) -> Words {
         let name = format!("--name={tag}");
-        words(["squeue", "--noheader", "--me", "--all", "--states=all", "--format=%i %T %r", &name])
+        words([
+            "squeue",
+            "--noheader",
+            "--me",
+            "--all",
+            "--federation",
+            "--states=all",
+            "--format=%i %T %r",
+            &name,
+        ])
     }
 
     fn parse_list(&self, output: &str) -> FxHashMap<String, Standing> {
-        let entry = |line: &str| {
-            let mut fields = line.split_whitespace();
-            Some((fields.next()?.to_owned(), standing(fields.next()?, fields.next().unwrap_or_default())))
-        };
-        output.lines().filter_map(entry).collect()
+        // A reason may be a sentence.
+        let entries = output.lines().filter_map(|line| {
+            let mut fields = line.trim().splitn(3, ' ');
+            Some((fields.next()?, fields.next()?, fields.next().unwrap_or("None")))
+        });
+        // Each cluster of a federation may list the job, and only one has not revoked it.
+        let (revoked, others): (Vec<_>, Vec<_>) = entries.partition(|(_, state, _)| *state == "REVOKED");
+        revoked
+            .into_iter()
+            .chain(others)
+            .map(|(id, state, reason)| (id.into(), standing(state, reason)))
+            .collect()
+    }
+
+    fn unlisted(&self) -> Standing {
+        Standing::Lost("no longer in the queue".into())
     }
 
     fn cancel(&self, ids: &[String]) -> Words {
@@ -91,5 +103,26 @@ impl Backend for Slurm {
         variable.starts_with(b"SQUEUE_")
             || variable.starts_with(b"SCANCEL_")
             || matches!(variable, b"SBATCH_WAIT" | b"SBATCH_ARRAY_INX" | b"SBATCH_CLUSTERS" | b"SBATCH_ERROR")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn list_keeps_whole_reasons_and_the_word_of_the_cluster_that_has_the_job() {
+        let drained = "Nodes required for job are DOWN, DRAINED or reserved";
+        let cases = [
+            ("7 PENDING Priority".to_owned(), Standing::Queued("Priority".into())),
+            (format!("7 PENDING {drained}"), Standing::Stuck(drained.into())),
+            ("7 PENDING QOSMaxJobsPerUserLimit".into(), Standing::Stuck("QOSMaxJobsPerUserLimit".into())),
+            ("7 SUSPENDED None".into(), Standing::Stuck("SUSPENDED".into())),
+            ("7 REVOKED None".into(), Standing::Alive),
+            ("7 NODE_FAIL None\n7 REVOKED None".into(), Standing::Lost("NODE_FAIL".into())),
+        ];
+        for (output, expected) in cases {
+            assert_eq!(Slurm.parse_list(&output)["7"], expected);
+        }
     }
 }

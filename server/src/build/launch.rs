@@ -260,6 +260,12 @@ impl Walk<'_> {
                 environment: self.build.environment.clone(),
                 id: String::new(),
                 host: None,
+                stale_inputs: self
+                    .build
+                    .attempts
+                    .get(&job)
+                    .map(|it| it.stale_inputs.clone())
+                    .unwrap_or_default(),
             })
         });
         let margin =
@@ -278,7 +284,7 @@ impl Walk<'_> {
             Some(script) => self.script_spec(&start.plan, script, &start, base),
             None => self.planner.job_spec(self.graph, job, &facts, &self.build.programs, base),
         };
-        self.exec.schedule(job, slot, spec);
+        self.exec.schedule(job, slot, self.build.allowance.clone(), spec);
         self.build.attempts.entry(job).or_default().count_reason(facts.reason);
         self.graph.jobs.edit(job).run = facts;
         let run = self.begin_run(job, start, grant);

@@ -8,11 +8,13 @@ use bstr::BString;
 use cache::Lookup;
 use dry_run::DryRun;
 use lmake_proto::Environment;
+use lmake_proto::context::Allowance;
 use lmake_proto::event::{Event, JobName, Keyword, Line, Summary};
 use lmake_proto::plain::Programs;
 use lmake_proto::request::{BuildOptions, Reply};
 use lmake_proto::script::Finished;
 use lmake_proto::stamp::Moment;
+use lmake_proto::version::Subject;
 use passes::Passes;
 use rustc_hash::{FxHashMap, FxHashSet};
 use scripts::Scripts;
@@ -145,6 +147,9 @@ pub struct Attempts {
     pub runs: u32,
     /// How many times a batch system lost it.
     pub losses: u32,
+    /// How many times a node had an old version of a file, and those files.
+    pub stale_runs: u32,
+    pub stale_inputs: Vec<Subject>,
     /// The reason for the last runs, and how many they were.
     pub streak: (Staleness, u32),
     /// This target is needed on disk.
@@ -167,6 +172,7 @@ pub struct Build {
     /// The client's.
     pub environment: Rc<Environment>,
     pub umask: u32,
+    pub allowance: Rc<Allowance>,
     pub programs: Programs,
     /// Those that the client has had.
     pub notices: FxHashSet<String>,
@@ -238,6 +244,7 @@ impl Build {
             client,
             environment: Rc::default(),
             umask: 0,
+            allowance: Rc::default(),
             programs: Programs::default(),
             notices: FxHashSet::default(),
             asked_at: Moment::now(),

@@ -21,6 +21,7 @@ use lmake_proto::removal::{OwnPath, remove_empty_directory};
 use nix::fcntl::OFlag;
 use nix::sys::stat::futimens;
 use nix::sys::time::TimeSpec;
+use nix::unistd::AccessFlags;
 
 use super::entry::damage;
 use super::{Entry, Miss};
@@ -121,6 +122,13 @@ impl Directory {
             }
             Err(error) => Err(io::Error::other(format!("cannot reach {path}: {error}"))),
         }
+    }
+
+    /// Whether entries can be read and added.
+    pub fn check(&self) -> io::Result<()> {
+        self.top()?;
+        nix::unistd::access(&self.path, AccessFlags::R_OK | AccessFlags::W_OK | AccessFlags::X_OK)
+            .map_err(|error| io::Error::other(format!("cannot write in {}: {error}", self.path.display())))
     }
 
     /// The entries that may serve the checkout at `root`, latest used first, and what went wrong, if anything.

@@ -14,6 +14,7 @@ use lmake_proto::request::{Action, Exit, Reply, Request};
 use super::log;
 use super::subscription::{Rules, Subscriptions};
 use crate::client::{Client, ClientId};
+use crate::disk::inputs::set_capacity;
 use crate::engine::{Engine, Message};
 use crate::events::EventSender;
 use crate::makefile::{Makefile, Reading, Step};
@@ -73,7 +74,10 @@ impl Admission {
         !self.line.is_empty() || !self.parked.is_empty() || self.engine.as_ref().is_some_and(Engine::is_busy)
     }
 
-    pub fn join(&mut self, client: Client, request: Request) {
+    pub fn join(&mut self, client: Client, mut request: Request) {
+        if self.installation.state.is_none() {
+            set_capacity(&mut request.environment, &request.context.capacity);
+        }
         if request.watches {
             self.subscriptions.add(client.id, client.outbox.clone(), request.environment.clone());
         }

@@ -2,6 +2,7 @@
 
 mod admission;
 mod connection;
+mod handover;
 mod home;
 mod log;
 mod subscription;
@@ -14,11 +15,15 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use admission::Admission;
+use handover::{Handover, Situation};
 use home::Home;
+use lmake_proto::context::Context;
 use lmake_proto::daemon::{Hello, Welcome};
+use lmake_proto::doctor::DOCTOR_OPTION;
+use lmake_proto::frame;
 use lmake_proto::path::{ADMIN_DIRECTORY, as_bytes};
 use lmake_proto::request::{Action, Request};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, geteuid};
 use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
@@ -27,9 +32,9 @@ use crate::channel::Outbox;
 use crate::client::{Client, ClientId};
 use crate::engine::{Engine, Message};
 use crate::events::EventSender;
-use crate::process;
 use crate::rules::description::DEFAULT_IDLE_TIME;
 use crate::rules::installation::{Installation, unpack_python};
+use crate::{doctor, process};
 
 const HOUSEKEEPING_PERIOD: Duration = Duration::from_secs(1);
 
@@ -40,6 +45,7 @@ const LAST_REPLIES_TIME: Duration = Duration::from_millis(2);
 
 struct Daemon {
     home: Home,
+    context: Context,
     admission: Admission,
     last_busy: Instant,
     next_housekeeping: Instant,
@@ -70,8 +76,29 @@ impl Daemon {
         }
     }
 
-    fn greet(&mut self, client: Client, hello: Hello, request: Option<Box<Request>>) {
+    /// What to do about a request that this server cannot serve as the client's own would.
+    fn handover(&mut self, client: &Client, is_owner: bool, request: &Request) -> Option<Handover> {
+        handover::difference(&self.context, request, is_owner)?;
+        // Someone may have changed our priority or our limits since.
+        self.context = Context::current();
+        let situation = Situation {
+            is_busy: self.admission.is_busy(),
+            is_nested: self.admission.engine.as_ref().is_some_and(|engine| engine.is_nested(client)),
+            both_watch: request.watches && !self.admission.subscriptions.is_empty(),
+        };
+        Some(handover::decide(&handover::difference(&self.context, request, is_owner)?, situation))
+    }
+
+    fn greet(&mut self, client: Client, is_owner: bool, hello: Hello, request: Option<Box<Request>>) {
         self.check_home();
+        match request.as_ref().and_then(|request| self.handover(&client, is_owner, request)) {
+            Some(Handover::Now) => self.leave("a client with another context takes over"),
+            Some(Handover::Later(why)) if self.exit_by.is_none() => {
+                return client.outbox.send(&Welcome::Busy(why));
+            }
+            Some(Handover::Never(why)) => return client.outbox.send(&Welcome::Refused(why)),
+            _ => {}
+        }
         match (hello, request) {
             (Hello::Stop, _) => {
                 self.is_stopped = true;
@@ -105,9 +132,11 @@ impl Daemon {
     fn handle(&mut self, message: Message) {
         match message {
             Message::Connected(id, writer, hello, request) => {
-                let process = writer.peer().ok().map(|peer| Pid::from_raw(peer.pid()));
+                let peer = writer.peer().ok();
+                let process = peer.map(|peer| Pid::from_raw(peer.pid()));
                 self.greet(
                     Client { id, process, outbox: Outbox::new(writer).into(), is_muted: false },
+                    peer.is_some_and(|peer| peer.uid() == geteuid().as_raw()),
                     hello,
                     request,
                 );
@@ -225,6 +254,7 @@ async fn live(
             let next_housekeeping = now + HOUSEKEEPING_PERIOD;
             let mut daemon = Daemon {
                 home,
+                context: Context::current(),
                 admission,
                 last_busy: now,
                 next_housekeeping,
@@ -276,12 +306,15 @@ fn run_server(root: &Path, state: Option<&Path>) -> io::Result<()> {
     result
 }
 
-/// `lmake-server ROOT [STATE]`, or `lmake-server --python-path`.
+/// `lmake-server ROOT [STATE]`, `lmake-server --python-path`, or `lmake-server --doctor`.
 pub fn serve() -> ExitCode {
     let arguments: Vec<_> = std::env::args_os().skip(1).collect();
     let result = match &arguments[..] {
         [option] if option == "--python-path" => {
             unpack_python().and_then(|path| io::stdout().write_all(&[as_bytes(&path), b"\n"].concat()))
+        }
+        [option] if option == DOCTOR_OPTION => {
+            doctor::examine().and_then(|checks| frame::send(&mut io::stdout(), &checks))
         }
         [root] => run_server(root.as_ref(), None),
         [root, state] => run_server(root.as_ref(), Some(state.as_ref())),

@@ -1,6 +1,7 @@
 //! The files and environment variables that Python read, and whether any has changed since.
 
 use bstr::{BString, ByteSlice};
+use lmake_proto::capacity::Capacity;
 use lmake_proto::checksum::Checksum;
 use lmake_proto::job::{Access, Read, Seen};
 use lmake_proto::path::{ADMIN_DIRECTORY, as_path, is_absolute};
@@ -13,13 +14,22 @@ use crate::files::{listing_digest, status};
 use crate::sealed::digest;
 use crate::text::to_bytes;
 
+/// The Python package takes the default resources from it, and removes it.
+const CAPACITY_VARIABLE: &str = "LMAKE_CAPACITY";
 /// They choose the interpreter and its libraries, before any Python code can see them being read.
-const STARTUP_VARIABLES: [&str; 8] =
-    ["PATH", "HOME", "VIRTUAL_ENV", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "LD_LIBRARY_PATH"];
+const STARTUP_VARIABLES: [&str; 9] =
+    [CAPACITY_VARIABLE, "PATH", "HOME", "VIRTUAL_ENV", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "LD_LIBRARY_PATH"];
 const STARTUP_PREFIXES: [&str; 5] = ["PYTHON", "PYENV_", "CONDA_", "ASDF_", "MISE_"];
 const MAX_HASHED_SIZE: u64 = 64 << 20;
 /// A shell changes these between two commands. They count only where they are read by name.
 const SHELL_VARIABLES: [&str; 4] = ["PWD", "OLDPWD", "SHLVL", "_"];
+
+/// As a variable, so that Lmakefile.py is read again when it changes.
+pub fn set_capacity(environment: &mut Environment, capacity: &Capacity) {
+    environment.retain(|(name, _)| name != CAPACITY_VARIABLE);
+    environment
+        .push((CAPACITY_VARIABLE.into(), format!("{} {}", capacity.processors, capacity.memory).into()));
+}
 
 /// A digest of the variables in `read`, or of all of them. Values may be secrets, so they are not kept.
 pub fn environment_digest(environment: &Environment, read: Option<&[BString]>) -> u64 {

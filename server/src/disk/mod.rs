@@ -9,7 +9,7 @@ pub mod ownership;
 pub mod search_path;
 pub mod traced;
 pub mod virtual_environment;
-mod watcher;
+pub mod watcher;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 

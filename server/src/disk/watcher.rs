@@ -9,10 +9,10 @@ use std::{fs, mem};
 use bstr::BString;
 use lmake_proto::path::{self, as_path};
 use lmake_proto::stamp::{Kind, Status};
+use lmake_proto::version::is_local;
 use nix::errno::Errno;
 use nix::libc;
 use nix::sys::inotify::{AddWatchFlags as Mask, InitFlags, Inotify, InotifyEvent, WatchDescriptor};
-use nix::sys::statfs::statfs;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -22,20 +22,6 @@ use crate::graph::{FileId, IdSet};
 const WRITES: Mask = Mask::IN_MODIFY.union(Mask::IN_CLOSE_WRITE);
 const RENAMINGS: Mask = Mask::IN_CREATE.union(Mask::IN_DELETE).union(Mask::IN_MOVE);
 const COMMON: Mask = WRITES.union(Mask::IN_ATTRIB).union(Mask::IN_DONT_FOLLOW);
-
-/// File systems where every change goes through this kernel: ext2 to ext4, btrfs, XFS, tmpfs, ramfs,
-/// overlayfs, F2FS, ZFS and bcachefs. Any other may be shared with another machine.
-const LOCAL_FILE_SYSTEMS: [u32; 9] = [
-    0xef53,
-    0x9123_683e,
-    0x5846_5342,
-    0x0102_1994,
-    0x8584_58f6,
-    0x794c_7630,
-    0xf2f5_2010,
-    0x2fc1_2fc1,
-    0xca45_1a4e,
-];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Cover {
@@ -86,7 +72,7 @@ fn directory_above(name: &[u8]) -> Option<&[u8]> {
     }
 }
 
-fn file_budget() -> usize {
+pub fn file_budget() -> usize {
     let read = |path| fs::read_to_string(path).ok()?.trim().parse::<usize>().ok();
     let limits = ["/proc/sys/fs/inotify/max_user_watches", "/proc/sys/user/max_inotify_watches"];
     limits.into_iter().filter_map(read).min().unwrap_or(8192) / 2
@@ -127,9 +113,7 @@ impl Watcher {
         match inotify.add_watch(path, COMMON | RENAMINGS | Mask::IN_ONLYDIR) {
             Ok(watch) => {
                 self.directory_watches.entry(watch).or_default().push(name.into());
-                let kind = statfs(path).map(|system| system.filesystem_type().0 as u32);
-                let is_local = kind.is_ok_and(|kind| LOCAL_FILE_SYSTEMS.contains(&kind));
-                (if is_local { Cover::Watched } else { Cover::Unwatched }, Some(watch))
+                (if is_local(path) { Cover::Watched } else { Cover::Unwatched }, Some(watch))
             }
             Err(Errno::ENOENT) => (Cover::Missing, None),
             Err(Errno::ENOTDIR) if Status::of(path).is_some_and(|status| status.kind == Kind::Regular) => {

@@ -27,7 +27,7 @@ use crate::query::Finding;
 type Followed = (Rc<ExplicitGraph>, Vec<JobIndex>);
 
 impl Engine {
-    pub fn start(&mut self, client: Client, Request { action, environment, umask, .. }: Request) {
+    pub fn start(&mut self, client: Client, Request { action, environment, umask, context, .. }: Request) {
         let environment = Rc::new(environment);
         self.exec.cancel_leftovers(&environment);
         let rule_width = self.planner.rule_width().try_into().unwrap_or(u16::MAX);
@@ -51,7 +51,7 @@ impl Engine {
             command => return self.serve_command(client, command),
         };
         let Some(mut build) = build else { return };
-        (build.environment, build.umask) = (environment, umask);
+        (build.environment, build.umask, build.allowance) = (environment, umask, context.allowance.into());
         let Self { graph, disk, planner, .. } = self;
         let files = build.likely_files(graph);
         disk.prefetch(graph, files, |graph, disk| {
@@ -67,7 +67,7 @@ impl Engine {
     }
 
     /// Whether the client was started by a job, which waits for it.
-    fn is_nested(&self, client: &Client) -> bool {
+    pub fn is_nested(&self, client: &Client) -> bool {
         let runs_jobs = |process: Pid| {
             process == Pid::this() || self.builds.values().any(|build| build.client.process == Some(process))
         };

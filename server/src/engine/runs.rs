@@ -60,6 +60,8 @@ impl Engine {
                 let files = names.iter().map(|name| self.graph.files.intern(name)).collect();
                 self.pose(job, JobQuestion::States(files));
             }
+            // The backend has taken it.
+            FromRunner::Versions(_) => {}
             FromRunner::Ended(result) => {
                 if result.retired {
                     self.exec.runners.retire(slot);

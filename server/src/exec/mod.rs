@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use jobserver::Jobservers;
 pub use jobserver::Load;
 use lmake_proto::Environment;
+use lmake_proto::context::Allowance;
 use lmake_proto::event::JobName;
 use lmake_proto::flow::JobIndex;
 use lmake_proto::job::{JobSpec, ToRunner};
@@ -103,7 +104,7 @@ pub struct Executor {
     jobservers: Jobservers,
     slot_jobs: FxHashMap<Slot, JobId>,
     /// Jobs that go to their runner once the store holds that they are starting.
-    unsent: Vec<(JobId, Slot, Box<JobSpec>)>,
+    unsent: Vec<(JobId, Slot, Rc<Allowance>, Box<JobSpec>)>,
     /// That of the last run to start.
     sequence: u64,
     /// Zero for none.
@@ -164,24 +165,25 @@ impl Executor {
         self.slot_jobs.get(&slot).copied()
     }
 
-    pub fn schedule(&mut self, job: JobId, slot: Slot, spec: JobSpec) {
+    pub fn schedule(&mut self, job: JobId, slot: Slot, allowance: Rc<Allowance>, spec: JobSpec) {
         self.slot_jobs.insert(slot, job);
-        self.unsent.push((job, slot, Box::new(spec)));
+        self.unsent.push((job, slot, allowance, Box::new(spec)));
     }
 
     /// Call it once the store holds that the scheduled jobs are starting. Returns those that could not, and why.
     pub fn send_jobs(&mut self, graph: &Graph, logs: &Logs) -> Vec<(JobId, String)> {
         let unsent = std::mem::take(&mut self.unsent);
-        let send = |(job, slot, mut spec): (JobId, Slot, Box<JobSpec>)| {
+        let send = |(job, slot, allowance, mut spec): (JobId, Slot, Rc<Allowance>, Box<JobSpec>)| {
             let sent = match self.open_jobserver(job) {
                 Err(error) => Err(format!("cannot make the jobserver's pipe ({error}); raise ulimit -n")),
                 Ok(jobserver) => {
                     spec.jobserver = jobserver;
                     match self.runs.get(&job).is_some_and(|run| run.remote.is_some()) {
                         true => self.submit(graph, logs, job, slot, spec),
-                        false => {
-                            self.runners.run(slot, &ToRunner::Run(spec)).map_err(|error| error.to_string())
-                        }
+                        false => self
+                            .runners
+                            .run(slot, &allowance, &ToRunner::Run(spec))
+                            .map_err(|error| error.to_string()),
                     }
                 }
             };

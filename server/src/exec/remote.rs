@@ -9,11 +9,14 @@ use std::rc::Rc;
 use lmake_proto::Environment;
 use lmake_proto::event::Line;
 use lmake_proto::job::JobSpec;
+use lmake_proto::path;
+use lmake_proto::version::Subject;
 
 use super::Executor;
 use crate::backend::{RemoteJob, Slot};
-use crate::graph::{Graph, JobId};
+use crate::graph::{Graph, JobId, listed_directory};
 use crate::plan::RemoteBackend;
+use crate::record::Start;
 use crate::store::Logs;
 
 /// What a remote run has that a local one has not.
@@ -23,6 +26,8 @@ pub struct RemoteInfo {
     pub environment: Rc<Environment>,
     pub id: String,
     pub host: Option<String>,
+    /// The files of which a node had an old version, in an earlier run of this build.
+    pub stale_inputs: Vec<Subject>,
 }
 
 /// The rows of `lshow -i` that say where the job last ran.
@@ -35,6 +40,27 @@ pub fn whereabouts(graph: &Graph, logs: &Logs, job: JobId) -> Vec<(&'static str,
         }
         _ => vec![("host", Line::new(nix::unistd::gethostname().unwrap_or_default().to_string_lossy()))],
     }
+}
+
+/// What the job is known to use in the project: its dependencies, its old targets and the places of its new ones.
+fn known_files(graph: &Graph, job: JobId, start: &Start, spec: &JobSpec, stale: &[Subject]) -> Vec<Subject> {
+    let hidden = graph.jobs[job].record.hidden_deps().map(|dep| dep.file);
+    let files = start.plan.dep_files().chain(hidden).chain(start.preparation.claims.files());
+    let targets = spec.expected.iter().flat_map(|name| [name.as_slice(), path::parent(name)]);
+    let response_file =
+        start.plan.script.iter().filter_map(|script| Some(script.response_file.as_ref()?.0.as_slice()));
+    let is_shared = |name: &&[u8]| {
+        !path::is_absolute(name) || spec.source_directories.iter().any(|it| path::below(it, name).is_some())
+    };
+    let subject = |name: &[u8]| {
+        let directory = listed_directory(name);
+        Subject { name: directory.unwrap_or(name).into(), is_listing: directory.is_some() }
+    };
+    let names = files.map(|file| graph.files.name(file)).chain(targets).chain(response_file);
+    let mut subjects: Vec<_> = names.filter(is_shared).map(subject).chain(stale.iter().cloned()).collect();
+    subjects.sort_unstable();
+    subjects.dedup();
+    subjects
 }
 
 impl RemoteInfo {
@@ -68,7 +94,9 @@ impl Executor {
         if !spec.keep_tmp {
             spec.tmp = scratch.clone();
         }
+        spec.reports_versions = remote.settings.max_file_delay > 0.0;
         let remote_job = RemoteJob {
+            known_files: known_files(graph, job, &run.start, &spec, &remote.stale_inputs),
             slot,
             label: run.name.name.to_string().chars().take(200).collect(),
             settings: remote.settings.clone(),

@@ -2,7 +2,9 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::rc::Rc;
 
+use lmake_proto::context::Allowance;
 use lmake_proto::job::{FromRunner, ToRunner};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -18,6 +20,7 @@ use crate::process::{describe, kill_session, spawn_runner};
 struct Runner {
     outbox: Outbox,
     process: Pid,
+    allowance: Rc<Allowance>,
 }
 
 pub struct Runners {
@@ -52,8 +55,8 @@ impl Runners {
         self.remote.insert(slot, orders);
     }
 
-    fn start(&self, slot: Slot) -> io::Result<Runner> {
-        let (mut child, (reader, writer)) = spawn_runner(&self.program)?;
+    fn start(&self, slot: Slot, allowance: &Rc<Allowance>) -> io::Result<Runner> {
+        let (mut child, (reader, writer)) = spawn_runner(&self.program, Some(allowance))?;
         let process = Pid::from_raw(child.id().ok_or(io::ErrorKind::NotFound)? as i32);
 
         let events = self.events.clone();
@@ -72,14 +75,15 @@ impl Runners {
             }
             let _ = child.wait().await;
         });
-        Ok(Runner { outbox: Outbox::new(writer), process })
+        Ok(Runner { outbox: Outbox::new(writer), process, allowance: allowance.clone() })
     }
 
-    /// Starts the slot's runner if it has none.
-    pub fn run(&mut self, slot: Slot, message: &ToRunner) -> io::Result<()> {
-        let runner = match self.runners[slot as usize].take() {
+    /// Starts a runner if the slot has none with this allowance.
+    pub fn run(&mut self, slot: Slot, allowance: &Rc<Allowance>, message: &ToRunner) -> io::Result<()> {
+        let runner = match self.runners[slot as usize].take().filter(|runner| runner.allowance == *allowance)
+        {
             Some(runner) => runner,
-            None => self.start(slot)?,
+            None => self.start(slot, allowance)?,
         };
         self.runners[slot as usize].insert(runner).outbox.try_send(message)
     }

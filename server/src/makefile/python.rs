@@ -6,17 +6,15 @@ use std::time::Duration;
 
 use bstr::{BString, ByteSlice};
 use lmake_proto::event::Line;
-use lmake_proto::job::{Command, Ending, FromRunner, JobResult, JobSpec, ToRunner, Tracing, TrackOutside};
+use lmake_proto::job::{Command, Ending, JobResult, JobSpec, Tracing, TrackOutside};
 use lmake_proto::path::as_path;
 use lmake_proto::removal::OwnPath;
 use lmake_proto::stamp::Moment;
-use lmake_proto::{Environment, Name, frame};
+use lmake_proto::{Environment, Name};
 use serde::de::DeserializeOwned;
-use tokio::io::AsyncWriteExt;
 
-use crate::channel::receive;
 use crate::disk::inputs::{Contents, Files, Inputs};
-use crate::process::spawn_runner;
+use crate::process::run_job;
 use crate::rules::description::Reading;
 use crate::rules::installation::{Installation, unpack_python};
 use crate::text::to_bytes;
@@ -63,16 +61,7 @@ impl<'a> Python<'a> {
     async fn run(&self, spec: JobSpec) -> io::Result<JobResult> {
         // A cleaner may have taken it since the server started.
         unpack_python()?;
-        let (_runner, (reader, writer)) = spawn_runner(&self.installation.runner())?;
-        let mut stream = tokio::io::join(reader, writer);
-        next_tick(self.began).await;
-        let mut message = Vec::new();
-        frame::append(&ToRunner::Run(Box::new(spec)), &mut message)?;
-        stream.write_all(&message).await?;
-        match receive(&mut stream).await? {
-            FromRunner::Ended(result) => Ok(*result),
-            _ => Err(io::Error::other("it used a command that is only for jobs")),
-        }
+        run_job(&self.installation.runner(), spec, next_tick(self.began)).await
     }
 
     fn file(&self, suffix: &str) -> OwnPath {

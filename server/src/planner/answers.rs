@@ -33,7 +33,7 @@ fn run_values(rule: &Rule, facts: &RunFacts) -> RunValues {
     // The default share of memory comes after the rule's own resources.
     let names = rule.recipe.resources.iter().map(|(name, _)| name.as_str()).chain(["mem"]);
     let is_amount = |(name, _): &(String, u64)| {
-        rule.recipe.backend.as_ref().is_none_or(|backend| !backend.text_resources.contains(name))
+        rule.recipe.backend.as_ref().is_none_or(|backend| backend.counted_resources.contains(name))
     };
     RunValues {
         resources: names.map(str::to_owned).zip(facts.granted.iter().copied()).filter(is_amount).collect(),

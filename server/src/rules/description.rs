@@ -239,6 +239,25 @@ pub struct Evaluation {
 }
 
 impl Description {
+    fn used<T: Clone + PartialEq>(&self, pick: impl Fn(&Recipe) -> &Option<T>) -> Vec<T> {
+        let mut used = Vec::new();
+        for item in self.rules.iter().filter_map(|rule| pick(rule.recipe.as_ref()?).as_ref()) {
+            if !used.contains(item) {
+                used.push(item.clone());
+            }
+        }
+        used
+    }
+
+    /// Those that a rule uses.
+    pub fn caches(&self) -> Vec<Cache> {
+        self.used(|recipe| &recipe.cache)
+    }
+
+    pub fn backends(&self) -> Vec<RemoteBackend> {
+        self.used(|recipe| &recipe.backend)
+    }
+
     /// Explicit flows have no Lmakefile.py, and so no rules.
     pub fn for_flows(state: &Path) -> Self {
         let state = to_text(as_bytes(state)).into_owned();

@@ -1,5 +1,6 @@
 //! A scratch repository, driven through the real binaries.
 
+mod host;
 mod outcome;
 mod process;
 
@@ -15,6 +16,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
+pub use self::host::Host;
 pub use self::outcome::Outcome;
 pub use self::process::Background;
 
@@ -361,6 +363,18 @@ pub fn lacks_tool(tool: &str) -> bool {
         skip(&format!("{tool} is not installed"));
     }
     is_absent
+}
+
+/// For `if lacks_root() { return; }`. A container's root may be forbidden namespaces, which these tests need.
+#[track_caller]
+pub fn lacks_root() -> bool {
+    let may_unshare =
+        || Command::new("unshare").args(["-mn", "true"]).output().is_ok_and(|it| it.status.success());
+    let is_lacking = !nix::unistd::geteuid().is_root() || !may_unshare();
+    if is_lacking {
+        skip("it needs root");
+    }
+    is_lacking
 }
 
 /// Says that the calling test is skipped; under CI, fails it.

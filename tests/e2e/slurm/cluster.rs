@@ -1,4 +1,4 @@
-//! A real Slurm of one node, on the loopback interface, for the tests and the benchmark.
+//! A real Slurm of one node, by default on the loopback interface, for the tests and the benchmark.
 
 use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
@@ -14,6 +14,14 @@ use tempfile::TempDir;
 pub struct Cluster {
     home: TempDir,
     daemons: Vec<Child>,
+    controller: Place,
+}
+
+/// Where a daemon runs: its address, and the words that take a command there.
+#[derive(Clone)]
+pub struct Place {
+    pub address: &'static str,
+    pub way_in: Vec<String>,
 }
 
 fn wait_until(what: &str, condition: impl Fn() -> bool) -> io::Result<()> {
@@ -30,7 +38,13 @@ fn wait_until(what: &str, condition: impl Fn() -> bool) -> io::Result<()> {
 impl Cluster {
     /// It takes root, and the programs of Slurm and munge.
     pub fn start() -> io::Result<Self> {
-        let mut cluster = Self { home: tempfile::tempdir()?, daemons: Vec::new() };
+        let here = Place { address: "127.0.0.1", way_in: Vec::new() };
+        Self::start_at(here.clone(), &here)
+    }
+
+    pub fn start_at(controller: Place, node: &Place) -> io::Result<Self> {
+        let (controller_address, node_address) = (controller.address, node.address);
+        let mut cluster = Self { home: tempfile::tempdir()?, daemons: Vec::new(), controller };
         let home = cluster.home.path().to_owned();
         let probes = [TcpListener::bind("127.0.0.1:0")?, TcpListener::bind("127.0.0.1:0")?];
         let ports = [probes[0].local_addr()?.port(), probes[1].local_addr()?.port()];
@@ -38,14 +52,14 @@ impl Cluster {
         let name = gethostname()?.to_string_lossy().into_owned();
         let (host, folder) = (name.split('.').next().unwrap_or_default(), home.display());
         let settings = format!(
-            "ClusterName=test\nSlurmctldHost={host}(127.0.0.1)\nSlurmctldPort={}\nSlurmdPort={}\n\
+            "ClusterName=test\nSlurmctldHost={host}({controller_address})\nSlurmctldPort={}\nSlurmdPort={}\n\
              SlurmUser=root\nAuthInfo=socket={folder}/munge.sock\nStateSaveLocation={folder}\n\
              SlurmdSpoolDir={folder}/spool\nSlurmctldPidFile={folder}/slurmctld.pid\n\
              SlurmdPidFile={folder}/slurmd.pid\nProctrackType=proctrack/linuxproc\nTaskPlugin=task/none\n\
              MpiDefault=none\nSelectType=select/cons_tres\nSelectTypeParameters=CR_CPU_Memory\n\
              DefMemPerCPU=100\nSlurmdParameters=config_overrides\nSchedulerParameters=batch_sched_delay=0\n\
              Licenses=simulator:2\n\
-             NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=4000\n\
+             NodeName=n1 NodeHostname={host} NodeAddr={node_address} CPUs=8 RealMemory=4000\n\
              PartitionName=all Nodes=n1 Default=YES State=UP\nPartitionName=closed Nodes=n1 State=DOWN\n",
             ports[0], ports[1]
         );
@@ -58,7 +72,7 @@ impl Cluster {
         cluster.spawn(cluster.command("munged").args(["-F", "-f"]).args(files))?;
         wait_until("munged", || home.join("munge.sock").exists())?;
         cluster.spawn(cluster.command("slurmctld").arg("-D"))?;
-        cluster.spawn(cluster.command("slurmd").args(["-D", "-N", "n1"]))?;
+        cluster.spawn(cluster.command_at(node, "slurmd").args(["-D", "-N", "n1"]))?;
         wait_until("an idle node", || cluster.ask("sinfo").contains("idle"))?;
         Ok(cluster)
     }
@@ -69,8 +83,12 @@ impl Cluster {
     }
 
     fn command(&self, program: &str) -> Command {
-        let mut command = Command::new(program);
-        command.env("SLURM_CONF", self.configuration()).stdin(Stdio::null());
+        self.command_at(&self.controller, program)
+    }
+
+    fn command_at(&self, place: &Place, program: &str) -> Command {
+        let mut command = Command::new("env");
+        command.args(&place.way_in).arg(program).env("SLURM_CONF", self.configuration()).stdin(Stdio::null());
         command
     }
 

@@ -1,6 +1,7 @@
 //! The Slurm backend.
 
 mod cluster;
+mod network_files;
 mod real;
 mod stand_in;
 

@@ -101,6 +101,18 @@ fn cancelled_job_runs_again_and_no_way_out_leaves_jobs_in_the_queue() {
 }
 
 #[test]
+fn build_says_why_it_waits_for_a_drained_node_long_before_the_heartbeat() {
+    let Some(cluster) = cluster() else { return };
+    let rules = "lmake.config.heartbeat = 1000\nclass Work(Remote):\n    target = 'out'\n    cmd = ''\n";
+    let repo = Repo::with(&format!("{REMOTE}{rules}"), &[]);
+    cluster.ask("scontrol update NodeName=n1 State=DRAIN Reason=repair");
+    let build = start(&repo, &cluster, "out");
+    build.wait_to_say("slurm holds jobs back");
+    cluster.ask("scontrol update NodeName=n1 State=RESUME");
+    build.finish().exits(0).ran(1);
+}
+
+#[test]
 fn edges_of_a_manifest_run_on_slurm_unless_they_need_the_console() {
     let Some(cluster) = cluster() else { return };
     let edges = "

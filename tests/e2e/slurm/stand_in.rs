@@ -132,6 +132,54 @@ fn failing_squeue_loses_no_job_and_the_queue_is_capped() {
 }
 
 #[test]
+fn job_that_another_cluster_of_the_federation_has_taken_is_not_lost() {
+    let site = Site::new("");
+    site.set("state", "REVOKED");
+    let build = site.start("out");
+    site.script(1);
+    site.wait_for_surveys();
+    site.run(1).exits(0);
+    build.finish().exits(0).ran(1);
+}
+
+/// A script for the node, in which the repository is the copy `../view`.
+fn in_view(id: u32) -> String {
+    format!("unshare -rm sh -c 'mount --bind ../view .; cd /; sh $OLDPWD/../slurm/{id}.script'")
+}
+
+#[test]
+fn job_waits_for_its_inputs_to_reach_the_node_and_the_server_for_its_targets() {
+    let site = Site::new("Work.dep, Work.cmd = 'a', 'cat'");
+    let repo = &site.repo;
+    repo.add("a", "old");
+    if repo.try_sh("cp -a . ../view; unshare -rm mount --bind ../view .").code != Some(0) {
+        return skip("there are no mount namespaces");
+    }
+    repo.write("a", "new");
+    let mut build = site.start("out");
+    site.script(1);
+    let node = Background::start(repo.command("sh").args(["-c", &in_view(1)]));
+    build.wait_to_say("to see the same files");
+    assert!(!repo.exists("../view/out"));
+    repo.write("out", "ne");
+    repo.write("../view/a", "new");
+    wait_for("the job", || repo.exists("../view/out") && repo.read("../view/out") == "new");
+    site.wait_for_surveys();
+    assert!(build.is_running());
+    repo.write("out", "new");
+    build.finish().exits(0).ran(1);
+    node.finish().exits(0);
+    repo.lmake("out").ran(0);
+
+    repo.more_rules("\nlmake.config.backends.slurm.max_file_delay = 0.2");
+    repo.write("a", "newer");
+    let build = site.start("out");
+    site.script(2);
+    repo.sh(&in_view(2));
+    build.finish().exits(1).says("different versions of a").says("max_file_delay");
+}
+
+#[test]
 fn only_the_secret_opens_the_port_which_closes_with_the_last_job() {
     let site = Site::new("");
     let build = site.start("out1 out2");

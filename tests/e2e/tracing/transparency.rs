@@ -311,6 +311,11 @@ fn with_neither_the_shim_traces_and_says_what_it_misses() {
         assert_eq!(trace.0.method, Method::LdPreload);
         assert!(trace.0.warning.unwrap().contains("static"));
     }
+    let mut rig = restricted(Method::Auto, &["seccomp", "ptrace"]);
+    if !rig.cannot_compile("-static") {
+        rig.compile("static", "-static", "");
+        rig.try_sh("../static").gave_up("static is statically linked, so ld_preload cannot trace it; allow");
+    }
 }
 
 #[test]
