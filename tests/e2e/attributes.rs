@@ -318,7 +318,7 @@ fn start_delay_holds_back_the_start_line() {
 }
 
 #[test]
-fn local_backend_and_a_cache_that_keeps_nothing_are_the_only_ones() {
+fn local_backend_and_a_cache_that_keeps_nothing_are_accepted_and_an_unknown_backend_is_not() {
     let rules = "
         lmake.config.caches.team = {'tag': 'none'}
         class Job(Rule):
@@ -329,6 +329,6 @@ fn local_backend_and_a_cache_that_keeps_nothing_are_the_only_ones() {
     ";
     let repo = Repo::with(rules, &[]);
     repo.lmake("out").ran(1);
-    repo.edit("Lmakefile.py", "'local'", "'sge'");
+    repo.edit("Lmakefile.py", "'local'", "'lsf'");
     repo.lmake_refuses("out").says("backend in rule Job");
 }

@@ -124,8 +124,10 @@ fn default_resources_follow_the_control_group_at_each_build() {
     if lacks_root() {
         return;
     }
-    let repo =
-        Repo::with("print('has', lmake.config.backends.local.cpu, lmake.config.backends.local.mem)", &[]);
+    let repo = Repo::with(
+        "import os\nassert 'LMAKE_CAPACITY' not in os.environ\nprint('has', lmake.config.backends.local.cpu, lmake.config.backends.local.mem)",
+        &[],
+    );
     let script = "
         mount -t tmpfs none /sys/fs/cgroup; cd /sys/fs/cgroup; mkdir cpu memory
         echo 50000 100000 > cpu.max; echo 50000 > cpu/cpu.cfs_quota_us; echo 100000 > cpu/cpu.cfs_period_us

@@ -174,7 +174,11 @@ fn edits_are_seen_with_no_watch_left() {
         let server = repo.server_pid();
         for text in ["2", "3"] {
             repo.write("d/e/a", text);
-            follows(&repo, text);
+            // From outside that namespace, a build would get a server of its own.
+            let build = format!("nsenter --preserve-credentials -U -t {server} lmake d/e/a.copy");
+            repo.sh(&build);
+            repo.holds("d/e/a.copy", text);
+            repo.sh(&build).ran(0);
         }
         assert_eq!(repo.server_pid(), server);
     }

@@ -23,6 +23,8 @@ def main() -> None:
     sys.dont_write_bytecode = True
     cache_bytecode(package)
     sys.reading_makefiles = True  # type: ignore[attr-defined]
+    # It takes the server's variable out of the environment, before Lmakefile.py can copy that.
+    __import__("lmake._config")
     mode, *arguments = sys.argv[1:]
     del sys.argv[1:]
     if mode == "evaluate":
