@@ -29,7 +29,8 @@ PROJECTS = {
         "cmake",
         "-DMBEDTLS_FATAL_WARNINGS=OFF",
         "library/rsa_alt_helpers.h include/mbedtls/rsa_internal.h",
-        "ctest -j2",
+        # Its tests share files, and some of its certificates have expired.
+        "faketime 2023-04-01 ctest",
     ),
     "fribidi": ("meson", "-Ddocs=false", "lib/run.h", "meson test --no-rebuild"),
     "libxkbcommon": (
@@ -99,7 +100,7 @@ def measure(program, source, top, project):
         header.write_bytes(original)
     missing = run(f"{program} -t missingdeps", out, check=False)[1]
     figures["missing deps"] = missing.count("Missing dep")
-    top.with_suffix(f".{Path(program).name}.missingdeps").write_text(missing)
+    Path(f"{top}.{Path(program).name}.missingdeps").write_text(missing)
     return figures, files
 
 

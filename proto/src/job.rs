@@ -17,7 +17,7 @@ use crate::neighbourhood::{Neighbourhood, Surroundings};
 use crate::removal::{OwnPath, Proof};
 use crate::stamp::{Moment, Stamp, Status};
 use crate::version::{Subject, Version};
-use crate::{Environment, Name};
+use crate::{Environment, Name, path};
 
 /// Set in every job, whatever the method.
 pub const JOB_VARIABLE: &str = "LMAKE_AUTODEP_ENV";
@@ -194,6 +194,13 @@ pub struct JobSpec {
     pub neighbourhood: Option<Neighbourhood>,
     /// Fill in `JobResult::versions`. Each call then waits for the runner, which must look first.
     pub reports_versions: bool,
+}
+
+impl JobSpec {
+    /// Whether a file is below the root, or in a source directory.
+    pub fn is_in_project(&self, name: &[u8]) -> bool {
+        !path::is_absolute(name) || self.source_directories.iter().any(|it| path::below(it, name).is_some())
+    }
 }
 
 /// Where the make or cargo in a job gets its tokens.

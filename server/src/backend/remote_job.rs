@@ -352,7 +352,12 @@ impl Submitted<'_> {
 
     async fn await_outputs(&self, host: &str, result: &JobResult) -> io::Result<Option<String>> {
         let (declared, started) = (&self.remote_job.spec.expected, result.started);
-        let written = result.accesses.iter().filter(|it| it.written.is_some() && !it.is_fleeting());
+        // Any other file may be the node's own.
+        let is_shared = |name| declared.contains(name) || self.remote_job.spec.is_in_project(name);
+        let written = result
+            .accesses
+            .iter()
+            .filter(|it| it.written.is_some() && !it.is_fleeting() && is_shared(&it.name));
         let mut awaited: Vec<_> = written.map(|it| (it.clone(), declared.contains(&it.name))).collect();
         let attempt = async || {
             let mut asked = std::mem::take(&mut awaited);

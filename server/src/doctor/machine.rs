@@ -18,7 +18,7 @@ use tokio::process::Command;
 use crate::disk::watcher::file_budget;
 use crate::rules::installation::Installation;
 
-const OLDEST_PYTHON: (u32, u32) = (3, 9);
+const OLDEST_PYTHON: (u32, u32) = (3, 8);
 const COMMAND_TIME: Duration = Duration::from_secs(20);
 const LOW_ROOM: u64 = 100_000_000;
 

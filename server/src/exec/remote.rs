@@ -49,15 +49,13 @@ fn known_files(graph: &Graph, job: JobId, start: &Start, spec: &JobSpec, stale: 
     let targets = spec.expected.iter().flat_map(|name| [name.as_slice(), path::parent(name)]);
     let response_file =
         start.plan.script.iter().filter_map(|script| Some(script.response_file.as_ref()?.0.as_slice()));
-    let is_shared = |name: &&[u8]| {
-        !path::is_absolute(name) || spec.source_directories.iter().any(|it| path::below(it, name).is_some())
-    };
     let subject = |name: &[u8]| {
         let directory = listed_directory(name);
         Subject { name: directory.unwrap_or(name).into(), is_listing: directory.is_some() }
     };
     let names = files.map(|file| graph.files.name(file)).chain(targets).chain(response_file);
-    let mut subjects: Vec<_> = names.filter(is_shared).map(subject).chain(stale.iter().cloned()).collect();
+    let mut subjects: Vec<_> =
+        names.filter(|name| spec.is_in_project(name)).map(subject).chain(stale.iter().cloned()).collect();
     subjects.sort_unstable();
     subjects.dedup();
     subjects
