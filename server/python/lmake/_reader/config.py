@@ -113,7 +113,9 @@ def _backends(given: object, defaults: Mapping[str, Any]) -> dict[str, Any]:
     backends = {}
     for name, settings in {"local": {}, **checks.mapping(given)}.items():
         with _setting(f"config.backends.{name}"):
-            backends[checks.choice(name, ("local", "slurm", "sge"), "backend")] = checks.mapping(settings or {})
+            backends[checks.choice(name, ("local", "slurm", "sge"), "backend")] = checks.mapping(
+                settings or {}
+            )
     with _setting("config.backends.local"):
         resources = dict.fromkeys(map(checks.text, {**defaults, **backends["local"]}), _amount)
     checkers: dict[str, Any] = {**resources, "margin": checks.seconds, "address": checks.text}
