@@ -14,9 +14,11 @@ from .._rules import PACKAGE_PARENT, RuleBase, origins
 from .errors import show_file
 
 _PREFIXES = (sys.prefix, sys.base_prefix, sys.exec_prefix, sys.base_exec_prefix)
+# A relative link to the interpreter can leave `..` in a prefix.
+_LIBRARIES = tuple(os.path.abspath(os.path.join(each, "lib")) for each in _PREFIXES)
 # Taken before Lmakefile.py can add to it.
 _STANDARD_PATH = {PACKAGE_PARENT} | {
-    entry for entry in sys.path if entry.startswith(tuple(os.path.join(each, "lib") for each in _PREFIXES))
+    entry for entry in map(os.path.abspath, filter(os.path.isabs, sys.path)) if entry.startswith(_LIBRARIES)
 }
 
 
